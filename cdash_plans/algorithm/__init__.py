@@ -1,0 +1,25 @@
+"""The method, in NumPy alone and without I/O.
+
+C-DASH is due to Sohmen, Borozdova, Ritsch-Marte and Jesacher, "Complex-valued scatter
+compensation in nonlinear microscopy". Docstrings give that paper's symbols.
+"""
+
+from .modes import mode_frequencies
+from .optimiser import Measurement, Optimiser, Probe, optimise
+from .phase_stepping import PhaseFit, fit_phase_steps, step_phases
+from .settings import Settings
+from .wavefront import PhaseStep, Wavefront
+
+__all__ = [
+    "Measurement",
+    "Optimiser",
+    "PhaseFit",
+    "PhaseStep",
+    "Probe",
+    "Settings",
+    "Wavefront",
+    "fit_phase_steps",
+    "mode_frequencies",
+    "optimise",
+    "step_phases",
+]
