@@ -1,0 +1,23 @@
+"""ophyd devices for C-DASH. The `Soft...` classes wrap a lab's own driver functions."""
+
+from .detectors import SoftPhotodiode, SoftPMT
+from .driver import DeviceError, DeviceTimeout
+from .files import read_efficiency_table, read_flatness_map, read_phase_table
+from .hologram import EfficiencyTable, FlatnessMap, PhaseTable
+from .laser import SoftLaserPower
+from .slm import SoftSLM
+
+__all__ = [
+    "DeviceError",
+    "DeviceTimeout",
+    "EfficiencyTable",
+    "FlatnessMap",
+    "PhaseTable",
+    "SoftLaserPower",
+    "SoftPMT",
+    "SoftPhotodiode",
+    "SoftSLM",
+    "read_efficiency_table",
+    "read_flatness_map",
+    "read_phase_table",
+]

@@ -1,0 +1,166 @@
+"""Calls into a lab's driver functions: off the RunEngine's thread, in order, and timed."""
+
+import logging
+import queue
+import threading
+import time
+import weakref
+from collections import deque
+from collections.abc import Callable
+from typing import Any
+
+logger = logging.getLogger(__name__)
+
+_WATCH_PERIOD = 0.05
+
+
+class DeviceError(RuntimeError):
+    """A driver function raised. The message names the device."""
+
+
+class DeviceTimeout(DeviceError, TimeoutError):
+    """A driver function did not return in time."""
+
+
+class CallStatus:
+    """The Bluesky status of one call. Unlike ophyd's own, it costs no thread."""
+
+    def __init__(self, name: str, action: Callable[[], object], timeout: float) -> None:
+        self.name = name
+        self.action = action
+        self.timeout = timeout
+        self.deadline = float("inf")
+        self.done = False
+        self._error: BaseException | None = None
+        self._callbacks: list[Callable[[Any], None]] = []
+        self._lock = threading.Lock()
+
+    def __repr__(self) -> str:
+        # The RunEngine makes this text the reason of a failed run.
+        return str(self._error or f"<{self.name}: {'done' if self.done else 'busy'}>")
+
+    @property
+    def success(self) -> bool:
+        return self.done and self._error is None
+
+    def add_callback(self, callback: Callable[[Any], None]) -> None:
+        with self._lock:
+            if not self.done:
+                self._callbacks.append(callback)
+                return
+        callback(self)
+
+    def exception(self, timeout: float | None = None) -> BaseException | None:
+        if not self.done:
+            finished = threading.Event()
+            self.add_callback(lambda _: finished.set())
+            if not finished.wait(timeout):
+                raise TimeoutError(f"{self.name} is still busy")
+        return self._error
+
+    def wait(self, timeout: float | None = None) -> None:
+        """Block until the call has ended, and raise its error if it has one."""
+        if error := self.exception(timeout):
+            raise error
+
+    def finish(self, error: BaseException | None = None) -> None:
+        with self._lock:
+            if self.done:
+                return
+            self._error, self.done = error, True
+        for callback in self._callbacks:
+            try:
+                callback(self)
+            except Exception:
+                logger.exception("A status callback of %s failed", self.name)
+        self._callbacks.clear()
+
+
+class DriverThread:
+    """One thread for all calls of one device, since vendor libraries often need that.
+
+    A call that overruns its timeout fails, and a new thread takes over, so that the device can
+    still be made safe. Should the overdue call return after all, it may have undone a later one:
+    with `repeat_last`, the latest call is then made again.
+    """
+
+    def __init__(self, name: str, *, repeat_last: bool = False) -> None:
+        self.name = name
+        self._repeat_last = repeat_last
+        self._lock = threading.RLock()
+        self._pending: deque[CallStatus] = deque()
+        self._last: CallStatus | None = None
+        self._inbox: queue.SimpleQueue[CallStatus | None] | None = None
+
+    def call(self, action: Callable[[], object], timeout: float) -> CallStatus:
+        """Queue `action`, which may take `timeout` seconds from its start."""
+        status = CallStatus(self.name, action, timeout)
+        with self._lock:
+            self._last = status
+            self._pending.append(status)
+            if self._inbox is None:
+                self._inbox = self._start()
+            self._inbox.put(status)
+        return status
+
+    def _start(self) -> "queue.SimpleQueue[CallStatus | None]":
+        inbox: queue.SimpleQueue[CallStatus | None] = queue.SimpleQueue()
+        # Weak references let the threads end when the device is dropped.
+        owner = weakref.ref(self)
+        weakref.finalize(self, inbox.put, None)
+        for job in (_work, _watch):
+            threading.Thread(target=job, args=(owner, inbox), name=self.name, daemon=True).start()
+        return inbox
+
+    def _run(self, status: CallStatus) -> None:
+        status.deadline = time.monotonic() + status.timeout
+        error = None
+        try:
+            status.action()
+        except BaseException as cause:
+            error = DeviceError(f"{self.name} failed: {type(cause).__name__}: {cause}")
+            error.__cause__ = cause
+        with self._lock:
+            if status not in self._pending:
+                if self._repeat_last and self._last is not None and self._last is not status:
+                    self.call(self._last.action, self._last.timeout)
+                return
+            self._pending.popleft()
+        status.finish(error)
+
+    def _abandon_if_overdue(self, inbox: "queue.SimpleQueue[CallStatus | None]") -> bool:
+        with self._lock:
+            if not self._pending or time.monotonic() < self._pending[0].deadline:
+                return False
+            overdue = self._pending.popleft()
+            while not inbox.empty():
+                inbox.get()
+            inbox.put(None)
+            self._inbox = self._start()
+            for waiting in self._pending:
+                self._inbox.put(waiting)
+        overdue.finish(DeviceTimeout(f"{self.name} did not answer within {overdue.timeout:g} s"))
+        return True
+
+
+def _work(owner: "weakref.ref[DriverThread]", inbox: queue.SimpleQueue[CallStatus | None]) -> None:
+    while (status := inbox.get()) and (driver := owner()):
+        driver._run(status)
+        del status, driver
+
+
+def _watch(owner: "weakref.ref[DriverThread]", inbox: queue.SimpleQueue[CallStatus | None]) -> None:
+    while (driver := owner()) and not driver._abandon_if_overdue(inbox):
+        del driver
+        time.sleep(_WATCH_PERIOD)
+
+
+def sleep_until(moment: float) -> None:
+    """Return no earlier than `moment` on the `time.perf_counter` clock."""
+    while (remaining := moment - time.perf_counter()) > 0:
+        time.sleep(remaining)
+
+
+def require_function(name: str, value: object) -> None:
+    if not callable(value):
+        raise TypeError(f"{name} must be a function, not {value!r}")

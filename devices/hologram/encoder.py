@@ -1,0 +1,165 @@
+"""Algorithm 1's `phi_slm`: from a wavefront to the grey levels of the panel."""
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cdash_plans.algorithm import PhaseStep, Wavefront
+from cdash_plans.algorithm.modes import axis_wave
+from cdash_plans.frames import GreyFrame, PhaseFrame
+
+from .efficiency import depth_curve
+from .encoding import Encoding
+
+Target = Wavefront | PhaseStep | GreyFrame | PhaseFrame
+Frame = NDArray[np.unsignedinteger[Any]]
+
+
+class Encoder:
+    """Makes frames for one `Encoding`. A frame depends on its target alone, not on earlier ones.
+
+    Around the pattern the panel holds the darkest grating, which sends stray light to the iris.
+    An encoder has scratch space, so only one thread may use it at a time.
+    """
+
+    def __init__(self, encoding: Encoding) -> None:
+        from . import kernels
+
+        self.encoding = encoding
+        self._kernels = kernels
+        size, period = encoding.pattern_size, encoding.grating_period
+        rows, columns = encoding.window
+        self._depth = depth_curve(period, encoding.grating_order, encoding.efficiency_table)
+        if encoding.power_fraction < self._depth.floor:
+            raise ValueError(
+                f"power_fraction is {encoding.power_fraction:g}, but the efficiency table never "
+                f"falls below {self._depth.floor:.3g} of its peak"
+            )
+        self._depth_polynomial = self._depth.coefficients.astype(np.float32)
+
+        # Integers with zero mean: a mean would add a phase that varies with the depth.
+        teeth = 2 * ((np.arange(encoding.shape[1]) - columns.start) % period) - (period - 1)
+        sawtooth = teeth / (2 * period)
+        self._sawtooth = sawtooth[columns].astype(np.float32)
+
+        self._bins, self._grey_of_bin = encoding.levels, np.empty(0, np.uint16)
+        if encoding.phase_table is not None:
+            self._bins = min(32 * encoding.levels, 2**16)
+            self._grey_of_bin = encoding.phase_table.inverse(self._bins)
+        self._flatness = np.zeros((1, size), np.float32)
+        if encoding.flatness_map is not None:
+            self._flatness = np.ascontiguousarray(encoding.flatness_map.waves[rows, columns])
+
+        self._background = self._grey(self._depth.darkest_depth * sawtooth)
+        self._reference: Wavefront | None = None
+        self._field = np.empty((2, size, size), np.float32)
+        self._scratch = np.empty((size, size), np.float32)
+
+    def check(self, target: object) -> None:
+        """Raise if `target` cannot be shown."""
+        encoding = self.encoding
+        if isinstance(target, GreyFrame | PhaseFrame):
+            image = target.grey if isinstance(target, GreyFrame) else target.phase
+            if image.shape != encoding.shape:
+                raise ValueError(f"the frame has shape {image.shape}, the panel {encoding.shape}")
+            if isinstance(target, PhaseFrame):
+                if not np.isfinite(image).all():
+                    raise ValueError("a frame's phases must be finite")
+            elif image.dtype.kind not in "iu" or image.min() < 0 or image.max() >= encoding.levels:
+                raise ValueError(f"grey levels must be integers from 0 to {encoding.levels - 1}")
+        elif isinstance(target, Wavefront):
+            self._check_frequency(int(np.square(target.frequencies).sum(axis=1).max()) ** 0.5)
+        elif not isinstance(target, PhaseStep):
+            raise TypeError(
+                "an SLM shows a Wavefront, a GreyFrame or a PhaseFrame, "
+                f"not {type(target).__name__}"
+            )
+
+    def _check_frequency(self, cycles: float) -> None:
+        encoding = self.encoding
+        if cycles > encoding.iris_radius:
+            raise ValueError(
+                f"modes of {cycles:.1f} cycles do not pass the iris: pattern_size "
+                f"{encoding.pattern_size} and grating_period {encoding.grating_period} allow "
+                f"{encoding.iris_radius:.1f}. Use fewer modes or a shorter grating_period"
+            )
+
+    def frame(self, target: Target) -> Frame:
+        """A new array of the whole panel."""
+        if isinstance(target, GreyFrame):
+            return target.grey.astype(self.encoding.dtype)
+        if isinstance(target, PhaseFrame):
+            return self._grey(target.phase / (2 * np.pi))
+        panel = self._background.copy()
+        self.draw(target, panel)
+        return panel
+
+    def draw(self, target: Wavefront | PhaseStep, panel: Frame) -> None:
+        """Rewrite the pattern's window in `panel`, an array that `frame` made for a wavefront."""
+        encoding = self.encoding
+        if panel.shape != encoding.shape:
+            raise ValueError(f"the frame has shape {panel.shape}, the panel {encoding.shape}")
+        step = target if isinstance(target, PhaseStep) else PhaseStep(target, (0, 0), 0, 0)
+        self._load(step.reference)
+        size, alpha = encoding.pattern_size, encoding.power_fraction
+        down = _planar(step.test_amplitude * _wave(step.frequency[0], size))
+        across = _planar(_wave(step.frequency[1], size))
+        mixture = (self._field, step.reference_amplitude, down, across)
+        if step.phase_only:
+            gain, level = 0.0, alpha
+        else:
+            gain, level = self._kernels.clamp_and_adjust(*mixture, alpha, self._scratch), 0.0
+        floor = self._depth.floor
+        rows, columns = encoding.window
+        self._kernels.write_pattern(
+            *mixture,
+            gain / (1 - floor),
+            (level - floor) / (1 - floor),
+            self._depth_polynomial,
+            self._sawtooth,
+            self._flatness,
+            self._bins,
+            self._grey_of_bin,
+            panel,
+            rows.start,
+            columns.start,
+        )
+
+    def _load(self, reference: Wavefront) -> None:
+        """Compute the reference's field, which all phase steps of a mode share."""
+        if reference is self._reference:
+            return
+        basis, to_basis = _real_basis(reference.reach, self.encoding.pattern_size)
+        weights = to_basis @ reference.spectrum() @ to_basis.T
+        self._kernels.synthesise(_planar(weights) @ basis, basis, self._field)
+        if reference.phase_only:
+            self._kernels.keep_phase(self._field)
+        self._reference = reference
+
+    def _grey(self, waves: NDArray[Any]) -> Frame:
+        encoding = self.encoding
+        if encoding.flatness_map is not None:
+            waves = waves + encoding.flatness_map.waves
+        bins = np.rint(waves * self._bins).astype(np.int64) % self._bins
+        grey = self._grey_of_bin[bins] if self._grey_of_bin.size else bins
+        return np.broadcast_to(grey, encoding.shape).astype(encoding.dtype, order="C")
+
+
+_wave = lru_cache(maxsize=1024)(axis_wave)
+
+
+def _planar(values: NDArray[np.complex128]) -> NDArray[np.float32]:
+    return np.array([values.real, values.imag], dtype=np.float32)
+
+
+@lru_cache(maxsize=8)
+def _real_basis(reach: int, size: int) -> tuple[NDArray[np.float32], NDArray[np.complex128]]:
+    """Cosines and sines as `synthesise` takes them, and the map from plane waves onto them."""
+    orders = np.arange(4 * (reach // 4 + 1))
+    waves = axis_wave(orders, size)
+    cycles = np.arange(-reach, reach + 1)
+    same = orders[:, None] == np.abs(cycles)
+    to_basis = np.concatenate([same, 1j * np.sign(cycles) * same])
+    return np.concatenate([waves.real, waves.imag]).astype(np.float32), to_basis

@@ -1,0 +1,215 @@
+"""Laser power: an attenuator with limits, and a shutter."""
+
+import logging
+import math
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from ophyd import Component, Signal
+from ophyd.utils import LimitError
+
+from cdash_plans.checks import real_number
+
+from .base import Quantity, SoftDevice, seconds
+from .driver import CallStatus, DeviceError, DriverThread, require_function, sleep_until
+
+logger = logging.getLogger(__name__)
+
+
+class _Request(Quantity):
+    """A signal whose `set` and `put` go to the method of its parent that `method` names."""
+
+    def __init__(self, *, method: str, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self._method = method
+
+    def set(self, value: float, **_: Any) -> CallStatus:
+        status: CallStatus = getattr(self.parent, self._method)(value)
+        return status
+
+    def put(self, value: float, **_: Any) -> None:
+        self.set(value).wait()
+
+    def record(self, value: float) -> None:
+        super().put(value)
+
+
+class SoftLaserPower(SoftDevice):
+    """Laser power behind a lab's own functions. Nothing outside `limits` is ever written.
+
+    Making the device writes nothing, so its power reads NaN until it is first set.
+
+    Parameters
+    ----------
+    write_power
+        Sets the power, in `units`.
+    limits
+        The lowest and highest power allowed.
+    read_power
+        Returns the power that the attenuator is set to, if the hardware can tell.
+    write_shutter
+        Opens the shutter for True and closes it for False. Without one, closing `shutter` drops
+        the power to the lower limit, and opening it or setting a power brings the light back.
+    close_on_pause
+        Close the shutter while the RunEngine is paused or suspended.
+    settle_time
+        Seconds from a write until the light has changed.
+    timeout
+        Seconds beyond that after which a write fails.
+
+    Attributes
+    ----------
+    shutter
+        1 is open and 0 closed.
+    setpoint
+        The power asked for. Setting it, unlike setting the laser, never opens a stand-in shutter.
+    """
+
+    power = Component(Quantity, value=math.nan, kind="hinted")
+    setpoint = Component(_Request, method="_set_power", value=math.nan, kind="normal")
+    shutter = Component(_Request, method="_set_shutter", value=0, kind="normal")
+    low_limit = Component(Quantity, value=0.0, kind="config")
+    high_limit = Component(Quantity, value=0.0, kind="config")
+    has_shutter = Component(Signal, value=False, kind="config")
+    settle_time = seconds(at_least=0)
+
+    def __init__(
+        self,
+        write_power: Callable[[float], object],
+        *,
+        limits: Sequence[float],
+        name: str = "laser",
+        read_power: Callable[[], float] | None = None,
+        write_shutter: Callable[[bool], object] | None = None,
+        close_on_pause: bool = True,
+        settle_time: float = 0.0,
+        units: str = "mW",
+        timeout: float = 5.0,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(name=name, timeout=timeout, repeat_last=True, **kwargs)
+        require_function("write_power", write_power)
+        for label, optional in (("read_power", read_power), ("write_shutter", write_shutter)):
+            if optional is not None:
+                require_function(label, optional)
+        if len(limits) != 2:
+            raise ValueError(f"limits must be (lowest, highest), not {limits!r}")
+        low = real_number("the lower of limits", limits[0], at_least=0)
+        high = real_number("the upper of limits", limits[1], above=low)
+        for signal, value in (
+            (self.low_limit, low),
+            (self.high_limit, high),
+            (self.has_shutter, write_shutter is not None),
+        ):
+            signal.put(value)
+            signal._metadata["write_access"] = False
+        for signal in (self.power, self.setpoint, self.low_limit, self.high_limit):
+            signal.units = units
+        self.power.name = name
+        self.settle_time.put(settle_time)
+        self.close_on_pause = close_on_pause
+        self._write_power = write_power
+        self._read_power = read_power
+        self._write_shutter = write_shutter
+        # Threads of their own: a stuck attenuator must not keep the shutter open.
+        self._shutter_driver = DriverThread(self.shutter.name, repeat_last=True)
+        self._readback_driver = DriverThread(name)
+        self._wanted_power = math.nan
+        self._wanted_open = write_shutter is None
+        self._reopen = False
+        self.shutter.record(int(self._wanted_open))
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        return self.low_limit.get(), self.high_limit.get()
+
+    @property
+    def position(self) -> float:
+        return float(self.read()[self.name]["value"])
+
+    def check_value(self, value: float) -> None:
+        low, high = self.limits
+        if not low <= real_number(f"{self.name}'s power", value) <= high:
+            raise LimitError(f"{self.name}: {value} is outside the limits {low:g} to {high:g}")
+
+    def set(self, value: float) -> CallStatus:
+        """Set the power. The status finishes when the light has changed."""
+        self.check_value(value)
+        if self._write_shutter is None:
+            self._wanted_open = True
+        return self._set_power(value)
+
+    def read(self) -> dict[str, Any]:
+        if self._read_power is not None:
+            self._readback_driver.call(self._fetch_power, self.timeout.get()).wait()
+        reading: dict[str, Any] = super().read()
+        return reading
+
+    def _fetch_power(self) -> None:
+        assert self._read_power is not None
+        power = float(self._read_power())
+        self.power.put(power)
+        if math.isnan(self._wanted_power) and self.limits[0] <= power <= self.limits[1]:
+            self._wanted_power = power
+            self.setpoint.record(power)
+
+    def _set_power(self, value: float) -> CallStatus:
+        self.check_value(value)
+        self._wanted_power = float(value)
+        return self._call(self._apply_power, self.settle_time.get())
+
+    def _set_shutter(self, value: float) -> CallStatus:
+        if value not in (0, 1):
+            raise ValueError(f"{self.shutter.name} takes 1 (open) or 0 (closed), not {value!r}")
+        self._reopen = False
+        self._wanted_open = bool(value)
+        if self._write_shutter is None:
+            return self._call(self._apply_power, self.settle_time.get())
+        timeout = self.settle_time.get() + self.timeout.get()
+        return self._shutter_driver.call(self._apply_shutter, timeout)
+
+    def _apply_power(self) -> None:
+        setpoint, is_open = self._wanted_power, self._wanted_open
+        stands_in = self._write_shutter is None
+        power = self.limits[0] if stands_in and not is_open else setpoint
+        if not math.isnan(power):
+            self._write_power(power)
+            self._settle()
+            self.power.put(power)
+        self.setpoint.record(setpoint)
+        if stands_in:
+            self.shutter.record(int(is_open))
+
+    def _apply_shutter(self) -> None:
+        assert self._write_shutter is not None
+        is_open = self._wanted_open
+        self._write_shutter(is_open)
+        self._settle()
+        self.shutter.record(int(is_open))
+
+    def _settle(self) -> None:
+        sleep_until(time.perf_counter() + self.settle_time.get())
+
+    def pause(self) -> None:
+        """Called by the RunEngine. A power that was never set could not be brought back."""
+        can_reopen = self._write_shutter is not None or not math.isnan(self._wanted_power)
+        if self.close_on_pause and self._wanted_open and can_reopen:
+            self._move_shutter_or_log(0)
+            self._reopen = True
+
+    def resume(self) -> None:
+        if self._reopen:
+            self._move_shutter_or_log(1)
+
+    def unstage(self) -> list[object]:
+        self._reopen = False
+        unstaged: list[object] = super().unstage()
+        return unstaged
+
+    def _move_shutter_or_log(self, value: int) -> None:
+        # An error here would end the RunEngine's task without the plan's clean-up.
+        try:
+            self._set_shutter(value).wait()
+        except DeviceError as error:
+            logger.error("Could not %s the shutter: %s", "open" if value else "close", error)

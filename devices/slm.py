@@ -1,0 +1,218 @@
+"""The spatial light modulator."""
+
+import dataclasses
+import os
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+from ophyd import Component, Signal, Staged
+
+from cdash_plans.algorithm import PhaseStep, Wavefront
+
+from .base import Quantity, SoftDevice, seconds
+from .driver import CallStatus, require_function, sleep_until
+from .files import read_efficiency_table, read_flatness_map, read_phase_table
+from .files.source import FilePath
+from .hologram import EfficiencyTable, Encoder, Encoding, FlatnessMap, PhaseTable
+from .hologram.encoder import Frame, Target
+from .hologram.encoding import pixel_pair
+
+
+class _EncodingField(Quantity):
+    """A view of one field of the SLM's `encoding`."""
+
+    def get(self, **_: Any) -> Any:
+        self._readback = self.parent.encoding.recorded(self.attr_name)
+        return self._readback
+
+    def describe(self) -> dict[str, Any]:
+        self.get()
+        return super().describe()
+
+    def put(self, value: Any, **_: Any) -> None:
+        self.parent.reconfigure(**{self.attr_name: value})
+
+    def set(self, value: Any, **_: Any) -> CallStatus:
+        self.put(value)
+        status = CallStatus(self.name, self.get, 0)
+        status.finish()
+        return status
+
+
+def _field(units: str = "") -> Component:
+    return Component(_EncodingField, units=units, kind="config")
+
+
+class SoftSLM(SoftDevice):
+    """A phase-only SLM behind a lab's own function. It encodes the wavefronts that it is set to.
+
+    Parameters
+    ----------
+    write_frame
+        Shows the whole panel, given as a read-only uint8 array (uint16 above 8 bits). An array
+        that the function keeps is never changed.
+    shape
+        The panel's (rows, columns).
+    pattern_size, pattern_center
+        The side and the (row, column) centre of the square that is imaged onto the pupil. By
+        default the largest square in the middle of the panel.
+    power_fraction
+        The share of the peak power that passes the iris (alpha). The rest is headroom.
+    grating_period, grating_order
+        The sawtooth's period in pixels along a row (Lambda), and the order that the iris passes.
+    phase_table, efficiency_table, flatness_map
+        Calibrations, or the files that hold them. Without a phase table, grey level g is the
+        phase 2 pi g / 2 ** `bit_depth`. Without an efficiency table, the analytic one is used.
+    settle_time
+        Seconds from the return of `write_frame` until the light has changed.
+    timeout
+        Seconds beyond that after which a write fails.
+    """
+
+    frame_count = Component(Signal, value=0, kind="hinted")
+    shape = _field("pixels")
+    bit_depth = _field()
+    pattern_size = _field("pixels")
+    pattern_center = _field("pixels")
+    power_fraction = _field()
+    grating_period = _field("pixels")
+    grating_order = _field()
+    phase_table = _field()
+    efficiency_table = _field()
+    flatness_map = _field()
+    settle_time = seconds(at_least=0)
+
+    def __init__(
+        self,
+        write_frame: Callable[[Frame], object],
+        shape: tuple[int, int],
+        *,
+        name: str,
+        pattern_size: int | None = None,
+        pattern_center: tuple[int, int] | None = None,
+        bit_depth: int = 8,
+        power_fraction: float = 0.2,
+        grating_period: int = 10,
+        grating_order: int = 0,
+        phase_table: PhaseTable | FilePath | None = None,
+        efficiency_table: EfficiencyTable | FilePath | None = None,
+        flatness_map: FlatnessMap | FilePath | None = None,
+        settle_time: float = 0.0,
+        timeout: float = 5.0,
+        **kwargs: Any,
+    ) -> None:
+        require_function("write_frame", write_frame)
+        rows, columns = pixel_pair("shape", shape)
+        encoding = Encoding(
+            shape=shape,
+            pattern_size=min(rows, columns) if pattern_size is None else pattern_size,
+            pattern_center=(rows // 2, columns // 2) if pattern_center is None else pattern_center,
+            bit_depth=bit_depth,
+            power_fraction=power_fraction,
+            grating_period=grating_period,
+            grating_order=grating_order,
+            **_read_files(
+                phase_table=phase_table,
+                efficiency_table=efficiency_table,
+                flatness_map=flatness_map,
+            ),
+        )
+        self._frames = _FrameSupply(Encoder(encoding))
+        super().__init__(name=name, timeout=timeout, repeat_last=True, **kwargs)
+        self.settle_time.put(settle_time)
+        self._write_frame = write_frame
+        self.frame: Frame | None = None
+        """The panel as it was last written."""
+
+    @property
+    def encoding(self) -> Encoding:
+        return self._frames.encoder.encoding
+
+    def reconfigure(self, **changes: Any) -> None:
+        """Change fields of the encoding together, for the next frame on. Not during a run."""
+        if self._staged == Staged.yes:
+            raise RuntimeError(f"{self.name} is in a run, which has recorded its configuration")
+        encoding = dataclasses.replace(self.encoding, **_read_files(**changes))
+        self._frames = _FrameSupply(Encoder(encoding))
+
+    def check_value(self, value: Target) -> None:
+        try:
+            self._frames.encoder.check(value)
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"{self.name}: {error}") from None
+
+    def set(self, value: Target) -> CallStatus:
+        """Show `value`. The status finishes when the panel has settled."""
+        self.check_value(value)
+        settle_time, frames = self.settle_time.get(), self._frames
+
+        def show() -> None:
+            frame = frames.take(value)
+            self._write_frame(frame)
+            settled = time.perf_counter() + settle_time
+            self.frame = frame
+            self.frame_count.put(self.frame_count.get() + 1)
+            if settle_time and isinstance(value, PhaseStep) and value.following:
+                frames.prepare(value.following)
+            sleep_until(settled)
+
+        return self._call(show, settle_time)
+
+    def stage(self) -> list[object]:
+        """A panel that was never written may be blank, so it gets the uniform grating."""
+        if self.frame is None:
+            self.set(Wavefront.uniform()).wait()
+        staged: list[object] = super().stage()
+        return staged
+
+
+class _FrameSupply:
+    """Frames for one encoder, with only the pattern's window redrawn where that is safe."""
+
+    def __init__(self, encoder: Encoder) -> None:
+        self.encoder = encoder
+        self._panels: list[Frame] = []
+        self._prepared: tuple[PhaseStep, Frame] | None = None
+
+    def prepare(self, step: PhaseStep) -> None:
+        self._prepared = step, self.take(step)
+
+    def take(self, target: Target) -> Frame:
+        prepared, self._prepared = self._prepared, None
+        if prepared and prepared[0] is target:
+            return prepared[1]
+        if not isinstance(target, Wavefront | PhaseStep):
+            panel = self.encoder.frame(target)
+        elif (spare := self._spare()) is not None:
+            panel = spare
+            panel.flags.writeable = True
+            self.encoder.draw(target, panel)
+        else:
+            panel = self.encoder.frame(target)
+            self._panels = [*self._panels[-2:], panel]
+        panel.flags.writeable = False
+        return panel
+
+    def _spare(self) -> Frame | None:
+        """A panel that only our list refers to: no driver or user can see it change."""
+        control = [object()]
+        for index in range(len(self._panels)):
+            if sys.getrefcount(self._panels[index]) == sys.getrefcount(control[0]):
+                return self._panels[index]
+        return None
+
+
+def _read_files(**fields: Any) -> dict[str, Any]:
+    readers: dict[str, Callable[[FilePath], object]] = {
+        "phase_table": read_phase_table,
+        "efficiency_table": read_efficiency_table,
+        "flatness_map": read_flatness_map,
+    }
+    return {
+        name: readers[name](value)
+        if name in readers and isinstance(value, str | os.PathLike)
+        else value
+        for name, value in fields.items()
+    }
