@@ -1,0 +1,1 @@
+"""The `cdash` command: the one place that wires plans, devices and the simulator together."""
