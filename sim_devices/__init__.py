@@ -2,10 +2,20 @@
 
 from typing import TYPE_CHECKING, Any
 
+from .defects import AttenuatorDefects, DetectorDefects, PanelDefects, Pupil
+from .specimen import Sample
+
 if TYPE_CHECKING:
     from .microscope import SimulatedMicroscope
 
-__all__ = ["SimulatedMicroscope"]
+__all__ = [
+    "AttenuatorDefects",
+    "DetectorDefects",
+    "PanelDefects",
+    "Pupil",
+    "Sample",
+    "SimulatedMicroscope",
+]
 
 
 def __getattr__(name: str) -> Any:

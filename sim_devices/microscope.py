@@ -1,6 +1,8 @@
 """A simulated microscope, made of the same device classes as a real one."""
 
 import math
+import threading
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,118 +12,208 @@ from cdash_plans.algorithm import Wavefront
 from cdash_plans.checks import real_number, whole_number
 from devices import SoftLaserPower, SoftPhotodiode, SoftPMT, SoftSLM
 
-from .optics import Relay, ScreenSystem, smooth_screen
+from .defects import AttenuatorDefects, DetectorDefects, PanelDefects, Pupil
+from .instruments import Galvo, GroundTruth
+from .optics import Decorrelation, ScreenSystem, System, smooth_screen
+from .optics.system import Field
+from .panel import Panel, relay_for
+from .specimen import SCAN_RANGE, WAVELENGTH, Sample, Specimen
 
 _NOMINAL_POWER = 20.0
+_FULL_POWER = 50.0
 _DRIFT_FRAMES = 500
+_GRAIN = 0.08
 
 
 class SimulatedMicroscope:
     """A two-photon microscope behind a scatterer. It sees only the frames that its SLM writes.
 
+    The sample's clock is the PMT: bleaching, dose and decorrelation advance with each read.
+
     Parameters
     ----------
     seed
-        Fixes the scatterer, the noise and the drift.
+        Fixes the scatterer, the beads, the noise and the drift.
     sample
-        "layer" for a dye layer in the focal plane, or "bead" for a bead on the axis.
+        A `Sample`, or its kind: "layer", "bead" or "beads".
     aberration
         The scatterer's rms phase in radians.
+    system
+        Other optics, such as a 3D medium, in place of the screen that `aberration` and the
+        sample's `persistence` and `footprint` describe.
     photons
-        The mean count of one read before correction, at the starting power.
+        The mean count of one read before correction, at the starting power and without defects.
     shot_noise
         False gives the mean count.
     drift
         The rms of the laser's slow relative drift. It advances with each frame.
+    dwell
+        The PMT's starting dwell. Unless it is 0, counts follow later changes of the dwell.
+    panel, pupil, detectors, attenuator
+        Defects, which the devices know nothing of. The optics are aligned once, and do not
+        follow `slm.reconfigure`.
     **slm
         Passed to `SoftSLM`.
 
     Attributes
     ----------
-    slm, pmt, photodiode, laser
+    slm, pmt, photodiode, laser, galvo_x, galvo_y
         The devices. The laser starts at 20 mW with its shutter open.
+    truth, specimen
+        Ground truth: a readable, and the dye.
     """
 
     def __init__(
         self,
         seed: int = 0,
         *,
-        sample: str = "layer",
+        sample: Sample | str = "layer",
         aberration: float = 2.5,
+        system: System | None = None,
         photons: float = 1000.0,
         shot_noise: bool = True,
         drift: float = 0.02,
         nonlinearity: float = 2,
         dwell: float = 0.0,
+        panel: PanelDefects | None = None,
+        pupil: Pupil | None = None,
+        detectors: DetectorDefects | None = None,
+        attenuator: AttenuatorDefects | None = None,
         **slm: Any,
     ) -> None:
-        if sample not in ("layer", "bead"):
-            raise ValueError(f'sample must be "layer" or "bead", not {sample!r}')
-        streams = np.random.SeedSequence(whole_number("seed", seed, 0)).spawn(3)
-        medium_rng, self._noise_rng, self._drift_rng = map(np.random.default_rng, streams)
+        sample = sample if isinstance(sample, Sample) else Sample(sample)
+        streams = np.random.SeedSequence(whole_number("seed", seed, 0)).spawn(5)
+        medium_rng, self._noise_rng, self._drift_rng, bead_rng, self._diode_rng = map(
+            np.random.default_rng, streams
+        )
         self._shot_noise = shot_noise
         self._drift = real_number("drift", drift, at_least=0)
         self._nonlinearity = real_number("nonlinearity", nonlinearity, at_least=1)
-        self._log_drift = 0.0
-        self._power = 0.0
+        self._starting_dwell = dwell
+        self._detectors = detectors or DetectorDefects()
+        self._attenuator = attenuator or AttenuatorDefects()
+        self._log_drift = self._power = self._dose = self._peak_power = 0.0
         self._shutter_open = False
+        self._position = [0.0, 0.0]
+        # Every device calls in on a thread of its own.
+        self._lock = threading.Lock()
 
         slm = {"shape": (1152, 1920), "pattern_size": 400, "name": "slm", **slm}
         self.slm = SoftSLM(self._write_frame, **slm)
         self.pmt = SoftPMT(self._read_counts, dwell=dwell)
         self.photodiode = SoftPhotodiode(self._read_power)
         self.laser = SoftLaserPower(
-            self._write_power, limits=(0, 50), write_shutter=self._write_shutter
+            self._write_power, limits=(0, _FULL_POWER), write_shutter=self._write_shutter
         )
+        self.galvo_y = Galvo(partial(self._scan, 0), reach=SCAN_RANGE, name="galvo_y")
+        self.galvo_x = Galvo(partial(self._scan, 1), reach=SCAN_RANGE, name="galvo_x")
+        self.truth = GroundTruth(self._look, name="truth")
 
         encoding = self.slm.encoding
-        grid = max(64, 2 * int(encoding.iris_radius) + 2)
-        self._relay = Relay(
-            encoding.pattern_size,
-            encoding.pattern_center,
-            encoding.iris_radius,
-            grid,
-            np.exp(2j * np.pi * np.arange(encoding.levels) / encoding.levels),
-            encoding.grating_order * encoding.pattern_size / encoding.grating_period,
-        )
-        aberration = real_number("aberration", aberration, at_least=0)
-        self._system = ScreenSystem(smooth_screen(grid, aberration, 0.08, medium_rng))
-        offset = np.arange(2 * grid) - grid
-        self._dye = np.hypot(offset[:, None], offset) <= (math.inf if sample == "layer" else 3)
-
-        self._pupil_field = np.full((grid, grid), math.sqrt(encoding.power_fraction), np.complex64)
+        relay = relay_for(encoding, pupil or Pupil(), system.grid if system else None)
+        self._panel = Panel(relay, encoding.levels, panel or PanelDefects())
+        self._system = system or _screen(relay.grid, aberration, sample, medium_rng)
+        uniform = np.full((relay.grid,) * 2, math.sqrt(encoding.power_fraction), np.complex64)
+        excitation = self._excitation(uniform)
+        self.specimen = Specimen(sample, len(excitation), self._system.pixel * WAVELENGTH, bead_rng)
         photons = real_number("photons", photons, at_least=0)
-        self._brightness = photons / self._fluorescence(_NOMINAL_POWER)
+        self._brightness = photons / self.specimen.emission(excitation)
+        self._bleach_rate = -math.log1p(-sample.bleaching) / encoding.power_fraction**nonlinearity
+
         self.slm.set(Wavefront.uniform()).wait()
         self.laser.set(_NOMINAL_POWER).wait()
         self.laser.shutter.put(1)
 
     def focus(self) -> NDArray[np.float32]:
         """Ground truth: the focal intensity, where a perfect focus of equal power peaks at 1."""
-        return self._system.focus(self._pupil_field) / self._system.pupil_power(self._pupil_field)
+        with self._lock:
+            field = self._panel.field()
+            return self._system.focus(field) / float(self._system.pupil_power(field))
+
+    def wait(self, reads: float) -> None:
+        """Let the scatterer decorrelate in the dark for the time of `reads` reads."""
+        with self._lock:
+            self._system.advance(real_number("reads", reads, at_least=0))
 
     def _write_frame(self, frame: NDArray[Any]) -> None:
-        self._pupil_field = self._relay.field(frame)
-        # Here, and not in a read: the two detectors read on threads of their own, in any order.
-        kick = self._drift * math.sqrt(2 / _DRIFT_FRAMES) * self._drift_rng.normal()
-        self._log_drift += kick - self._log_drift / _DRIFT_FRAMES
+        with self._lock:
+            self._panel.write(frame)
+            # Here, and not in a read: the two detectors read in any order.
+            kick = self._drift * math.sqrt(2 / _DRIFT_FRAMES) * self._drift_rng.normal()
+            self._log_drift += kick - self._log_drift / _DRIFT_FRAMES
+            self._note_peak()
 
-    def _write_power(self, power: float) -> None:
-        self._power = power
+    def _write_power(self, setting: float) -> None:
+        with self._lock:
+            self._power = self._attenuator.output(setting, _FULL_POWER)
+            self._note_peak()
 
     def _write_shutter(self, is_open: bool) -> None:
-        self._shutter_open = is_open
+        with self._lock:
+            self._shutter_open = is_open
+            self._note_peak()
+
+    def _scan(self, axis: int, position: float) -> None:
+        with self._lock:
+            self._position[axis] = position
+            y, x = self._position
+            self._system.aim(y / WAVELENGTH, x / WAVELENGTH)
+            self.specimen.aim(y, x)
+
+    def _read_counts(self) -> float:
+        dwell = self.pmt.dwell.get()
+        duration = dwell / self._starting_dwell if dwell and self._starting_dwell else 1.0
+        with self._lock:
+            field = self._panel.field()
+            excitation, exposure = self._excitation(field), duration * self._relative_excitation()
+            mean = self._brightness * exposure * self.specimen.emission(excitation)
+            self._dose += duration * self._pupil_power(field) ** self._nonlinearity
+            if self._bleach_rate:
+                self.specimen.bleach(self._bleach_rate * exposure * excitation)
+            self._system.advance(duration)
+        mean += duration * self._detectors.pmt_dark
+        if self._shot_noise:
+            return float(round(self._detectors.compress(self._noise_rng.poisson(mean))))
+        return self._detectors.compress(mean)
+
+    def _read_power(self) -> float:
+        with self._lock:
+            power = self._pupil_power(self._panel.field())
+        noise = self._detectors.photodiode_noise * self._diode_rng.normal()
+        return power + self._detectors.photodiode_dark + noise
+
+    def _look(self) -> dict[str, float]:
+        with self._lock:
+            field = self._panel.field()
+            excitation = self._excitation(field)
+            emission = self.specimen.emission(excitation)
+            return {
+                "strehl": self._system.strehl(field),
+                "signal": self._brightness * self._relative_excitation() * emission,
+                "pupil_power": self._pupil_power(field),
+                "peak_pupil_power": self._peak_power,
+                "dose": self._dose,
+                "bleached": self.specimen.bleached(excitation),
+            }
 
     def _laser_output(self) -> float:
         return self._power * self._shutter_open * math.exp(self._log_drift)
 
-    def _fluorescence(self, power: float) -> float:
-        intensity = self._system.focus(self._pupil_field)[self._dye]
-        return float((intensity**self._nonlinearity).sum(dtype=float) * power**self._nonlinearity)
+    def _relative_excitation(self) -> float:
+        return float((self._laser_output() / _NOMINAL_POWER) ** self._nonlinearity)
 
-    def _read_counts(self) -> float:
-        mean = self._brightness * self._fluorescence(self._laser_output())
-        return float(self._noise_rng.poisson(mean)) if self._shot_noise else mean
+    def _excitation(self, field: Field) -> NDArray[Any]:
+        return self._system.focus(field) ** self._nonlinearity
 
-    def _read_power(self) -> float:
-        return self._laser_output() * self._system.pupil_power(self._pupil_field)
+    def _pupil_power(self, field: Field) -> float:
+        return self._laser_output() * float(self._system.pupil_power(field))
+
+    def _note_peak(self) -> None:
+        self._peak_power = max(self._peak_power, self._pupil_power(self._panel.settled_field()))
+
+
+def _screen(grid: int, aberration: float, sample: Sample, rng: np.random.Generator) -> System:
+    rms = real_number("aberration", aberration, at_least=0)
+    draw = partial(smooth_screen, grid, rms, _GRAIN, rng)
+    changing = None if sample.persistence is None else Decorrelation(sample.persistence, draw)
+    return ScreenSystem(draw(), footprint=sample.footprint / WAVELENGTH, decorrelation=changing)

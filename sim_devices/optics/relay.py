@@ -1,11 +1,11 @@
-"""From the panel's grey levels, through the iris, to the plane of the objective's pupil."""
+"""From the panel, through the iris, to the plane of the objective's pupil."""
 
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-Field = NDArray[np.complex64]
+from .system import Field
 
 
 class Relay:
@@ -19,8 +19,6 @@ class Relay:
         In cycles across that square.
     grid
         The side of the sampled field that comes out.
-    response
-        The complex reflection coefficient at each grey level.
     carrier
         The frequency along a row on which the iris is centred, for orders other than 0.
     """
@@ -31,12 +29,11 @@ class Relay:
         center: tuple[int, int],
         iris_radius: float,
         grid: int,
-        response: NDArray[Any],
         carrier: float = 0.0,
     ) -> None:
+        self.grid = grid
         top, left = (centre - size // 2 for centre in center)
-        self._window = slice(top, top + size), slice(left, left + size)
-        self._response = response.astype(np.complex64)
+        self.window = slice(top, top + size), slice(left, left + size)
         cycles = np.arange(-int(iris_radius), int(iris_radius) + 1)
         if cycles.size > grid:
             raise ValueError(f"an iris_radius of {iris_radius:g} needs a grid of {cycles.size}")
@@ -46,9 +43,8 @@ class Relay:
         self._across = np.ascontiguousarray(_waves(-cycles - carrier, size).T) / size
         self._onto_grid = _waves(cycles, grid)
 
-    def field(self, frame: NDArray[Any]) -> Field:
-        """The field in the pupil's plane, where a mirror in the panel's place gives 1."""
-        reflected = self._response.take(frame[self._window])
+    def field(self, reflected: Field) -> Field:
+        """The field in the pupil's plane, from the field that leaves the panel's `window`."""
         spectrum = self._down @ reflected @ self._across * self._iris
         field: Field = self._onto_grid.T @ spectrum @ self._onto_grid
         return field

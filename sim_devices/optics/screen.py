@@ -1,12 +1,19 @@
-"""A thin scatterer in the plane of a round pupil, and the focus behind it."""
+"""A thin scatterer in the plane of the pupil, and the focus behind it."""
 
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from .relay import Field
+from cdash_plans.checks import real_number, whole_number
+
+from .system import Field, System, disc
+
+NUMERICAL_APERTURE = 0.5
 
 
 def smooth_screen(grid: int, rms: float, grain: float, rng: np.random.Generator) -> NDArray[Any]:
@@ -17,21 +24,85 @@ def smooth_screen(grid: int, rms: float, grain: float, rng: np.random.Generator)
     return rms * (phase - phase.mean()) / phase.std()
 
 
-class ScreenSystem:
-    """Focuses a pupil field through the `phase` screen, sampled at half the Airy scale."""
+def white_screen(grid: int, rng: np.random.Generator) -> NDArray[Any]:
+    """Independent, uniformly random phases."""
+    return rng.uniform(-np.pi, np.pi, (grid, grid))
 
-    def __init__(self, phase: NDArray[Any]) -> None:
-        self.grid = len(phase)
-        position = np.arange(self.grid) - (self.grid - 1) / 2
-        self.pupil = np.hypot(position[:, None], position) <= self.grid / 2
-        self._transmission = (self.pupil * np.exp(1j * phase) / self.pupil.sum()).astype("c8")
 
-    def pupil_power(self, field: Field) -> float:
-        """The power that enters the objective, where a field of 1 gives 1."""
-        return float(np.mean(np.abs(field[self.pupil]) ** 2))
+@dataclass(frozen=True)
+class Decorrelation:
+    """A screen turns into others from `draw`, with a correlation of exp(-reads / `persistence`)."""
 
-    def focus(self, field: Field) -> NDArray[np.float32]:
-        """The intensity in the focal plane, centred, where a perfect focus peaks at 1."""
-        focal = fft.fft2(field * self._transmission, s=(2 * self.grid, 2 * self.grid))
-        intensity: NDArray[np.float32] = fft.fftshift(focal.real**2 + focal.imag**2)
-        return intensity
+    persistence: float
+    draw: Callable[[], NDArray[Any]]
+
+    def __post_init__(self) -> None:
+        real_number("persistence", self.persistence, above=0)
+
+
+class ScreenSystem(System):
+    """Focuses a pupil field through the `phase` screen.
+
+    Parameters
+    ----------
+    absorber
+        The share of the amplitude that each sample of the pupil passes.
+    square
+        A square pupil in place of a round one.
+    padding
+        Focal samples to the diffraction limit, wavelength / (2 NA).
+    footprint
+        The beam's diameter on the screen, in wavelengths. Scanning slides the beam over the
+        screen, which repeats after that distance. A smaller one gives a smaller isoplanatic patch.
+    """
+
+    def __init__(
+        self,
+        phase: NDArray[Any],
+        *,
+        absorber: NDArray[Any] | float = 1.0,
+        square: bool = False,
+        padding: int = 2,
+        footprint: float = math.inf,
+        decorrelation: Decorrelation | None = None,
+    ) -> None:
+        self.phase = np.asarray(phase, dtype=float)
+        if self.phase.ndim != 2 or len(self.phase) != len(self.phase.T):
+            raise ValueError(f"phase must be a square array, not of shape {self.phase.shape}")
+        self.pupil = disc(len(phase), math.inf if square else len(phase))
+        self._side = whole_number("padding", padding, 1) * self.grid
+        self.pixel = 1 / (2 * NUMERICAL_APERTURE * padding)
+        self._footprint = footprint
+        self._decorrelation = decorrelation
+        self._slide = 0.0, 0.0
+        # This tilt puts the axis in the middle of the FFT's output.
+        centring = np.exp(2j * np.pi * (self._side // 2) * np.arange(self.grid) / self._side)
+        self._aperture = self.pupil * absorber * np.outer(centring, centring) / self.pupil.sum()
+        self._update()
+
+    @property
+    def static(self) -> bool:
+        return self._decorrelation is None
+
+    def focal_field(self, field: Field) -> Field:
+        # One axis at a time, so that the padding's empty columns are not transformed.
+        focal: Field = fft.fft(fft.fft(field * self._transmission, self._side, -2), self._side)
+        return focal
+
+    def aim(self, y: float, x: float) -> None:
+        self._slide = y / self._footprint, x / self._footprint
+        self._update()
+
+    def advance(self, reads: float = 1) -> None:
+        if self._decorrelation is not None:
+            kept = math.exp(-reads / self._decorrelation.persistence)
+            self.phase = kept * self.phase + math.sqrt(1 - kept**2) * self._decorrelation.draw()
+            self._update()
+
+    def _update(self) -> None:
+        phase = self.phase
+        if any(self._slide):
+            cycles = fft.fftfreq(self.grid, 1 / self.grid)
+            ramps = (np.exp(2j * np.pi * cycles * slide) for slide in self._slide)
+            phase = fft.ifft2(fft.fft2(phase) * np.outer(*ramps)).real
+        self._transmission = (self._aperture * np.exp(1j * phase)).astype(np.complex64)
