@@ -1,0 +1,93 @@
+"""The plans' hold on the laser: within its limits, and dark after a fault."""
+
+import math
+from typing import Any
+
+from bluesky.utils import MsgGenerator
+
+from .messages import move, read
+
+
+class LaserControl:
+    """Drives any movable, readable power. Its `limits`, `shutter` and `setpoint` are optional.
+
+    `power` is NaN for a laser that was never set and cannot be read back. Such a laser is only
+    ever turned off, since any other value would be a guess. `home` is the power that the plan
+    goes back to: the one that it found, unless it was lowered on purpose.
+    """
+
+    def __init__(self, laser: Any) -> None:
+        self.device = laser
+        self._shutter = getattr(laser, "shutter", None)
+        self._setpoint = getattr(laser, "setpoint", laser) if self._shutter else laser
+        low, high = getattr(laser, "limits", (0, 0))
+        # As everywhere in EPICS, equal limits mean none.
+        self._limited = low < high
+        self.low, self.high = (max(float(low), 0.0), float(high)) if low < high else (0.0, math.inf)
+        self.power = self.home = math.nan
+        self._was_open = True
+
+    @property
+    def adjustable(self) -> bool:
+        return self.power > 0
+
+    def connect(self) -> MsgGenerator[None]:
+        yield from self.refresh()
+        self.home = self.power
+        if self.power > self.high:
+            raise ValueError(
+                f"{self.device.name} is at {self.power:g}, above its limit of {self.high:g}"
+            )
+        if not self._limited and self.adjustable:
+            self.high = self.power
+        if self._shutter is not None:
+            self._was_open = bool((yield from _value_of(self._shutter)))
+
+    def refresh(self) -> MsgGenerator[None]:
+        """Read the power again, which a user may have changed during a pause."""
+        measured = yield from _value_of(self.device)
+        asked = yield from _value_of(self._setpoint)
+        self.power = measured if math.isnan(asked) else asked
+
+    def set(self, power: float) -> MsgGenerator[None]:
+        """Go to the allowed power that is nearest to `power`."""
+        if power != self.power and not math.isnan(self.power + power):
+            power = min(max(power, self.low), self.high)
+            if power != self.power:
+                self.power = power
+                yield from move(self._setpoint, power)
+
+    def open(self) -> MsgGenerator[None]:
+        if self._shutter is not None:
+            yield from move(self._shutter, 1)
+
+    def close(self) -> MsgGenerator[None]:
+        """Close the shutter or, without one, go to the lowest power."""
+        if self._shutter is not None:
+            yield from move(self._shutter, 0)
+        else:
+            yield from move(self.device, self.low)
+
+    def release(self) -> MsgGenerator[None]:
+        """After a run: the shutter as it was found, and the power at `home`."""
+        if not self._was_open:
+            yield from self.close()
+        yield from self.set(self.home)
+
+    def make_safe(self) -> MsgGenerator[None]:
+        """After a fault: no light. If the shutter fails, the attenuator still goes down."""
+        try:
+            yield from self.close()
+        except Exception:
+            if self._shutter is not None:
+                self.power = self.home = self.low
+                yield from move(self._setpoint, self.low)
+            raise
+        if self._shutter is not None:
+            yield from self.set(self.home)
+
+
+def _value_of(device: Any) -> MsgGenerator[float]:
+    values = yield from read(device)
+    hinted = getattr(device, "hints", {}).get("fields") or list(values)
+    return float(values[device.name if device.name in values else hinted[0]])

@@ -1,0 +1,57 @@
+"""From raw detector values to signals. The plan and replay share this, so they cannot differ."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+Reading = Mapping[str, float]
+
+# The column that holds the laser's setpoint beside the detectors' own fields.
+LASER_POWER = "laser_power"
+
+
+@dataclass(frozen=True)
+class Channel:
+    """One field of a detector's reading. A `saturation` of 0 is unknown."""
+
+    field: str
+    dark_level: float = 0.0
+    saturation: float = 0.0
+
+    def light(self, reading: Reading) -> float:
+        return reading[self.field] - self.dark_level
+
+    def mean_light(self, readings: Sequence[Reading]) -> float:
+        return math.fsum(map(self.light, readings)) / len(readings)
+
+    def saturated(self, reading: Reading) -> bool:
+        return 0 < self.saturation <= reading[self.field]
+
+
+@dataclass(frozen=True)
+class Normaliser:
+    """Scales the PMT's readings to the power at which `monitor` reads `level`."""
+
+    pmt: Channel
+    monitor: Channel | None
+    level: float
+    nonlinearity: float
+
+    @staticmethod
+    def at_power_of(
+        readings: Sequence[Reading], pmt: Channel, monitor: Channel | None, nonlinearity: float
+    ) -> "Normaliser":
+        level = monitor.mean_light(readings) if monitor else 1.0
+        return Normaliser(pmt, monitor, level, nonlinearity)
+
+    def excitation(self, reading: Reading) -> float:
+        """The power relative to `level`, raised to the nonlinearity."""
+        if self.monitor is None:
+            return 1.0
+        return float((self.monitor.light(reading) / self.level) ** self.nonlinearity)
+
+    def signal(self, reading: Reading) -> float:
+        return self.pmt.light(reading) / self.excitation(reading)
+
+    def mean_signal(self, readings: Sequence[Reading]) -> float:
+        return math.fsum(map(self.signal, readings)) / len(readings)

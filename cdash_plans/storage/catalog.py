@@ -1,0 +1,161 @@
+"""The databroker catalog of a folder: an embedded Tiled that catches up when it is read.
+
+Indexing costs about a second a run under the GIL. Doing it on the reader's time keeps it out of
+every correction, and lets any process index what any other has written.
+"""
+
+import contextlib
+import logging
+import shutil
+import tempfile
+import threading
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from bluesky_tiled_plugins.exporters import json_seq_exporter
+from filelock import FileLock
+from tiled.catalog import from_uri
+from tiled.client import Context, from_context
+from tiled.media_type_registration import default_serialization_registry
+from tiled.server.app import build_app
+
+from .catalog_files import CatalogFiles
+from .ingest import discard, finished_uids, ingest, structure_clients
+from .journal import JournalRun, is_being_written, journal_path, journal_uids, read_journals
+
+logger = logging.getLogger(__name__)
+
+default_serialization_registry.register("BlueskyRun", "application/json-seq", json_seq_exporter)
+
+
+class EmbeddedCatalog:
+    """Indexes the runs in `journals` under `folder`, or in a temporary folder if that fails."""
+
+    def __init__(self, journals: Path, folder: Path) -> None:
+        self._journals = journals
+        self._updating = threading.RLock()
+        self._in_update = False
+        self._cleanup = contextlib.ExitStack()
+        try:
+            self._open(folder)
+        except Exception as error:
+            self.close()
+            logger.warning("Using a temporary catalog, since %s cannot hold one: %s", folder, error)
+            scratch = tempfile.TemporaryDirectory(prefix="cdash-", ignore_cleanup_errors=True)
+            self._open(Path(self._cleanup.enter_context(scratch)).resolve() / "catalog")
+        self._context.find_journal = self._find_journal
+        self._context.http_client.event_hooks["request"].append(lambda _: self.update())
+
+    def client(self) -> Any:
+        """The runs, oldest first."""
+        self.update()
+        root = from_context(self._context, structure_clients=structure_clients())
+        return root.sort(("start.time", 1))
+
+    def update(self) -> None:
+        """Index the runs that have ended since the last call."""
+        with self._updating:
+            if self._in_update:
+                return
+            ended = {
+                uid
+                for uid in journal_uids(self._journals) - self._handled
+                if not is_being_written(journal_path(self._journals, uid))
+            }
+            if not ended:
+                return
+            self._in_update = True
+            try:
+                with self._lock:
+                    self._index(read_journals(self._journals, ended))
+                self._handled |= ended
+            finally:
+                self._in_update = False
+
+    def close(self) -> None:
+        self._cleanup.close()
+
+    def _open(self, folder: Path) -> None:
+        if awkward := set("#?%") & set(str(folder)):
+            raise ValueError(f"Tiled misreads a path with {min(awkward)!r} in it")
+        self.files = CatalogFiles(folder)
+        self._lock = FileLock(folder.with_suffix(".lock"))
+        with self._lock:
+            if (problem := self.files.problem()) and folder.exists():
+                logger.warning("The catalog %s; building it again from the journals.", problem)
+                shutil.rmtree(folder)
+            self.files.arrays.mkdir(parents=True, exist_ok=True)
+            with _quietly():
+                app = build_app(tree_in(self.files))
+                self._context = Context.from_app(app, show_progress=False)
+            self._cleanup.callback(self._seal_if_possible)
+            self._cleanup.callback(self._context.close)
+            self._writer = from_context(self._context)
+            self._handled = finished_uids(self._writer)
+            self.files.seal()
+
+    def _index(self, runs: list[JournalRun]) -> None:
+        if len(runs) > 5:
+            logger.warning("Indexing %d runs.", len(runs))
+        for run in runs:
+            try:
+                ingest(self._writer, run)
+            except Exception as error:
+                logger.error(
+                    "Run %s is safe in %s, but the catalog cannot take it: %s",
+                    run.uid[:8],
+                    run.path,
+                    error,
+                )
+                with contextlib.suppress(Exception):
+                    discard(self._writer, run.uid)
+        with contextlib.suppress(OSError):
+            self.files.seal()
+
+    def _seal_if_possible(self) -> None:
+        """Closing moves SQLite's log into its files; a fresh seal spares the next check."""
+        with contextlib.suppress(OSError), self._lock:
+            if self.files.problem() is None:
+                self.files.seal()
+
+    def _find_journal(self, uid: str) -> JournalRun | None:
+        try:
+            return JournalRun(journal_path(self._journals, uid))
+        except (OSError, ValueError):
+            return None
+
+
+@contextlib.contextmanager
+def _quietly() -> Iterator[None]:
+    """Hold back a starting server's greetings, which mean nothing for an embedded one."""
+    loggers = [logging.getLogger(name) for name in ("tiled.server.app", "tiled.catalog.adapter")]
+    levels = [each.level for each in loggers]
+    for each in loggers:
+        each.setLevel(logging.WARNING)
+    try:
+        yield
+    finally:
+        for each, level in zip(loggers, levels, strict=True):
+            each.setLevel(level)
+
+
+def tree_in(files: CatalogFiles) -> Any:
+    return from_uri(
+        f"sqlite:///{files.nodes.as_posix()}",
+        init_if_not_exists=True,
+        writable_storage=[str(files.arrays), f"sqlite:///{files.tables.as_posix()}"],
+        # Without this spec, catalog[-1] and look-ups by scan id fail.
+        specs=[{"name": "CatalogOfBlueskyRuns", "version": "3.0"}],
+    )
+
+
+def profile_tree(folder: str) -> Any:
+    """What a Tiled profile of a store names: the store's catalog, brought up to date."""
+    from .store import FolderStore
+
+    catalog = FolderStore(folder).embedded_catalog()
+    catalog.update()
+    tree = tree_in(catalog.files)
+    tree.kept_open = catalog  # A temporary catalog lasts only as long as its owner.
+    return tree

@@ -1,0 +1,103 @@
+"""Copying a journal into a Tiled catalog, and reading it back unchanged."""
+
+import copy
+import math
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any
+
+from bluesky_tiled_plugins import TiledWriter
+from bluesky_tiled_plugins.clients.bluesky_run import BlueskyRunV3
+from tiled.client.container import DEFAULT_STRUCTURE_CLIENT_DISPATCH, Container
+from tiled.queries import KeyPresent
+from tiled.utils import DictView
+
+from .codec import decode, encode
+from .journal import Document, JournalRun
+
+# Where a start document holds its own exact text, if Tiled could not hold it as it is.
+_EXACT = "cdash_exact"
+_LARGEST = 2**53 - 1
+
+
+def ingest(catalog: Any, run: JournalRun, between: Callable[[], None] = lambda: None) -> None:
+    """Write a finished `run` once, replacing any half-written copy. `between` can hold it up."""
+    if (existing := _node(catalog, run.uid)) is not None:
+        if "stop" in existing.metadata:
+            return
+        discard(catalog, run.uid)
+    # Tiled fails on short arrays in a table, so every array is stored as one.
+    writer = TiledWriter(catalog, max_array_size=0)
+    for name, document in run.documents():
+        between()
+        if name == "start":
+            portable = _portable(document)
+            document = portable if portable == document else {**portable, _EXACT: encode(document)}
+        elif name in ("descriptor", "stop"):
+            document = _portable(document)
+        writer(name, document)
+
+
+def discard(catalog: Any, uid: str) -> None:
+    if _node(catalog, uid) is not None:
+        catalog.delete_contents(uid, recursive=True, external_only=False)
+
+
+def finished_uids(catalog: Any) -> set[str]:
+    return set(catalog.search(KeyPresent("stop.exit_status")).keys().page_size(300))
+
+
+def _node(catalog: Any, uid: str) -> Any:
+    try:
+        # The catalog's own look-up would take a short uid for a prefix.
+        return Container.__getitem__(catalog, uid)
+    except KeyError:
+        return None
+
+
+def _portable(value: Any) -> Any:
+    """What Tiled would clamp or drop becomes text, so that no client sees a wrong number."""
+    if isinstance(value, dict):
+        return {_portable(key): _portable(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_portable(item) for item in value]
+    if isinstance(value, str):
+        return value.encode(errors="replace").decode().replace("\0", "?")
+    if isinstance(value, complex) or (
+        isinstance(value, int | float) and (abs(value) > _LARGEST or math.isnan(value))
+    ):
+        return repr(value)
+    return value
+
+
+def _exact(start: Any) -> Document:
+    document: Document = decode(start[_EXACT]) if _EXACT in start else start
+    return document
+
+
+class StoredRun(BlueskyRunV3):
+    """A run from the catalog, with its start document exactly as it was emitted."""
+
+    @cached_property
+    def _start(self) -> Document:
+        return _exact(super().metadata["start"])
+
+    @property
+    def metadata(self) -> Any:
+        return DictView({**super().metadata, "start": self._start})
+
+    def documents(self, fill: bool = False) -> Iterator[tuple[str, Document]]:
+        """From the journal where there is one: Tiled invents event uids and turns NaN to None."""
+        find_journal = getattr(self.context, "find_journal", None)
+        if not fill and find_journal and (journal := find_journal(self._start["uid"])):
+            yield from journal.documents()
+            return
+        for name, document in super().documents(fill=fill):
+            yield name, self._start if name == "start" else document
+
+
+def structure_clients() -> Any:
+    """Tiled's choice of client classes, with `StoredRun` for runs."""
+    clients = copy.copy(DEFAULT_STRUCTURE_CLIENT_DISPATCH["numpy"])
+    clients.set("BlueskyRun", lambda: StoredRun)
+    return clients

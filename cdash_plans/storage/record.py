@@ -1,0 +1,84 @@
+"""A run's documents, sorted into streams."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from event_model import unpack_event_page
+from numpy.typing import NDArray
+
+from .errors import require_known_format
+from .journal import Document
+
+# Keys of a start document that Bluesky or our plans write.
+_OURS = frozenset(
+    {"uid", "time", "scan_id", "versions", "plan_type", "plan_name", "plan_args", "detectors"}
+    | {"motors", "hints", "num_points", "cdash_version", "format_version", "resumes"}
+)
+
+
+class RunRecord:
+    """Reads a run from any catalog or store, or its (name, document) pairs."""
+
+    def __init__(self, run: Any) -> None:
+        documents = run.documents() if hasattr(run, "documents") else run
+        if isinstance(documents, str | bytes | dict) or not isinstance(documents, Iterable):
+            raise TypeError(
+                "run must be a run, such as store.catalog[-1], or its documents, "
+                f"not {type(run).__name__}"
+            )
+        self.start: Document = {}
+        self.stop: Document | None = None
+        self.descriptors: dict[str, Document] = {}
+        self._rows: dict[str, dict[int, Document]] = {}
+        streams: dict[str, dict[int, Document]] = {}
+        for name, document in documents:
+            if name == "start":
+                if self.start:
+                    raise ValueError("these documents hold more than one run")
+                self.start = dict(document)
+                require_known_format(f"run {self.uid[:8]}", document.get("format_version", 1))
+            elif name == "descriptor":
+                self.descriptors.setdefault(document["name"], document)
+                streams[document["uid"]] = self._rows.setdefault(document["name"], {})
+            elif name in ("event", "event_page"):
+                for event in [document] if name == "event" else unpack_event_page(document):
+                    streams[event["descriptor"]][event["seq_num"]] = _with_nan(event["data"])
+            elif name == "stop":
+                self.stop = dict(document)
+        if not self.start:
+            raise ValueError("these documents hold no run")
+
+    @staticmethod
+    def of(run: Any) -> "RunRecord":
+        return run if isinstance(run, RunRecord) else RunRecord(run)
+
+    @property
+    def uid(self) -> str:
+        return str(self.start["uid"])
+
+    @property
+    def user_metadata(self) -> Document:
+        return user_metadata(self.start)
+
+    def rows(self, stream: str) -> list[Document]:
+        """The data of each event in `stream`; none if there is no such stream."""
+        return [row for _, row in sorted(self._rows.get(stream, {}).items())]
+
+    def column(self, stream: str, name: str) -> NDArray[Any]:
+        return np.array([row[name] for row in self.rows(stream)])
+
+    def configuration(self, device: str, stream: str = "setup") -> Document:
+        """What `stream` recorded of a device's configuration, with its name taken off the keys."""
+        recorded = self.descriptors.get(stream, {}).get("configuration", {}).get(device, {})
+        return {key[len(device) + 1 :]: value for key, value in recorded.get("data", {}).items()}
+
+
+def user_metadata(start: Document) -> Document:
+    return {key: value for key, value in start.items() if key not in _OURS}
+
+
+def _with_nan(data: Document) -> Document:
+    """Tiled gives None for NaN."""
+    return {key: math.nan if value is None else value for key, value in data.items()}

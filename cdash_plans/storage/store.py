@@ -1,0 +1,155 @@
+"""`open_store`, and the store in a folder."""
+
+import json
+import logging
+import os
+import re
+import threading
+import uuid
+from abc import ABC, abstractmethod
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+from .._version import FORMAT_VERSION
+from .errors import StoreError, require_known_format
+from .journal import Document, JournalRun, journal_uids, read_journals
+from .journal_writer import JournalWriter
+
+if TYPE_CHECKING:
+    from .catalog import EmbeddedCatalog
+
+logger = logging.getLogger(__name__)
+
+
+class Store(ABC):
+    """Where runs go. Subscribe it to a RunEngine; it is also a context manager."""
+
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
+        self.folder = Path(folder).expanduser().resolve()
+        self._journals = self.folder / "journal"
+        _check_or_mark(self.folder)
+        self._writer = JournalWriter(self._journals)
+
+    def __call__(self, name: str, document: Document) -> None:
+        self._writer(name, document)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    @property
+    @abstractmethod
+    def catalog(self) -> Any:
+        """A databroker catalog that holds every finished run whenever it is read."""
+
+    def runs(self) -> list[JournalRun]:
+        """The runs in the journals, oldest first and unfinished ones too. Needs no catalog."""
+        return read_journals(self._journals, journal_uids(self._journals))
+
+    def find(self, key: str | int = "last") -> JournalRun:
+        """A run by "last", by scan id (the latest with it) or by the start of its uid."""
+        runs, key = self.runs(), str(key).strip().lower()
+        if not runs:
+            raise LookupError(f"{self.folder} holds no runs")
+        if key == "last":
+            return runs[-1]
+        if numbered := [run for run in runs if str(run.start.get("scan_id")) == key]:
+            return numbered[-1]
+        # A short number is a mistyped scan id sooner than the start of a uid.
+        could_be_uid = key and not (key.isdigit() and len(key) < 5)
+        matches = [run for run in runs if could_be_uid and run.uid.lower().startswith(key)]
+        if len(matches) != 1:
+            problem = f"{len(matches)} uids start with" if matches else "no scan id or uid matches"
+            raise LookupError(f"{problem} {key!r} in {self.folder}")
+        return matches[0]
+
+    def last_scan_id(self) -> int:
+        """The highest scan id so far, for a new RunEngine to go on from."""
+        ids = (run.start.get("scan_id") for run in self.runs())
+        return max((scan_id for scan_id in ids if isinstance(scan_id, int)), default=0)
+
+    def flush(self) -> None:
+        """Write the documents that a full disk held up."""
+        self._writer.flush()
+
+    def close(self) -> None:
+        self._writer.close()
+
+
+class FolderStore(Store):
+    """Journals and an embedded catalog, side by side in one folder."""
+
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
+        super().__init__(folder)
+        self._catalog: EmbeddedCatalog | None = None
+        self._opening = threading.Lock()
+
+    def __repr__(self) -> str:
+        return f"<Store in {self.folder}>"
+
+    @property
+    def catalog(self) -> Any:
+        self.flush()
+        return self.embedded_catalog().client()
+
+    def embedded_catalog(self) -> "EmbeddedCatalog":
+        # Tiled takes seconds to load, which a script that only writes need not pay.
+        from .catalog import EmbeddedCatalog
+
+        with self._opening:
+            if self._catalog is None:
+                self._catalog = EmbeddedCatalog(self._journals, self.folder / "catalog")
+            return self._catalog
+
+    def register(self, name: str) -> Path:
+        """Make this store `databroker.catalog[name]` for this user. Returns the profile's file."""
+        from tiled.profiles import paths
+
+        if not re.fullmatch(r"[\w-][\w.-]*", name):
+            raise ValueError(f"a profile's name takes letters, digits, '.', '_' and '-': {name!r}")
+        tree = "cdash_plans.storage.catalog:profile_tree"
+        direct = {"trees": [{"path": "/", "tree": tree, "args": {"folder": str(self.folder)}}]}
+        profile = Path(paths[-1]) / f"cdash-{name}.yml"
+        profile.parent.mkdir(parents=True, exist_ok=True)
+        text = json.dumps({name: {"direct": direct}}, indent=2, ensure_ascii=False)
+        profile.write_text(text, encoding="utf-8")
+        return profile
+
+    def close(self) -> None:
+        super().close()
+        with self._opening:
+            if self._catalog is not None:
+                self._catalog.close()
+                self._catalog = None
+
+
+def open_store(where: str | os.PathLike[str]) -> Store:
+    """Open the store in a folder, which is made if need be."""
+    return FolderStore(where)
+
+
+def _check_or_mark(folder: Path) -> None:
+    marker = folder / "store.json"
+    if folder.exists() and not folder.is_dir():
+        raise StoreError(f"{folder} is a file; a store is a folder")
+    try:
+        version = json.loads(marker.read_bytes())["format_version"]
+    except FileNotFoundError:
+        pass
+    except (OSError, ValueError, LookupError, TypeError):
+        logger.warning("%s is damaged; going by the format version of each run.", marker)
+        return
+    else:
+        require_known_format(f"the store in {folder}", version)
+        return
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        # Renamed into place, since a second process may be opening the same new folder.
+        draft = folder / f".{uuid.uuid4()}"
+        draft.write_text(json.dumps({"format_version": FORMAT_VERSION}) + "\n", encoding="utf-8")
+        draft.replace(marker)
+    except OSError as error:
+        if not (folder / "journal").is_dir():
+            raise StoreError(f"cannot make a store in {folder}: {error.strerror}") from error

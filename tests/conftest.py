@@ -1,0 +1,35 @@
+import os
+
+# Before anything imports a Channel Access library: it broadcasts by default.
+os.environ.update(
+    EPICS_CA_ADDR_LIST="127.0.0.1",
+    EPICS_CA_AUTO_ADDR_LIST="NO",
+    EPICS_CAS_INTF_ADDR_LIST="127.0.0.1",
+    EPICS_CAS_BEACON_ADDR_LIST="127.0.0.1",
+    EPICS_CAS_AUTO_BEACON_ADDR_LIST="NO",
+    EPICS_PVA_ADDR_LIST="127.0.0.1",
+    EPICS_PVA_AUTO_ADDR_LIST="NO",
+    MPLBACKEND="Agg",
+)
+
+import pytest
+from bluesky import RunEngine
+from bluesky.utils import DuringTask
+
+
+@pytest.fixture
+def RE():
+    """`RE(plan).plan_result` is what the plan returned."""
+    engine = RunEngine(call_returns_result=True, context_managers=[], during_task=DuringTask())
+    yield engine
+    if engine.state == "paused":
+        engine.halt()
+    engine.loop.call_soon_threadsafe(engine.loop.stop)
+
+
+@pytest.fixture
+def documents(RE):
+    """The (name, document) pairs that `RE` has emitted."""
+    collected = []
+    RE.subscribe(lambda name, document: collected.append((name, document)))
+    return collected
