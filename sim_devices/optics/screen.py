@@ -11,9 +11,7 @@ from scipy import fft
 
 from cdash_plans.checks import real_number, whole_number
 
-from .system import Field, System, disc
-
-NUMERICAL_APERTURE = 0.5
+from .system import NUMERICAL_APERTURE, Field, System, disc
 
 
 def smooth_screen(grid: int, rms: float, grain: float, rng: np.random.Generator) -> NDArray[Any]:
@@ -77,7 +75,8 @@ class ScreenSystem(System):
         self._slide = 0.0, 0.0
         # This tilt puts the axis in the middle of the FFT's output.
         centring = np.exp(2j * np.pi * (self._side // 2) * np.arange(self.grid) / self._side)
-        self._aperture = self.pupil * absorber * np.outer(centring, centring) / self.pupil.sum()
+        self._aperture = self.pupil * np.outer(centring, centring) / self.pupil.sum()
+        self._absorber = absorber
         self._update()
 
     @property
@@ -85,9 +84,10 @@ class ScreenSystem(System):
         return self._decorrelation is None
 
     def focal_field(self, field: Field) -> Field:
-        # One axis at a time, so that the padding's empty columns are not transformed.
-        focal: Field = fft.fft(fft.fft(field * self._transmission, self._side, -2), self._side)
-        return focal
+        return self._lens(field * self._transmission)
+
+    def clear_focal_field(self, field: Field) -> Field:
+        return self._lens(field * self._aperture.astype(np.complex64))
 
     def aim(self, y: float, x: float) -> None:
         self._slide = y / self._footprint, x / self._footprint
@@ -99,10 +99,17 @@ class ScreenSystem(System):
             self.phase = kept * self.phase + math.sqrt(1 - kept**2) * self._decorrelation.draw()
             self._update()
 
+    def _lens(self, field: Field) -> Field:
+        # One axis at a time, so that the padding's empty columns are not transformed.
+        focal: Field = fft.fft(fft.fft(field, self._side, -2), self._side)
+        return focal
+
     def _update(self) -> None:
         phase = self.phase
         if any(self._slide):
             cycles = fft.fftfreq(self.grid, 1 / self.grid)
             ramps = (np.exp(2j * np.pi * cycles * slide) for slide in self._slide)
             phase = fft.ifft2(fft.fft2(phase) * np.outer(*ramps)).real
-        self._transmission = (self._aperture * np.exp(1j * phase)).astype(np.complex64)
+        self._transmission = (self._aperture * self._absorber * np.exp(1j * phase)).astype(
+            np.complex64
+        )

@@ -1,5 +1,6 @@
 """What every optical system offers: from a field in the SLM's image to the focal plane."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -8,6 +9,8 @@ from numpy.typing import NDArray
 
 Field = NDArray[np.complex64]
 Intensity = NDArray[np.float32]
+
+NUMERICAL_APERTURE = 0.5
 
 
 class System(ABC):
@@ -40,6 +43,10 @@ class System(ABC):
         """The field around the beam's axis, where a perfect focus of a field of 1 peaks at 1."""
 
     @abstractmethod
+    def clear_focal_field(self, field: Field) -> Field:
+        """The same without the scatterer."""
+
+    @abstractmethod
     def aim(self, y: float, x: float) -> None:
         """Scan the beam's axis to another place in the sample."""
 
@@ -57,6 +64,16 @@ class System(ABC):
     def strehl(self, field: Field) -> float:
         """The focus's peak intensity over that of a perfect focus of the same power."""
         return float(self.focus(field).max() / self.pupil_power(field))
+
+    def scattering_events(self) -> float:
+        """The mean number for a photon: -ln of the overlap of the scattered and the clear beam."""
+        scattered = self.focal_field(self.uniform()).astype(complex)
+        clear = self.clear_focal_field(self.uniform()).astype(complex)
+        overlap = abs(np.vdot(clear, scattered)) / np.linalg.norm(clear) / np.linalg.norm(scattered)
+        return -2 * math.log(overlap)
+
+    def uniform(self) -> Field:
+        return np.ones((self.grid, self.grid), np.complex64)
 
 
 def intensity(field: Field) -> Intensity:
