@@ -125,8 +125,27 @@ class FolderStore(Store):
                 self._catalog = None
 
 
-def open_store(where: str | os.PathLike[str]) -> Store:
-    """Open the store in a folder, which is made if need be."""
+def open_store(
+    where: str | os.PathLike[str],
+    *,
+    api_key: str | None = None,
+    spool: str | os.PathLike[str] | None = None,
+) -> Store:
+    """Open the store in a folder, which is made if need be, or at the URL of a Tiled server.
+
+    Parameters
+    ----------
+    api_key
+        For a server. By default $TILED_API_KEY.
+    spool
+        Where runs are kept on their way to a server. By default $CDASH_SPOOL, or ~/.cdash/spool.
+    """
+    if isinstance(where, str) and "://" in where:
+        from .remote import RemoteStore
+
+        return RemoteStore(where, api_key, spool)
+    if api_key is not None or spool is not None:
+        raise ValueError("api_key and spool are for a store at a URL, not for a folder")
     return FolderStore(where)
 
 

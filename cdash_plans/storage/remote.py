@@ -1,0 +1,231 @@
+"""The store on a Tiled server: journals in a local spool folder, uploaded between runs."""
+
+import hashlib
+import logging
+import os
+import re
+import threading
+import time
+import weakref
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+from urllib.parse import parse_qs, urlsplit
+
+from filelock import FileLock, Timeout
+from tiled.client import Context, from_context
+
+from .errors import StoreError
+from .ingest import ingest, structure_clients
+from .journal import Document, JournalRun, journal_path, journal_uids, read_journals
+from .store import Store
+
+logger = logging.getLogger(__name__)
+
+_RETRY_PERIOD = 5.0
+_REQUEST_TIMEOUT = 30.0
+_HANDSHAKE_TIMEOUT = 5.0
+_CLOSING_PATIENCE = 60.0
+
+_stores: "weakref.WeakSet[RemoteStore]" = weakref.WeakSet()
+
+
+class _Unreachable(StoreError):
+    """The server is down, slow or out of order. Later it may not be."""
+
+
+class RemoteStore(Store):
+    """A run never waits for the server, and reaches it once, whenever that can be."""
+
+    def __init__(
+        self, url: str, api_key: str | None = None, spool: str | os.PathLike[str] | None = None
+    ) -> None:
+        self.url, key_in_url = _split_key(url)
+        self._api_key = api_key or key_in_url or os.environ.get("TILED_API_KEY")
+        if self._api_key and not re.fullmatch(r"[!-~]+", self._api_key):
+            raise StoreError("the API key holds a space, a line break or a character beyond ASCII")
+        self._closed = False
+        self._complaint = ""
+        self._reader: Any = None
+        try:
+            self._connect(lambda: None, _HANDSHAKE_TIMEOUT).context.close()
+        except _Unreachable as error:
+            self._complain(error)
+        name = re.sub(r"[^\w.-]+", "-", self.url.partition("://")[2])[:60]
+        digest = hashlib.sha256(self.url.encode()).hexdigest()[:8]
+        spools = Path(spool or os.environ.get("CDASH_SPOOL") or "~/.cdash/spool")
+        super().__init__(spools / f"{name}-{digest}")
+        self._receipts = self.folder / "uploaded"
+        self._refused: set[str] = set()
+        self._wake = threading.Event()
+        self._closing = False
+        _stores.add(self)
+        self._uploader = threading.Thread(target=self._work, name="upload", daemon=True)
+        self._uploader.start()
+
+    def __repr__(self) -> str:
+        return f"<Store at {self.url}>"
+
+    def __call__(self, name: str, document: Document) -> None:
+        super().__call__(name, document)
+        if name == "stop":
+            self._wake.set()
+
+    @property
+    def catalog(self) -> Any:
+        self.flush()
+        if self._reader is None:
+            self._connect(lambda: None, _HANDSHAKE_TIMEOUT).context.close()
+            context, path = Context.from_any_uri(self.url, api_key=self._api_key)
+            context.find_journal = self._find_journal
+            self._reader = from_context(context, structure_clients(), path)
+        if not _a_run_is_open():
+            self._upload(patience=-1)
+        return self._reader.sort(("start.time", 1))
+
+    def pending(self) -> list[JournalRun]:
+        """The finished runs that the server does not have yet."""
+        waiting = journal_uids(self._journals) - journal_uids(self._receipts)
+        return [run for run in read_journals(self._journals, waiting) if run.stop is not None]
+
+    def close(self) -> None:
+        """Upload what is left, if the server answers. The next `open_store` does the rest."""
+        super().close()
+        self._closing = True
+        self._wake.set()
+        self._uploader.join(0 if _a_run_is_open() else _CLOSING_PATIENCE)
+        if not self._closed and (left := len(self.pending())):
+            logger.warning("%d runs wait in %s to be uploaded to %s.", left, self.folder, self.url)
+        self._closed = True
+        if self._reader is not None:
+            self._reader.context.close()
+            self._reader = None
+
+    def _work(self) -> None:
+        while True:
+            last_round = self._closing
+            self._wake.clear()
+            try:
+                self._upload(patience=_CLOSING_PATIENCE if last_round else 0)
+            except Timeout:
+                pass  # Another thread or process is uploading from this spool.
+            except Exception as error:
+                self._complain(error)
+            if last_round:
+                return
+            self._wake.wait(_RETRY_PERIOD)
+
+    def _upload(self, patience: float) -> None:
+        self._wait_for_quiet()
+        if not self._due():
+            return
+        with FileLock(self.folder / "upload.lock", timeout=patience):
+            catalog = self._connect(self._wait_for_quiet, _REQUEST_TIMEOUT)
+            try:
+                for run in self._due():
+                    self._upload_run(catalog, run)
+            finally:
+                catalog.context.close()
+        if self._complaint:
+            logger.warning("%s answers again.", self.url)
+            self._complaint = ""
+
+    def _due(self) -> list[JournalRun]:
+        return [run for run in self.pending() if run.uid not in self._refused]
+
+    def _upload_run(self, catalog: Any, run: JournalRun) -> None:
+        try:
+            ingest(catalog, run, self._wait_for_quiet)
+        except Exception as error:
+            # Tiled's writer wraps what goes wrong beneath it.
+            if ours := _store_error_behind(error):
+                raise ours from None
+            self._refused.add(run.uid)
+            message = "Run %s is safe in %s, but %s cannot take it: %s"
+            logger.error(message, run.uid[:8], run.path, self.url, self._redact(error))
+        else:
+            self._receipts.mkdir(exist_ok=True)
+            journal_path(self._receipts, run.uid).touch()
+
+    def _wait_for_quiet(self) -> None:
+        """Tiled's client holds the GIL, which would slow a correction."""
+        while _a_run_is_open() and not self._closed:
+            time.sleep(0.1)
+        if self._closed and threading.current_thread() is self._uploader:
+            raise StoreError("the store was closed")
+
+    def _connect(self, before_request: Callable[[], None], timeout: float) -> Any:
+        def send_once(send: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+            before_request()
+            try:
+                response = send(*arguments, **options)
+            except Exception as error:
+                raise _Unreachable(f"{self.url} does not answer: {self._redact(error)}") from None
+            if response.status_code >= 502 or response.status_code == 429:
+                raise _Unreachable(f"{self.url} is unavailable ({response.status_code})")
+            if response.status_code in (401, 403):
+                raise StoreError(f"{self.url} refuses the API key, or it lacks a scope")
+            if response.status_code >= 500:
+                raise RuntimeError(f"the server failed ({response.status_code})")
+            return response
+
+        try:
+            context, path = _context_class(send_once).from_any_uri(
+                self.url, api_key=self._api_key, timeout=timeout
+            )
+            if context.server_info.authentication.required and not self._api_key:
+                raise StoreError(f"{self.url} needs an API key: set TILED_API_KEY")
+            return from_context(context, node_path_parts=path)
+        except StoreError:
+            raise
+        except Exception as error:
+            raise StoreError(f"{self.url} is no Tiled catalog: {self._redact(error)}") from None
+
+    def _complain(self, error: Exception) -> None:
+        if not self._complaint and not self._closed:
+            self._complaint = self._redact(error)
+            logger.warning("%s. Runs are kept here, and uploaded later.", self._complaint)
+
+    def _redact(self, error: Exception) -> str:
+        return str(error).replace(self._api_key, "***") if self._api_key else str(error)
+
+    def _find_journal(self, uid: str) -> JournalRun | None:
+        return next(iter(read_journals(self._journals, {uid} & journal_uids(self._journals))), None)
+
+
+def _a_run_is_open() -> bool:
+    return any(store._writer.busy for store in list(_stores))
+
+
+def _context_class(send_once: Callable[..., Any]) -> Any:
+    """A Tiled context whose requests go through `send_once`.
+
+    Left alone, Tiled repeats a failed request for most of a minute, and a repeated append could
+    store its rows twice.
+    """
+
+    class Guarded(Context):
+        def __setattr__(self, name: str, value: Any) -> None:
+            if name == "http_client":
+                send = value.send
+                value.send = lambda *arguments, **options: send_once(send, *arguments, **options)
+            super().__setattr__(name, value)
+
+    return Guarded
+
+
+def _store_error_behind(error: BaseException | None) -> StoreError | None:
+    while error is not None and not isinstance(error, StoreError):
+        error = error.__cause__ or error.__context__
+    return error
+
+
+def _split_key(url: str) -> tuple[str, str | None]:
+    """The URL without secrets, and the key that Tiled's own links carry in their query."""
+    parts = urlsplit(url.strip())
+    if parts.scheme not in ("http", "https") or not parts.hostname:
+        raise StoreError("a store's URL must start with http:// or https:// and name a host")
+    if "@" in parts.netloc:
+        raise StoreError("a store's URL takes no user or password: set TILED_API_KEY")
+    key = parse_qs(parts.query).get("api_key", [None])[0]
+    return f"{parts.scheme}://{parts.netloc}{parts.path.rstrip('/')}", key
