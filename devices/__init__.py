@@ -1,5 +1,6 @@
 """ophyd devices for C-DASH. The `Soft...` classes wrap a lab's own driver functions."""
 
+from .attenuator import AttenuatorTable
 from .detectors import SoftPhotodiode, SoftPMT
 from .driver import DeviceError, DeviceTimeout
 from .files import read_efficiency_table, read_flatness_map, read_phase_table
@@ -8,6 +9,7 @@ from .laser import SoftLaserPower
 from .slm import SoftSLM
 
 __all__ = [
+    "AttenuatorTable",
     "DeviceError",
     "DeviceTimeout",
     "EfficiencyTable",

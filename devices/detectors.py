@@ -8,16 +8,16 @@ from typing import Any
 
 from ophyd import Component, Signal
 
-from .base import Quantity, SoftDevice, seconds
+from .base import CalibratedDevice, Quantity, Setting, seconds
 from .driver import CallStatus, require_function, sleep_until
 
 _ANALOG_SAMPLE_PERIOD = 1e-4
 
 
-class _SoftDetector(SoftDevice):
+class _SoftDetector(CalibratedDevice):
     value = Component(Quantity, value=math.nan, kind="hinted")
     dwell = seconds(at_least=0)
-    dark_level = Component(Quantity, value=0.0, bounds={}, kind="config")
+    dark_level = Component(Setting, value=0.0, bounds={}, kind="config")
     saturation = Component(Quantity, value=0.0, bounds={"at_least": 0}, kind="config")
 
     def __init__(

@@ -6,12 +6,13 @@ import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from ophyd import Component, Signal
+from ophyd import Component, Signal, Staged
 from ophyd.utils import LimitError
 
 from cdash_plans.checks import real_number
 
-from .base import Quantity, SoftDevice, seconds
+from .attenuator import AttenuatorTable
+from .base import CalibratedDevice, Quantity, Setting, seconds, table_from_text
 from .driver import CallStatus, DeviceError, DriverThread, require_function, sleep_until
 
 logger = logging.getLogger(__name__)
@@ -35,7 +36,20 @@ class _Request(Quantity):
         super().put(value)
 
 
-class SoftLaserPower(SoftDevice):
+class _AttenuatorField(Setting):
+    """The laser's attenuator table, as JSON text."""
+
+    def put(self, value: AttenuatorTable | str | None, **kwargs: Any) -> None:
+        table = value
+        if isinstance(value, str):
+            table = table_from_text(AttenuatorTable, self.name, value)
+        if not isinstance(table, AttenuatorTable | None):
+            raise TypeError(f"{self.name} must be an AttenuatorTable, not {type(value).__name__}")
+        self.parent._use_table(table)
+        super().put(table.to_text() if table else "", **kwargs)
+
+
+class SoftLaserPower(CalibratedDevice):
     """Laser power behind a lab's own functions. Nothing outside `limits` is ever written.
 
     Making the device writes nothing, so its power reads NaN until it is first set.
@@ -51,6 +65,9 @@ class SoftLaserPower(SoftDevice):
     write_shutter
         Opens the shutter for True and closes it for False. Without one, closing `shutter` drops
         the power to the lower limit, and opening it or setting a power brings the light back.
+    attenuator_table
+        The true power at each value that `write_power` is given. Loading one leaves the light as
+        it is, and restates the power.
     close_on_pause
         Close the shutter while the RunEngine is paused or suspended.
     settle_time
@@ -72,6 +89,7 @@ class SoftLaserPower(SoftDevice):
     low_limit = Component(Quantity, value=0.0, kind="config")
     high_limit = Component(Quantity, value=0.0, kind="config")
     has_shutter = Component(Signal, value=False, kind="config")
+    attenuator_table = Component(_AttenuatorField, value="", kind="config")
     settle_time = seconds(at_least=0)
 
     def __init__(
@@ -82,6 +100,7 @@ class SoftLaserPower(SoftDevice):
         name: str = "laser",
         read_power: Callable[[], float] | None = None,
         write_shutter: Callable[[bool], object] | None = None,
+        attenuator_table: AttenuatorTable | None = None,
         close_on_pause: bool = True,
         settle_time: float = 0.0,
         units: str = "mW",
@@ -119,6 +138,8 @@ class SoftLaserPower(SoftDevice):
         self._wanted_open = write_shutter is None
         self._reopen = False
         self.shutter.record(int(self._wanted_open))
+        self._table: AttenuatorTable | None = None
+        self.attenuator_table.put(attenuator_table)
 
     @property
     def limits(self) -> tuple[float, float]:
@@ -146,9 +167,30 @@ class SoftLaserPower(SoftDevice):
         reading: dict[str, Any] = super().read()
         return reading
 
+    def _use_table(self, table: AttenuatorTable | None) -> None:
+        if self._staged == Staged.yes:
+            raise RuntimeError(f"{self.name} is in a run, which has recorded its configuration")
+        setting, shown = self._setting_for(self._wanted_power), self.power.get()
+        self._table = table
+        if not math.isnan(setting):
+            was_applied = shown == self._wanted_power
+            self._wanted_power = self._power_at(setting)
+            self.setpoint.record(self._wanted_power)
+            if was_applied:
+                self.power.put(self._wanted_power)
+
+    def _setting_for(self, power: float) -> float:
+        if self._table is None or math.isnan(power):
+            return power
+        low, high = self.limits
+        return min(max(self._table.setting_for(power), low), high)
+
+    def _power_at(self, setting: float) -> float:
+        return self._table.power_at(setting) if self._table else setting
+
     def _fetch_power(self) -> None:
         assert self._read_power is not None
-        power = float(self._read_power())
+        power = self._power_at(float(self._read_power()))
         self.power.put(power)
         if math.isnan(self._wanted_power) and self.limits[0] <= power <= self.limits[1]:
             self._wanted_power = power
@@ -172,9 +214,10 @@ class SoftLaserPower(SoftDevice):
     def _apply_power(self) -> None:
         setpoint, is_open = self._wanted_power, self._wanted_open
         stands_in = self._write_shutter is None
-        power = self.limits[0] if stands_in and not is_open else setpoint
+        shut = stands_in and not is_open
+        power = self.limits[0] if shut else setpoint
         if not math.isnan(power):
-            self._write_power(power)
+            self._write_power(power if shut else self._setting_for(power))
             self._settle()
             self.power.put(power)
         self.setpoint.record(setpoint)

@@ -10,8 +10,9 @@ from typing import Any
 from ophyd import Component, Signal, Staged
 
 from cdash_plans.algorithm import PhaseStep, Wavefront
+from cdash_plans.checks import whole_number
 
-from .base import Quantity, SoftDevice, seconds
+from .base import CalibratedDevice, Setting, table_from_text
 from .driver import CallStatus, require_function, sleep_until
 from .files import read_efficiency_table, read_flatness_map, read_phase_table
 from .files.source import FilePath
@@ -19,9 +20,11 @@ from .hologram import EfficiencyTable, Encoder, Encoding, FlatnessMap, PhaseTabl
 from .hologram.encoder import Frame, Target
 from .hologram.encoding import pixel_pair
 
+_MAX_FRAME_LAG = 16
 
-class _EncodingField(Quantity):
-    """A view of one field of the SLM's `encoding`."""
+
+class _EncodingField(Setting):
+    """A view of one field of the SLM's `encoding`. Tables are JSON text, in and out."""
 
     def get(self, **_: Any) -> Any:
         self._readback = self.parent.encoding.recorded(self.attr_name)
@@ -34,18 +37,17 @@ class _EncodingField(Quantity):
     def put(self, value: Any, **_: Any) -> None:
         self.parent.reconfigure(**{self.attr_name: value})
 
-    def set(self, value: Any, **_: Any) -> CallStatus:
-        self.put(value)
-        status = CallStatus(self.name, self.get, 0)
-        status.finish()
-        return status
+
+class _FrameLag(Setting):
+    def put(self, value: Any, **kwargs: Any) -> None:
+        super().put(whole_number(self.name, value, 0, _MAX_FRAME_LAG), **kwargs)
 
 
 def _field(units: str = "") -> Component:
     return Component(_EncodingField, units=units, kind="config")
 
 
-class SoftSLM(SoftDevice):
+class SoftSLM(CalibratedDevice):
     """A phase-only SLM behind a lab's own function. It encodes the wavefronts that it is set to.
 
     Parameters
@@ -67,6 +69,8 @@ class SoftSLM(SoftDevice):
         phase 2 pi g / 2 ** `bit_depth`. Without an efficiency table, the analytic one is used.
     settle_time
         Seconds from the return of `write_frame` until the light has changed.
+    frame_lag
+        How many more writes it takes until a frame appears. Each frame is repeated that often.
     timeout
         Seconds beyond that after which a write fails.
     """
@@ -82,7 +86,8 @@ class SoftSLM(SoftDevice):
     phase_table = _field()
     efficiency_table = _field()
     flatness_map = _field()
-    settle_time = seconds(at_least=0)
+    settle_time = Component(Setting, value=0.0, units="s", bounds={"at_least": 0}, kind="config")
+    frame_lag = Component(_FrameLag, value=0, kind="config")
 
     def __init__(
         self,
@@ -100,6 +105,7 @@ class SoftSLM(SoftDevice):
         efficiency_table: EfficiencyTable | FilePath | None = None,
         flatness_map: FlatnessMap | FilePath | None = None,
         settle_time: float = 0.0,
+        frame_lag: int = 0,
         timeout: float = 5.0,
         **kwargs: Any,
     ) -> None:
@@ -122,6 +128,7 @@ class SoftSLM(SoftDevice):
         self._frames = _FrameSupply(Encoder(encoding))
         super().__init__(name=name, timeout=timeout, repeat_last=True, **kwargs)
         self.settle_time.put(settle_time)
+        self.frame_lag.put(frame_lag)
         self._write_frame = write_frame
         self.frame: Frame | None = None
         """The panel as it was last written."""
@@ -136,6 +143,7 @@ class SoftSLM(SoftDevice):
             raise RuntimeError(f"{self.name} is in a run, which has recorded its configuration")
         encoding = dataclasses.replace(self.encoding, **_read_files(**changes))
         self._frames = _FrameSupply(Encoder(encoding))
+        self.forget_calibration(*changes)
 
     def check_value(self, value: Target) -> None:
         try:
@@ -147,10 +155,12 @@ class SoftSLM(SoftDevice):
         """Show `value`. The status finishes when the panel has settled."""
         self.check_value(value)
         settle_time, frames = self.settle_time.get(), self._frames
+        writes = 1 + self.frame_lag.get()
 
         def show() -> None:
             frame = frames.take(value)
-            self._write_frame(frame)
+            for _ in range(writes):
+                self._write_frame(frame)
             settled = time.perf_counter() + settle_time
             self.frame = frame
             self.frame_count.put(self.frame_count.get() + 1)
@@ -210,9 +220,13 @@ def _read_files(**fields: Any) -> dict[str, Any]:
         "efficiency_table": read_efficiency_table,
         "flatness_map": read_flatness_map,
     }
-    return {
-        name: readers[name](value)
-        if name in readers and isinstance(value, str | os.PathLike)
-        else value
-        for name, value in fields.items()
-    }
+    tables: dict[str, Any] = {"phase_table": PhaseTable, "efficiency_table": EfficiencyTable}
+
+    def read(name: str, value: Any) -> Any:
+        if name in tables and isinstance(value, str) and value[:2] in ("", '{"'):
+            return table_from_text(tables[name], name, value)
+        if name in readers and isinstance(value, str | os.PathLike):
+            return readers[name](value)
+        return value
+
+    return {name: read(name, value) for name, value in fields.items()}
