@@ -46,11 +46,11 @@ def compare(before: Sequence[float], after: Sequence[float]) -> Outcome:
     gained = new - old > _SIGNIFICANT * math.hypot(old_error, new_error)
     if old <= 0:
         verdict, opening = ("corrected", "Corrected") if gained else ("no light", "No light")
-        message = f"{opening}: the signal went from nothing to {new:.4g}."
+        message = f"{opening}: the signal went from nothing to {new:.5g}."
         return Outcome(verdict, message, old, new)
     ratio = new / old
     error = math.hypot(new_error, ratio * old_error) / old
-    figures = f"from {old:.4g} to {new:.4g} at equal power, {ratio:.2f} +/- {error:.2f}-fold"
+    figures = f"from {old:.5g} to {new:.5g} at equal power, {ratio:.2f} +/- {error:.2f}-fold"
     if gained and ratio >= _WORTHWHILE:
         return Outcome("corrected", f"The signal rose {figures}.", old, new, ratio, error)
     message = (

@@ -32,23 +32,28 @@ class RunRecord:
         self.stop: Document | None = None
         self.descriptors: dict[str, Document] = {}
         self._rows: dict[str, dict[int, Document]] = {}
-        streams: dict[str, dict[int, Document]] = {}
+        self._rows_by_descriptor: dict[str, dict[int, Document]] = {}
         for name, document in documents:
-            if name == "start":
-                if self.start:
-                    raise ValueError("these documents hold more than one run")
-                self.start = dict(document)
-                require_known_format(f"run {self.uid[:8]}", document.get("format_version", 1))
-            elif name == "descriptor":
-                self.descriptors.setdefault(document["name"], document)
-                streams[document["uid"]] = self._rows.setdefault(document["name"], {})
-            elif name in ("event", "event_page"):
-                for event in [document] if name == "event" else unpack_event_page(document):
-                    streams[event["descriptor"]][event["seq_num"]] = _with_nan(event["data"])
-            elif name == "stop":
-                self.stop = dict(document)
+            self.add(name, document)
         if not self.start:
             raise ValueError("these documents hold no run")
+
+    def add(self, name: str, document: Any) -> None:
+        """Take in the run's next document."""
+        if name == "start":
+            if self.start:
+                raise ValueError("these documents hold more than one run")
+            self.start = dict(document)
+            require_known_format(f"run {self.uid[:8]}", document.get("format_version", 1))
+        elif name == "descriptor":
+            self.descriptors.setdefault(document["name"], document)
+            self._rows_by_descriptor[document["uid"]] = self._rows.setdefault(document["name"], {})
+        elif name in ("event", "event_page"):
+            for event in [document] if name == "event" else unpack_event_page(document):
+                rows = self._rows_by_descriptor[event["descriptor"]]
+                rows[event["seq_num"]] = _with_nan(event["data"])
+        elif name == "stop":
+            self.stop = dict(document)
 
     @staticmethod
     def of(run: Any) -> "RunRecord":
