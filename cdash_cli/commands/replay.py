@@ -1,0 +1,29 @@
+"""Recompute a stored correction from its raw readings, and check it against the stored weights."""
+
+import argparse
+
+from ..options import add_run_arguments, open_existing_store
+from ..text import printable
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_run_arguments(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from cdash_plans import replay
+    from cdash_plans.storage.record import RunRecord
+
+    with open_existing_store(arguments.store) as store:
+        record = RunRecord(store.find(arguments.run))
+    correction = replay(record, arguments.measurement)
+    total = len(record.rows("primary"))
+    count = total if arguments.measurement is None else arguments.measurement
+    print(
+        f"Run {record.uid[:8]}: replayed {count} of {total} mode measurements from the raw "
+        f"readings; the weights of all {correction.weights.size} modes match the stored ones."
+    )
+    if correction.outcome:
+        print(printable(correction.outcome.message))
+    elif count == total:
+        print(printable((record.stop or {}).get("reason", "The run is still going on.")))

@@ -1,0 +1,71 @@
+"""Open IPython with RE, db, the devices and the plans. The rig is simulated by default."""
+
+import argparse
+from pathlib import Path
+
+from ..options import add_store_option
+
+_BANNER = """
+Devices: {devices}.  Runs go to {store}; db is its catalog.
+  RE(cdash({arguments}))
+  replay(db[-1])
+  RE(apply_correction(slm, load_correction(db[-1])))
+"""
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_store_option(parser)
+    rig = parser.add_mutually_exclusive_group()
+    rig.add_argument("--startup", type=Path, metavar="FILE", help="Python that makes the devices")
+    rig.add_argument("--prefix", metavar="P", help="use the rig that `cdash ioc` serves under P")
+    parser.add_argument("--no-plot", action="store_true", help="open no live plot")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from contextlib import ExitStack
+
+    import IPython
+    from bluesky import plan_stubs, plans
+    from databroker.queries import Key
+
+    import cdash_plans
+    from cdash_plans import views
+
+    from ..engine import engine_for
+    from ..rigs import load_rig
+
+    if arguments.prefix is None:
+        rig = load_rig(arguments.startup)
+    else:
+        from devices.epics import connect
+
+        rig = connect(arguments.prefix)
+    with ExitStack() as stack:
+        store = stack.enter_context(cdash_plans.open_store(arguments.store))
+        if (engine := rig.get("RE")) is None:
+            engine = engine_for(store)
+        else:
+            engine.subscribe(store)
+        stack.callback(lambda: engine.state == "paused" and engine.abort("the shell was closed"))
+        if not arguments.no_plot and views.has_display():
+            engine.subscribe(stack.enter_context(views.LivePlot()))
+        namespace = {
+            **{name: getattr(cdash_plans, name) for name in cdash_plans.__all__},
+            **{name: getattr(views, name) for name in views.__all__},
+            "bp": plans,
+            "bps": plan_stubs,
+            "Key": Key,
+            "RE": engine,
+            "store": store,
+            "db": store.catalog,
+            **rig,
+        }
+        extras = [role for role in ("photodiode", "laser") if rig.get(role) is not None]
+        print(
+            _BANNER.format(
+                devices=", ".join(["pmt", "slm", *extras]),
+                store=store.folder,
+                arguments=", ".join(["pmt", "slm", *(f"{role}={role}" for role in extras)]),
+            )
+        )
+        IPython.start_ipython(["--no-banner"], user_ns=namespace)

@@ -1,0 +1,45 @@
+"""A run as files. This is here because rebuilding the panel's image takes the SLM's encoder."""
+
+from collections.abc import Iterator
+from dataclasses import fields
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+from cdash_plans import Correction, load_correction, replay
+from cdash_plans.storage.export import write_metadata, write_tables
+from cdash_plans.storage.record import RunRecord
+from cdash_plans.views import report
+from devices.hologram import Encoder, Encoding
+
+_FIELD_SIZE = 400
+
+
+def export_run(record: RunRecord, folder: Path, measurement: int | None = None) -> Iterator[Path]:
+    """Write what the run has to give, and yield each file. `measurement` is as for `replay`."""
+    correction = None
+    if measurement is not None:
+        correction = replay(record, measurement)
+    elif record.rows("setup") and "setup" in record.rows("setup")[0]:
+        correction = load_correction(record)
+    folder.mkdir(parents=True, exist_ok=True)
+    yield write_metadata(record, folder)
+    yield from write_tables(record, folder)
+    if correction is not None:
+        yield from _export_correction(record, correction, folder)
+
+
+def _export_correction(record: RunRecord, correction: Correction, folder: Path) -> Iterator[Path]:
+    size = correction.geometry.get("pattern_size", _FIELD_SIZE)
+    np.save(folder / "field.npy", correction.field(size), allow_pickle=False)
+    yield folder / "field.npy"
+    # An ideal modulator, or a lab's own SLM class, records no encoding and has no such image.
+    for device in record.descriptors["setup"]["configuration"]:
+        configuration = record.configuration(device)
+        if all(field.name in configuration for field in fields(Encoding)):
+            frame = Encoder(Encoding.from_record(configuration)).frame(correction)
+            Image.fromarray(frame).save(folder / "panel.png")
+            yield folder / "panel.png"
+    report(record).savefig(folder / "report.png")
+    yield folder / "report.png"
