@@ -17,6 +17,8 @@ from .system import Field
 # Noise is drawn at this pitch whatever the grid, so that a seed means one medium on all grids.
 _NOISE_PITCH = 0.6
 _SHEET_WIDTHS = 4
+# Rice's formula for the zeros of noise under a Gaussian blur.
+_DOMAIN_PER_GRAIN = math.pi * math.sqrt(2)
 
 
 class Medium(ABC):
@@ -67,8 +69,8 @@ class TwoComponentMedium(Medium):
 class FluctuatingMedium(Medium):
     """Water whose index is drawn anew for each read inside `region`, and is constant along z.
 
-    There it spans +- `contrast` and varies over `grain` (the full width at half maximum of a
-    Gaussian blur). A continuous index has no components, so the slices are phase screens.
+    There it spans +- `contrast`, and changes sign every `domain` wavelengths on average. A
+    continuous index has no components, so the slices are phase screens.
     """
 
     static = False
@@ -82,7 +84,7 @@ class FluctuatingMedium(Medium):
         top: float = 35.0,
         thickness: float = 6.0,
         contrast: float = 0.2,
-        grain: float = 2.5,
+        domain: float = 2.5,
         num_slices: int = 1,
     ) -> None:
         super().__init__(grid, top, thickness, whole_number("num_slices", num_slices, 1))
@@ -91,7 +93,7 @@ class FluctuatingMedium(Medium):
         self._half_step = transfer(grid, WATER, self.step / 2)
         # Windows at random places on one large sheet cost nothing to draw.
         noise = rng.standard_normal((_SHEET_WIDTHS * grid.samples,) * 2, np.float32)
-        sheet = gaussian_filter(noise, grain / math.sqrt(8 * math.log(2)) / grid.pitch, mode="wrap")
+        sheet = gaussian_filter(noise, domain / _DOMAIN_PER_GRAIN / grid.pitch, mode="wrap")
         index_step = contrast * np.clip(sheet / (3 * sheet.std()), -1, 1)
         self._sheet = np.exp(2j * np.pi * self.step * index_step).astype(np.complex64)
         self.advance()

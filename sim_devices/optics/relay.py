@@ -1,9 +1,9 @@
 """From the panel, through the iris, to the plane of the objective's pupil."""
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
+from scipy import fft
+
+from cdash_plans.algorithm.modes import axis_wave
 
 from .system import Field
 
@@ -37,19 +37,22 @@ class Relay:
         cycles = np.arange(-int(iris_radius), int(iris_radius) + 1)
         if cycles.size > grid:
             raise ValueError(f"an iris_radius of {iris_radius:g} needs a grid of {cycles.size}")
-        self._iris = np.hypot(cycles[:, None], cycles) <= iris_radius
-        # Only the few frequencies inside the iris are needed, so matrices beat an FFT.
-        self._down = _waves(-cycles, size) / size
-        self._across = np.ascontiguousarray(_waves(-cycles - carrier, size).T) / size
-        self._onto_grid = _waves(cycles, grid)
+        self._cycles = cycles
+        # The FFT counts from the first sample, and both squares from their middles.
+        shift = np.exp(1j * np.pi * cycles * (1 / grid - 1 / size))
+        iris = np.hypot(cycles[:, None], cycles) <= iris_radius
+        self._iris = (iris * np.outer(shift, shift)).astype(np.complex64)
+        self._untilt = axis_wave(-carrier, size).astype(np.complex64) if carrier else None
 
     def field(self, reflected: Field) -> Field:
         """The field in the pupil's plane, from the field that leaves the panel's `window`."""
-        spectrum = self._down @ reflected @ self._across * self._iris
-        field: Field = self._onto_grid.T @ spectrum @ self._onto_grid
+        # FFTs and no matrices: the threads of BLAS crawl when the other cores are busy.
+        if self._untilt is not None:
+            reflected = reflected * self._untilt
+        cycles = self._cycles
+        along_rows = fft.fft(reflected, norm="forward")[:, cycles]
+        passed = fft.fft(along_rows, axis=0, norm="forward")[cycles] * self._iris
+        spectrum = np.zeros((self.grid, self.grid), np.complex64)
+        spectrum[cycles[:, None], cycles] = passed
+        field: Field = fft.ifft2(spectrum, norm="forward", overwrite_x=True)
         return field
-
-
-def _waves(cycles: NDArray[Any], size: int) -> Field:
-    position = (np.arange(size) - (size - 1) / 2) / size
-    return np.exp(2j * np.pi * np.outer(cycles, position)).astype(np.complex64)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,7 +25,8 @@ class VolumeSystem(System):
     ----------
     conjugate
         None for the pupil. Otherwise the height, in wavelengths, of the plane that the SLM is
-        imaged into; its pattern is then the square around the cone of light there.
+        imaged into. Its pattern is then the square around the round pupil's cone there, and all
+        of that square is lit evenly.
     """
 
     def __init__(self, medium: Medium, conjugate: float | None = None) -> None:
@@ -38,19 +40,21 @@ class VolumeSystem(System):
                 f"the cone of light is wider than the grid's {grid.width:g} wavelengths"
             )
 
-        diameter = 2 * NUMERICAL_APERTURE * grid.width
-        cycles = np.arange(-int(diameter / 2), int(diameter / 2) + 1)
-        self.pupil = disc(len(cycles), diameter)
-        self._place = cycles[:, None], cycles
-        # Alternating signs put the focus in the middle of the grid.
-        self._beam = (self.pupil * (-1.0) ** (cycles[:, None] + cycles)).astype(np.complex64)
-        if conjugate is not None:
-            cone = fft.ifft2(self._embed(self._beam) * transfer(grid, WATER, -conjugate))
-            side = 2 * round(self.cone_diameter(conjugate) / grid.pitch / 2) + 1
-            self._place = grid.middle(side)  # type: ignore[assignment]
-            self._beam = cone[self._place]
-            self.pupil = disc(side, side)
-        self._illumination = intensity(self._beam) / intensity(self._beam).sum(dtype=float)
+        if conjugate is None:
+            diameter = 2 * NUMERICAL_APERTURE * grid.width
+            cycles = np.arange(-int(diameter / 2), int(diameter / 2) + 1)
+            self.pupil = disc(len(cycles), diameter)
+            self._place: tuple[Any, Any] = cycles[:, None], cycles
+            # Alternating signs put the focus in the middle of the grid.
+            beam = self.pupil * (-1.0) ** (cycles[:, None] + cycles)
+        else:
+            reach = round(self.cone_diameter(conjugate) / grid.pitch / 2)
+            position = np.arange(-reach, reach + 1) * grid.pitch
+            self.pupil = disc(len(position), math.inf)
+            self._place = grid.middle(len(position))
+            to_focus = np.sqrt(position[:, None] ** 2 + position**2 + conjugate**2)
+            beam = np.exp(-2j * np.pi * WATER * to_focus)
+        self._beam = beam.astype(np.complex64)
         self._beam /= np.abs(self.clear_focal_field(self.uniform())).max()
 
     @staticmethod
@@ -66,10 +70,6 @@ class VolumeSystem(System):
 
     def aim(self, y: float, x: float) -> None:
         self._shift = round(y / self.pixel), round(x / self.pixel)
-
-    def pupil_power(self, field: Field) -> NDArray[np.float64]:
-        power: NDArray[np.float64] = (intensity(field) * self._illumination).sum(axis=(-2, -1))
-        return power
 
     def focal_field(self, field: Field) -> Field:
         spectrum = self._spectrum(field, self.medium.top)

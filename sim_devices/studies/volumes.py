@@ -70,6 +70,7 @@ class Thin(_Static):
     title = "A thin scatterer, 60 to 64 wavelengths above the focus"
     make_medium = staticmethod(thin_medium)
     conjugate_height = 64
+    num_seeds = 10
     paper_events, paper_strehl = (3.8, 1.0), (0.06, 0.02)
     paper: ClassVar = {
         ("sample-conjugate", "cdash"): (26, 0.66, 0.03),
@@ -123,7 +124,7 @@ class Fluctuating(_Volume):
         seen["upright"] = np.s_[:] if trial.variant.startswith("sample") else np.s_[::-1, ::-1]
         light = np.abs(seen["mask"][seen["upright"]]) ** 2
         seen["letter"] = light[letter].mean() / light[system.pupil & ~letter].mean()
-        seen["power"] = bench.power(correction)
+        seen["limit"] = (1 - letter[system.pupil].mean()) ** -bench.nonlinearity
         return seen
 
     def rows(self, results: Results) -> Iterator[Row]:
@@ -131,10 +132,9 @@ class Fluctuating(_Volume):
             for (method, name), paper in zip(METHOD_NAMES.items(), figures, strict=True):
                 runs = results(variant, method)
                 yield self.row(f"enhancement, {variant}, {name}", enhancements(runs), *paper)
-        for variant in self.variants:
-            runs = results(variant, "cdash")
-            gains = enhancements(runs) * observed(runs, "power") ** 2
-            yield self.row(f"enhancement at equal laser power, {variant}, C-DASH", gains)
+        for conjugate in _CONJUGATES:
+            limits = observed(results(f"{conjugate}, 12 steps", "cdash"), "limit")
+            yield self.row(f'enhancement if no light met the "R", {conjugate}', limits[:1])
         letter = observed(results("sample-conjugate, 12 steps", "cdash"), "letter")
         yield self.row('mask intensity in the "R" over that around it', letter)
 
