@@ -2,6 +2,7 @@
 
 import math
 from numbers import Integral, Real
+from typing import Any
 
 MAX_MODES = 65_536
 MAX_STEPS = 1_024
@@ -14,9 +15,9 @@ MAX_FILE_BYTES = 256 * 2**20
 def whole_number(name: str, value: object, low: float, high: float = math.inf) -> int:
     """Return `value` as an int from `low` to `high`, or raise ValueError."""
     if isinstance(value, Real) and not isinstance(value, bool):
-        whole = isinstance(value, Integral) or float(value).is_integer()
-        if whole and low <= float(value) <= high:
-            return int(value)  # type: ignore[call-overload]
+        number: Any = value
+        if (isinstance(value, Integral) or float(value).is_integer()) and low <= number <= high:
+            return int(number)
     span = f"of at least {low}" if high == math.inf else f"from {low} to {high}"
     raise ValueError(f"{name} must be a whole number {span}, not {value!r}")
 
@@ -32,7 +33,10 @@ def real_number(
 ) -> float:
     """Return `value` as a finite float within the given bounds, or raise ValueError."""
     if isinstance(value, Real) and not isinstance(value, bool):
-        number = float(value)
+        try:
+            number = float(value)
+        except OverflowError:
+            number = math.inf
         if (
             math.isfinite(number)
             and (above is None or number > above)

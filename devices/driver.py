@@ -101,15 +101,15 @@ class DriverThread:
             if self._inbox is None:
                 self._inbox = self._start()
             self._inbox.put(status)
+        _watchdog.watch(self)
         return status
 
     def _start(self) -> "queue.SimpleQueue[CallStatus | None]":
         inbox: queue.SimpleQueue[CallStatus | None] = queue.SimpleQueue()
-        # Weak references let the threads end when the device is dropped.
+        # A weak reference lets the thread end when the device is dropped.
         owner = weakref.ref(self)
         weakref.finalize(self, inbox.put, None)
-        for job in (_work, _watch):
-            threading.Thread(target=job, args=(owner, inbox), name=self.name, daemon=True).start()
+        threading.Thread(target=_work, args=(owner, inbox), name=self.name, daemon=True).start()
         return inbox
 
     def _run(self, status: CallStatus) -> None:
@@ -128,19 +128,23 @@ class DriverThread:
             self._pending.popleft()
         status.finish(error)
 
-    def _abandon_if_overdue(self, inbox: "queue.SimpleQueue[CallStatus | None]") -> bool:
+    def check(self) -> None:
+        """Fail the running call if it is overdue, and have the watchdog look again if need be."""
+        overdue = None
         with self._lock:
-            if not self._pending or time.monotonic() < self._pending[0].deadline:
-                return False
-            overdue = self._pending.popleft()
-            while not inbox.empty():
-                inbox.get()
-            inbox.put(None)
-            self._inbox = self._start()
-            for waiting in self._pending:
-                self._inbox.put(waiting)
-        overdue.finish(DeviceTimeout(f"{self.name} did not answer within {overdue.timeout:g} s"))
-        return True
+            if self._inbox and self._pending and time.monotonic() > self._pending[0].deadline:
+                overdue = self._pending.popleft()
+                while not self._inbox.empty():
+                    self._inbox.get()
+                self._inbox.put(None)
+                self._inbox = self._start()
+                for waiting in self._pending:
+                    self._inbox.put(waiting)
+            if self._pending:
+                _watchdog.watch(self)
+        if overdue:
+            late = f"{self.name} did not answer within {overdue.timeout:g} s"
+            overdue.finish(DeviceTimeout(late))
 
 
 def _work(owner: "weakref.ref[DriverThread]", inbox: queue.SimpleQueue[CallStatus | None]) -> None:
@@ -149,10 +153,34 @@ def _work(owner: "weakref.ref[DriverThread]", inbox: queue.SimpleQueue[CallStatu
         del status, driver
 
 
-def _watch(owner: "weakref.ref[DriverThread]", inbox: queue.SimpleQueue[CallStatus | None]) -> None:
-    while (driver := owner()) and not driver._abandon_if_overdue(inbox):
-        del driver
-        time.sleep(_WATCH_PERIOD)
+class _Watchdog:
+    """One thread for all drivers with a call under way. It ends when there is none."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._busy: set[DriverThread] = set()
+        self._thread: threading.Thread | None = None
+
+    def watch(self, driver: DriverThread) -> None:
+        with self._lock:
+            self._busy.add(driver)
+            if self._thread is None:
+                self._thread = threading.Thread(target=self._patrol, name="watchdog", daemon=True)
+                self._thread.start()
+
+    def _patrol(self) -> None:
+        while True:
+            time.sleep(_WATCH_PERIOD)
+            with self._lock:
+                drivers, self._busy = self._busy, set()
+                if not drivers:
+                    self._thread = None
+                    return
+            while drivers:
+                drivers.pop().check()
+
+
+_watchdog = _Watchdog()
 
 
 def sleep_until(moment: float) -> None:

@@ -35,6 +35,8 @@ def run(arguments: argparse.Namespace) -> None:
     with ExitStack() as stack:
         store = stack.enter_context(open_store(arguments.store))
         engine = engine_for(store)
+        uids: list[str] = []
+        engine.subscribe(lambda _, start: uids.append(start["uid"]), "start")
         if arguments.live:
             engine.subscribe(stack.enter_context(LivePlot()))
         plan = cdash(
@@ -47,11 +49,12 @@ def run(arguments: argparse.Namespace) -> None:
             md={"sample": "simulated dye layer", "seed": arguments.seed},
         )
         try:
-            (uid,) = engine(plan)
+            engine(plan)
         except RunEngineInterrupted:
             # There is no prompt to pause to.
             engine.abort("Ctrl-C")
             raise KeyboardInterrupt from None
+        uid = uids[0]
         picture = arguments.report or store.folder / f"report-{uid[:8]}.png"
         picture.parent.mkdir(parents=True, exist_ok=True)
         report(store.find(uid), focus=(before, microscope.focus())).savefig(picture)

@@ -59,7 +59,8 @@ def parse_columns(data: bytes) -> Columns:
     if first and not _COMMENT.match(lines[first - 1][1].lstrip()):
         above = _cells(lines[first - 1][1], delimiter)
         # A first row with a slip in it must not pass for the header.
-        if len(above) <= width and _NUMBER.fullmatch(above[0]):
+        is_title = first == 1 or len(above) != width
+        if len(above) <= width and any(map(_NUMBER.fullmatch, above[: 1 if is_title else None])):
             first -= 1
     rows = []
     for number, line in lines[first:]:

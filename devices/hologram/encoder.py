@@ -1,5 +1,6 @@
 """Algorithm 1's `phi_slm`: from a wavefront to the grey levels of the panel."""
 
+import math
 from functools import lru_cache
 from typing import Any
 
@@ -71,7 +72,9 @@ class Encoder:
                 raise ValueError(f"grey levels must be integers from 0 to {encoding.levels - 1}")
         elif isinstance(target, Wavefront):
             self._check_frequency(int(np.square(target.frequencies).sum(axis=1).max()) ** 0.5)
-        elif not isinstance(target, PhaseStep):
+        elif isinstance(target, PhaseStep):
+            self._check_frequency(math.hypot(*target.frequency))
+        else:
             raise TypeError(
                 "an SLM shows a Wavefront, a GreyFrame or a PhaseFrame, "
                 f"not {type(target).__name__}"
