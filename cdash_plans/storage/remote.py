@@ -41,6 +41,7 @@ class RemoteStore(Store):
         self, url: str, api_key: str | None = None, spool: str | os.PathLike[str] | None = None
     ) -> None:
         self.url, key_in_url = _split_key(url)
+        self._api, self._path = _split_path(self.url)
         self._api_key = api_key or key_in_url or os.environ.get("TILED_API_KEY")
         if self._api_key and not re.fullmatch(r"[!-~]+", self._api_key):
             raise StoreError("the API key holds a space, a line break or a character beyond ASCII")
@@ -76,9 +77,9 @@ class RemoteStore(Store):
         self.flush()
         if self._reader is None:
             self._connect(lambda: None, _HANDSHAKE_TIMEOUT).context.close()
-            context, path = Context.from_any_uri(self.url, api_key=self._api_key)
+            context = Context(self._api, api_key=self._api_key)
             context.find_journal = self._find_journal
-            self._reader = from_context(context, structure_clients(), path)
+            self._reader = from_context(context, structure_clients(), self._path)
         if not _a_run_is_open():
             self._upload(patience=-1)
         return self._reader.sort(("start.time", 1))
@@ -170,12 +171,10 @@ class RemoteStore(Store):
             return response
 
         try:
-            context, path = _context_class(send_once).from_any_uri(
-                self.url, api_key=self._api_key, timeout=timeout
-            )
+            context = _context_class(send_once)(self._api, api_key=self._api_key, timeout=timeout)
             if context.server_info.authentication.required and not self._api_key:
                 raise StoreError(f"{self.url} needs an API key: set TILED_API_KEY")
-            return from_context(context, node_path_parts=path)
+            return from_context(context, node_path_parts=self._path)
         except StoreError:
             raise
         except Exception as error:
@@ -229,3 +228,10 @@ def _split_key(url: str) -> tuple[str, str | None]:
         raise StoreError("a store's URL takes no user or password: set TILED_API_KEY")
     key = parse_qs(parts.query).get("api_key", [None])[0]
     return f"{parts.scheme}://{parts.netloc}{parts.path.rstrip('/')}", key
+
+
+def _split_path(url: str) -> tuple[str, list[str]]:
+    """The root of the server's API, and the path to a catalog below it."""
+    match = re.fullmatch(r"(\w+://[^/]+.*?)(?:/api(?:/v1)?)?(?:/metadata(/.*)?)?", url)
+    assert match is not None
+    return f"{match[1]}/api/v1", [part for part in (match[2] or "").split("/") if part]

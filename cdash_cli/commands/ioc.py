@@ -1,0 +1,57 @@
+"""Serve a rig over EPICS Channel Access. The rig is simulated by default.
+
+Channel Access has no authentication: whoever reaches the IOC can drive the laser within its limits.
+"""
+
+import argparse
+from pathlib import Path
+
+from ..options import add_store_option
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--prefix", required=True, metavar="P", help="starts each PV's name")
+    parser.add_argument(
+        "--startup", type=Path, metavar="FILE", help="Python that makes the devices"
+    )
+    add_store_option(parser)
+    parser.add_argument(
+        "--interface",
+        action="append",
+        default=[],
+        metavar="ADDRESS",
+        help="listen here; may be repeated (default: $EPICS_CAS_INTF_ADDR_LIST, or loopback)",
+    )
+    parser.add_argument(
+        "--screen", type=Path, metavar="FILE", help="only write the Phoebus screen for P to FILE"
+    )
+
+
+def run(arguments: argparse.Namespace) -> None:
+    import logging
+    import signal
+
+    from cdash_plans import open_store
+    from devices.ioc import Ioc, operator_screen
+    from devices.ioc.ioc import check_prefix
+    from devices.ioc.server import choose_interfaces
+
+    from ..rigs import load_rig
+
+    prefix, interfaces = check_prefix(arguments.prefix), choose_interfaces(arguments.interface)
+    if arguments.screen:
+        arguments.screen.write_text(operator_screen(prefix), encoding="utf-8")
+        print(f"Wrote {arguments.screen}")
+        return
+    logging.getLogger("devices.ioc").setLevel(logging.INFO)
+    # The IOC words each failure itself.
+    logging.getLogger("bluesky").addFilter(
+        lambda record: arguments.traceback or record.msg != "Run aborted"
+    )
+    with open_store(arguments.store) as store:
+        ioc = Ioc(load_rig(arguments.startup), prefix, store, interfaces)
+        for name in ("SIGINT", "SIGTERM", "SIGBREAK"):
+            if hasattr(signal, name):
+                signal.signal(getattr(signal, name), lambda *_: ioc.stop())
+        where = f"{len(ioc.pv_names)} PVs under {prefix} on {', '.join(interfaces)}"
+        ioc.run(lambda: print(f"Serving {where}; runs go to {store!r}", flush=True))

@@ -1,0 +1,18 @@
+"""Devices over Channel Access: the rig that `cdash ioc` serves, and a facility's own records."""
+
+from .interlock import Interlock
+from .records import AnalogInput, Motor, Output, Scaler
+from .served import EpicsLaserPower, EpicsPhotodiode, EpicsPMT, EpicsSLM, connect
+
+__all__ = [
+    "AnalogInput",
+    "EpicsLaserPower",
+    "EpicsPMT",
+    "EpicsPhotodiode",
+    "EpicsSLM",
+    "Interlock",
+    "Motor",
+    "Output",
+    "Scaler",
+    "connect",
+]

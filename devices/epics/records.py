@@ -1,0 +1,158 @@
+"""A facility's own records as driver functions, for `SoftPMT`, `SoftLaserPower` and the like.
+
+Each connects when it is first called. Its `timeout` is shorter than a soft device's by default,
+so that the error which ends a run is the one that names the PV.
+"""
+
+import math
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import Future
+
+from cdash_plans.checks import real_number, whole_number
+
+from ..driver import DeviceError, DeviceTimeout
+from .pv import Pv
+
+
+class _Records:
+    def __init__(self, timeout: float) -> None:
+        self.timeout = real_number("timeout", timeout, above=0)
+
+    def _connect(self, *pvs: Pv) -> None:
+        for pv in pvs:
+            pv.connect(self.timeout)
+
+
+class AnalogInput(_Records):
+    """Reads a record such as an ai. The value is always one that was taken after the call.
+
+    A passive record is processed. Of one that scans by itself, the second update is taken, since
+    the first may have begun too early. A value in INVALID alarm is read as NaN.
+    """
+
+    def __init__(self, record: str, *, timeout: float = 3.0) -> None:
+        super().__init__(timeout)
+        self._value = Pv(record)
+        self._process, self._scan = (Pv(f"{record}.{field}") for field in ("PROC", "SCAN"))
+
+    def __call__(self) -> float:
+        self._connect(self._value, self._process, self._scan)
+        passive = self._scan.get(self.timeout) == 0
+        self._value.get(self.timeout)
+        stamps = {self._value.timestamp}
+        if passive:
+            self._process.put(1, self.timeout)
+        deadline = time.monotonic() + self.timeout
+        while time.monotonic() < deadline:
+            value = float(self._value.get(self.timeout))
+            stamps.add(self._value.timestamp)
+            if len(stamps) > (1 if passive else 2):
+                return math.nan if self._value.invalid else value
+            time.sleep(0.001)
+        raise DeviceTimeout(f"{self._value.name} gave no new value within {self.timeout:g} s")
+
+
+class Output(_Records):
+    """Writes a record such as an ao or a bo, waits for it, and checks that it took the value.
+
+    Parameters
+    ----------
+    readback
+        The PV that must then agree within `tolerance`. By default the record itself.
+    """
+
+    def __init__(
+        self,
+        record: str,
+        *,
+        readback: str | None = None,
+        tolerance: float = 1e-6,
+        timeout: float = 3.0,
+    ) -> None:
+        super().__init__(timeout)
+        self._tolerance = real_number("tolerance", tolerance, at_least=0)
+        self._setpoint = Pv(record)
+        self._readback = Pv(readback) if readback else self._setpoint
+
+    def __call__(self, value: float) -> None:
+        self._connect(self._setpoint, self._readback)
+        deadline = time.monotonic() + self.timeout
+        self._setpoint.put(int(value) if isinstance(value, bool) else value, self.timeout)
+        while not abs((actual := self.read()) - value) <= self._tolerance:
+            if self._readback is self._setpoint or time.monotonic() > deadline:
+                raise DeviceError(
+                    f"{self._setpoint.name} was set to {value:g}, "
+                    f"but {self._readback.name} reads {actual:g}"
+                )
+            time.sleep(0.005)
+
+    def read(self) -> float:
+        """The readback, or NaN if it is in INVALID alarm."""
+        self._connect(self._readback)
+        value = float(self._readback.get(self.timeout))
+        return math.nan if self._readback.invalid else value
+
+
+class Motor(Output):
+    """Moves a motor record. Give its soft device a longer timeout than this one's."""
+
+    def __init__(self, record: str, *, tolerance: float = 0.05, timeout: float = 30.0) -> None:
+        super().__init__(
+            f"{record}.VAL", readback=f"{record}.RBV", tolerance=tolerance, timeout=timeout
+        )
+
+
+class Scaler(_Records):
+    """A scaler record. Channels that are triggered together share one count."""
+
+    def __init__(self, record: str, *, timeout: float = 3.0) -> None:
+        super().__init__(timeout)
+        self._record = record
+        self._fields = {name: Pv(f"{record}.{name}") for name in ("CNT", "CONT", "TP", "T")}
+        self._channels: dict[int, Pv] = {}
+        self._lock = threading.Lock()
+        self._counting = threading.Lock()
+        self._current: tuple[float, set[int], Future[dict[int, float]]] | None = None
+
+    def channel(self, number: int) -> Callable[..., float]:
+        """The reader of field S`number`. Its detector needs a dwell, which is the preset time."""
+        number = whole_number("a scaler's channel", number, 1, 64)
+        self._channels.setdefault(number, Pv(f"{self._record}.S{number}"))
+
+        def read(dwell: float) -> float:
+            return self._join_or_count(number, real_number("a scaler's dwell", dwell, above=0))
+
+        return read
+
+    def _join_or_count(self, number: int, dwell: float) -> float:
+        with self._lock:
+            current = self._current
+            joins = current is not None and current[0] == dwell and number not in current[1]
+            if current is None or not joins:
+                current = self._current = (dwell, set(), Future())
+            current[1].add(number)
+        counts = current[2]
+        if not joins:
+            with self._counting:
+                try:
+                    counts.set_result(self._count(dwell))
+                except Exception as error:
+                    self._current = None
+                    counts.set_exception(error)
+        return counts.result()[number]
+
+    def _count(self, dwell: float) -> dict[int, float]:
+        fields, timeout = self._fields, self.timeout
+        self._connect(*fields.values(), *self._channels.values())
+        # Auto-count would overwrite the result, and others may have changed the preset.
+        fields["CONT"].send(0)
+        fields["TP"].send(dwell)
+        began = time.perf_counter()
+        fields["CNT"].put(1, dwell + timeout)
+        self._current = None
+        waited = time.perf_counter() - began
+        if fields["CNT"].get(timeout) or min(waited, fields["T"].get(timeout)) < 0.9 * dwell:
+            raise DeviceError(f"{fields['CNT'].name} did not count for {dwell:g} s")
+        return {number: float(pv.get(timeout)) for number, pv in self._channels.items()}

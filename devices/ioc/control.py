@@ -1,0 +1,254 @@
+"""The control PVs: corrections for an operator who has only `caput`."""
+
+import asyncio
+import contextlib
+import math
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+from bluesky import Msg, RunEngine
+from bluesky.utils import DuringTask, MsgGenerator, RunEngineInterrupted
+
+from cdash_plans import Store, cdash, dash
+from cdash_plans.algorithm import Settings
+from cdash_plans.algorithm.settings import STRATEGIES
+from cdash_plans.checks import MAX_ITERATIONS, MAX_MODES, MAX_STEPS, real_number
+from cdash_plans.plans.rig import describe_fault
+
+from .pvs import FAULT, FINE, UNDEFINED, WARNING, Alarm, Database, Pv, Refused, text_of
+from .rig import OPERATOR, ServedRig
+
+STATES = ("Idle", "Running", "Paused", "Done", "Failed")
+TRACE_POINTS = 4000
+
+_PLANS = {"cdash": cdash, "dash": dash}
+_SETTINGS: dict[str, tuple[type, tuple[float, float]]] = {
+    "num_modes": (int, (2, MAX_MODES)),
+    "num_iterations": (int, (1, MAX_ITERATIONS)),
+    "num_steps": (int, (3, MAX_STEPS)),
+    "test_fraction": (float, (0, 1)),
+    "nonlinearity": (float, (0.5, 10)),
+    "initial_weight": (float, (0, 0)),
+}
+_CAPS = {"max_signal": "", "max_dose": "reads", "max_time": "s", "min_gain": ""}
+
+
+class Control:
+    """Runs one plan at a time, on a RunEngine of its own."""
+
+    def __init__(self, database: Database, rig: ServedRig, store: Store, interlock: Any) -> None:
+        self._database, self._rig, self._interlock = database, rig, interlock
+        self._engine = RunEngine(
+            {"scan_id": store.last_scan_id()}, context_managers=[], during_task=DuringTask()
+        )
+        self._engine.subscribe(store)
+        self._engine.subscribe(self._on_document)
+        self._engine.msg_hook = self._on_message
+        if interlock is not None:
+            self._engine.install_suspender(interlock)
+        self._run = _Run()
+        self._task: asyncio.Task[None] | None = None
+        self._go_on = asyncio.Event()
+
+        self._settings: dict[str, Pv] = {
+            "method": database.choice("Method", list(_PLANS), _accept),
+            "strategy": database.choice("Strategy", STRATEGIES, _accept),
+        }
+        for name, (kind, limits) in _SETTINGS.items():
+            default, check = kind(getattr(Settings(), name)), partial(_check_setting, name, kind)
+            self._settings[name] = database.number(_pv_name(name), default, check, limits=limits)
+        self._caps = {
+            name: database.number(_pv_name(name), 0.0, partial(_check_cap, name), units=units)
+            for name, units in _CAPS.items()
+        }
+        self._sample = database.text("Sample", 256, _accept)
+        database.command("Start", self._start)
+        database.command("Pause", self._pause)
+        database.command("Resume", self._resume)
+        database.command("Abort", partial(self.abort, "aborted by the operator"))
+        self._state = database.choice("State", STATES)
+        self._holder = database.word("Holder")
+        self._progress = database.number("Progress", 0.0, units="%", limits=(0, 100), precision=0)
+        self._enhancement = database.number("Enhancement", math.nan, precision=2)
+        self._verdict = database.word("Verdict")
+        self._uid = database.word("RunUID")
+        self._trace = database.array("Signal", TRACE_POINTS)
+        self._traced = 0
+
+    @property
+    def _busy(self) -> bool:
+        return self._rig.holder == OPERATOR
+
+    async def refresh(self) -> None:
+        run = self._run
+        await self._holder.follow(self._rig.holder_name.encode("ascii", "replace")[:39].decode())
+        await self._uid.follow(run.uid)
+        if (count := len(run.signals)) != self._traced:
+            self._traced = count
+            stride = max(math.ceil(count / TRACE_POINTS), 1)
+            await self._trace.show(np.array(run.signals[:count:stride] or [0], np.float32))
+            await self._progress.show(min(100 * count / run.expected, 100.0))
+        if self._busy and not self._rig.paused and run.suspended != (self._state.value == "Paused"):
+            await self._state.show("Paused" if run.suspended else "Running")
+            if run.suspended:
+                await self._database.say(f"Suspended: {run.why_suspended}.", WARNING)
+            else:
+                await self._database.say("Correcting.")
+
+    async def abort(self, reason: str) -> None:
+        """End whatever run has the rig, and return when it has ended."""
+        if self._task and self._busy:
+            self._run.abort_reason = reason
+            self._go_on.set()
+            task = self._task
+            await self._interrupt()
+            await asyncio.shield(task)
+        elif self._rig.connection is not None:
+            name = self._rig.holder_name
+            await self._rig.evict()
+            await self._database.say(f"The run of {name} was {reason}. The light is off.", WARNING)
+
+    async def _start(self) -> None:
+        self._rig.permit()
+        self._require_interlock()
+        options = {name: pv.value for name, pv in self._settings.items()}
+        options |= {name: float(pv.value) or None for name, pv in self._caps.items()}
+        sample = text_of(self._sample.value)
+        plan = _PLANS[options.pop("method")](
+            **self._rig.devices, **options, md={"sample": sample} if sample else {}
+        )
+        self._rig.claim(OPERATOR, "the operator")
+        self._run = _Run()
+        await self._state.show("Running", FINE)
+        await self._enhancement.show(math.nan, UNDEFINED)
+        await self._verdict.show("", FINE)
+        await self._progress.show(0.0)
+        await self._database.say("Correcting.")
+        self._task = asyncio.create_task(self._conduct(plan))
+        await self.refresh()
+
+    async def _pause(self) -> None:
+        if not self._busy or self._state.value != "Running":
+            raise Refused("no correction of the operator's is running")
+        await self._interrupt()
+
+    async def _interrupt(self) -> None:
+        """Return once the plan has paused or ended. An abort, too, begins with a pause."""
+        run = self._run
+        while self._busy and run is self._run and not self._rig.paused and not run.aborting:
+            # Bluesky cannot take an interruption while it starts a plan or winds one up.
+            if run.under_way and self._engine.state == "running":
+                with contextlib.suppress(RuntimeError):
+                    await asyncio.to_thread(self._engine.request_pause)
+            await asyncio.sleep(0.01)
+
+    async def _resume(self) -> None:
+        if not (self._busy and self._rig.paused):
+            raise Refused("the operator has paused no correction")
+        self._require_interlock()
+        self._rig.paused = False
+        self._go_on.set()
+        await self._state.show("Running")
+        await self._database.say("Correcting.")
+
+    def _require_interlock(self) -> None:
+        if self._interlock is not None and self._interlock.tripped:
+            raise Refused("the interlock has tripped")
+
+    async def _conduct(self, plan: MsgGenerator[Any]) -> None:
+        run, engine = self._run, self._engine
+        step: Callable[[], object] = partial(engine, plan)
+        failure = ""
+        while True:
+            try:
+                await asyncio.to_thread(step)
+            except RunEngineInterrupted:
+                pass
+            except Exception as error:
+                failure = describe_fault(error)
+            if engine.state != "paused":
+                break
+            if not run.abort_reason:
+                self._go_on.clear()
+                self._rig.paused = True
+                await self._state.show("Paused")
+                await self._database.say("Paused.")
+                await self._go_on.wait()
+            run.aborting = bool(run.abort_reason)
+            step = partial(engine.abort, run.abort_reason) if run.aborting else engine.resume
+        await self._finish(failure)
+
+    async def _finish(self, failure: str) -> None:
+        run = self._run
+        verdict = run.result.get("verdict", "unfinished")
+        message = run.result.get("message", "")
+        alarm: Alarm = {"corrected": FINE, "no gain": WARNING}.get(verdict, FAULT)
+        if failure:
+            message, alarm = f"Failed: {failure}", FAULT
+        elif verdict == "unfinished":
+            message = f"The run was {run.abort_reason or 'aborted'}."
+        self._rig.release()
+        await self.refresh()
+        if alarm != FAULT:
+            await self._progress.show(100.0)
+        enhancement = run.result.get("enhancement", math.nan)
+        await self._enhancement.show(enhancement, UNDEFINED if math.isnan(enhancement) else alarm)
+        await self._verdict.show(verdict, alarm)
+        await self._database.say(message, alarm)
+        # Last, so that a client which waits for it finds all else in place.
+        await self._state.show("Failed" if alarm == FAULT else "Done", alarm)
+
+    def _on_document(self, name: str, document: Mapping[str, Any]) -> None:
+        self._run.on_document(name, document)
+
+    def _on_message(self, message: Msg) -> None:
+        if message.command == "set" and message.obj is self._rig.slm:
+            self._rig.note(message.args[0])
+        elif message.command == "_start_suspender":
+            self._run.suspended, self._run.why_suspended = True, message.args[2]
+        elif message.command == "_resume_from_suspender":
+            self._run.suspended = False
+
+
+class _Run:
+    """What passes between the IOC's thread and the RunEngine's during one run."""
+
+    def __init__(self) -> None:
+        self.uid = ""
+        self.expected = 1
+        self.signals: list[float] = []
+        self.result: Mapping[str, Any] = {}
+        self.under_way = self.suspended = self.aborting = False
+        self.why_suspended = self.abort_reason = ""
+        self._streams: dict[str, str] = {}
+
+    def on_document(self, name: str, document: Mapping[str, Any]) -> None:
+        if name == "start":
+            self.uid, self.expected = document["uid"], document.get("num_points") or 1
+            self.under_way = True
+        elif name == "descriptor":
+            self._streams[document["uid"]] = document["name"]
+        elif name == "event":
+            stream = self._streams[document["descriptor"]]
+            if stream == "primary":
+                self.signals.append(document["data"]["signal"])
+            elif stream == "correction":
+                self.result, self.under_way = document["data"], False
+
+
+def _pv_name(argument: str) -> str:
+    return argument.title().replace("_", "")
+
+
+async def _accept(_: Any) -> None:
+    pass
+
+
+async def _check_setting(name: str, kind: type, value: Any) -> Any:
+    return kind(getattr(Settings(**{name: kind(value)}), name))
+
+
+async def _check_cap(name: str, value: Any) -> None:
+    real_number(name, float(value), at_least=0)

@@ -1,0 +1,163 @@
+"""The rig behind the IOC, and who may use it."""
+
+import asyncio
+import inspect
+import logging
+from collections.abc import Mapping
+from typing import Any
+
+from cdash_plans.algorithm import PhaseStep, Wavefront
+
+from ..detectors import SoftPhotodiode, SoftPMT
+from ..laser import SoftLaserPower
+from ..slm import SoftSLM
+from .pvs import Refused
+
+logger = logging.getLogger(__name__)
+
+OPERATOR = "operator"
+_FOREIGN_TIMEOUT = 60.0
+
+
+class ServedRig:
+    """One run at a time has the rig: the operator's, or a client's that staged a device.
+
+    Attributes
+    ----------
+    holder
+        None, OPERATOR or the client's token.
+    holder_name, connection
+        Who that is, in words, and the client's connection.
+    wavefront
+        The last that the SLM was set to.
+    """
+
+    def __init__(self, namespace: Mapping[str, Any], prefix: str) -> None:
+        self.slm = namespace["slm"]
+        if not isinstance(self.slm, SoftSLM):
+            raise ValueError(f"the IOC's slm must be a SoftSLM, not {type(self.slm).__name__}")
+        self.devices: dict[str, Any] = {"slm": self.slm}
+        for role, kind in (("pmt", SoftPMT), ("photodiode", SoftPhotodiode)):
+            if (detector := namespace.get(role)) is not None:
+                self.devices[role] = _as_soft_detector(detector, kind)
+        self.laser: Any = namespace.get("laser")
+        if self.laser is not None:
+            self.laser = self.devices["laser"] = _as_soft_laser(self.laser)
+        self.holder: str | None = None
+        self.holder_name = ""
+        self.connection: Any = None
+        self.paused = False
+        self.wavefront = Wavefront.uniform()
+        self.staged: set[Any] = set()
+        self._prefix = prefix
+        self._last_move: Any = None
+
+    def permit(self, client: str | None = None) -> None:
+        """Raise if a run other than `client`'s has the rig."""
+        if self.holder not in (None, client):
+            raise Refused(
+                f"the rig is in a run of {self.holder_name}. Write 1 to {self._prefix}Abort "
+                "to end that"
+            )
+
+    def claim(self, client: str, name: str, connection: Any = None) -> None:
+        self.permit(client)
+        self.holder, self.holder_name, self.connection = client, name, connection
+
+    def release(self) -> None:
+        self.holder, self.holder_name, self.connection, self.paused = None, "", None, False
+
+    def note(self, target: Any) -> None:
+        if isinstance(target, Wavefront | PhaseStep):
+            self.wavefront = target.reference if isinstance(target, PhaseStep) else target
+
+    async def show(self, target: Any) -> None:
+        status = self.slm.set(target)
+        self.note(target)
+        self._last_move = status
+        await completion(status)
+
+    @property
+    def showing(self) -> bool:
+        """Whether the panel is changing."""
+        return self._last_move is not None and not self._last_move.done
+
+    async def settled(self) -> None:
+        while self.showing:
+            await completion(self._last_move)
+
+    async def evict(self) -> None:
+        """End a client's run without its help: no light, and a wavefront on the SLM."""
+        self.holder, self.connection = "nobody", None
+        try:
+            await self.darken()
+            await self.show(self.wavefront)
+        except Exception as error:
+            logger.error("The clean-up is incomplete: %s", error)
+        finally:
+            while self.staged:
+                self.staged.pop().unstage()
+            self.release()
+
+    async def darken(self) -> None:
+        if self.laser is not None:
+            try:
+                await completion(self.laser.shutter.set(0))
+            except Exception:
+                await completion(self.laser.setpoint.set(self.laser.limits[0]))
+                raise
+
+
+async def completion(status: Any) -> None:
+    """Wait for a soft device's status, which has a timeout of its own."""
+    loop = asyncio.get_running_loop()
+    done = loop.create_future()
+
+    def wake() -> None:
+        if not done.cancelled():
+            done.set_result(None)
+
+    status.add_callback(lambda _: loop.call_soon_threadsafe(wake))
+    await done
+    status.wait()
+
+
+def _as_soft_detector(device: Any, kind: Any) -> Any:
+    if isinstance(device, SoftPMT | SoftPhotodiode):
+        return device
+    field = _main_field(device)
+
+    def read(dwell: float) -> float:
+        if hasattr(device, "trigger"):
+            device.trigger().wait(_FOREIGN_TIMEOUT)
+        return float(device.read()[field]["value"])
+
+    return kind(read, name=device.name, timeout=_FOREIGN_TIMEOUT)
+
+
+def _as_soft_laser(device: Any) -> SoftLaserPower:
+    if isinstance(device, SoftLaserPower):
+        return device
+    field = _main_field(device)
+    low, high = getattr(device, "limits", (0, 0))
+    if not low < high:
+        raise ValueError(f"the IOC serves no laser without limits, and {device.name} has none")
+    shutter = getattr(device, "shutter", None)
+    return SoftLaserPower(
+        lambda power: device.set(power).wait(_FOREIGN_TIMEOUT),
+        limits=(max(low, 0), high),
+        name=device.name,
+        read_power=lambda: device.read()[field]["value"],
+        write_shutter=shutter and (lambda to: shutter.set(int(to)).wait(_FOREIGN_TIMEOUT)),
+        timeout=_FOREIGN_TIMEOUT,
+    )
+
+
+def _main_field(device: Any) -> str:
+    if not hasattr(device, "describe") or inspect.iscoroutinefunction(device.describe):
+        raise ValueError(f"the IOC serves ophyd devices, not {type(device).__name__}")
+    fields = list(device.describe())
+    hinted = getattr(device, "hints", {}).get("fields") or fields
+    if device.name not in fields and len(hinted) != 1:
+        raise ValueError(f"{device.name} has no single main field: hint one of {fields}")
+    return str(device.name if device.name in fields else hinted[0])

@@ -1,0 +1,27 @@
+"""Runs a real EPICS base IOC with a facility's ordinary records, under the prefix in argv."""
+
+import sys
+import tempfile
+from pathlib import Path
+
+from epicscorelibs.ioc import start_ioc
+
+DATABASE = """
+record(ao, "$(P)Light") {}
+record(ai, "$(P)Pmt") { field(INP, "$(P)Light NPP") }
+record(ao, "$(P)Pickoff") {}
+record(ai, "$(P)Diode") { field(INP, "$(P)Pickoff NPP") }
+record(ai, "$(P)Scanned") { field(INP, "$(P)Light NPP") field(SCAN, ".1 second") }
+record(ai, "$(P)Disabled") { field(INP, "$(P)Light NPP") field(DISV, "0") }
+record(ai, "$(P)Invalid") { field(INP, "$(P)Light NPP") field(HIHI, "-1") field(HHSV, "INVALID") }
+record(ao, "$(P)Volts") { field(DRVL, "0") field(DRVH, "2") }
+record(ao, "$(P)Locked") { field(DISP, "1") field(VAL, "0") field(PINI, "YES") }
+record(bo, "$(P)Shutter") { field(ZNAM, "Closed") field(ONAM, "Open") }
+record(bo, "$(P)Door") { field(VAL, "1") field(PINI, "YES") }
+"""
+
+with tempfile.TemporaryDirectory() as folder:
+    Path(folder, "site.db").write_text(DATABASE)
+    start_ioc(database=str(Path(folder, "site.db")), macros=f"P={sys.argv[1]}")
+print("Serving", flush=True)
+sys.stdin.read()

@@ -1,0 +1,49 @@
+"""Stands in for the scaler and motor records, which EPICS base lacks: only their fields."""
+
+import asyncio
+import sys
+
+from caproto import ChannelDouble, ChannelInteger
+from caproto.asyncio.server import run
+
+RATES = {"S2": 1e6, "S3": 5e4}
+SOFT_LIMIT = 100
+
+
+class Count(ChannelInteger):
+    async def verify_value(self, value):
+        await pvs["Counts"].write(pvs["Counts"].value + 1)
+        for field in RATES:
+            await pvs[f"scaler.{field}"].write(0)
+        preset = pvs["scaler.TP"].value
+        await asyncio.sleep(preset)
+        for field, rate in RATES.items():
+            await pvs[f"scaler.{field}"].write(rate * preset)
+        await pvs["scaler.T"].write(preset)
+        return 0
+
+
+class Target(ChannelDouble):
+    async def verify_value(self, value):
+        if value > SOFT_LIMIT:  # The record completes such a put, and stays where it is.
+            return self.value
+        await asyncio.sleep(0.1)
+        await pvs["plate.RBV"].write(value + 0.01)
+        return value
+
+
+pvs = {
+    "Counts": ChannelInteger(value=0),
+    "scaler.CNT": Count(value=0),
+    "scaler.CONT": ChannelInteger(value=1),
+    **{f"scaler.{field}": ChannelDouble(value=1.0) for field in ("TP", "T", *RATES)},
+    "plate.VAL": Target(value=0.0),
+    "plate.RBV": ChannelDouble(value=0.0),
+}
+
+
+async def announce(_):
+    print("Serving", flush=True)
+
+
+run({sys.argv[1] + name: pv for name, pv in pvs.items()}, startup_hook=announce)

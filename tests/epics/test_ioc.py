@@ -1,0 +1,245 @@
+"""The IOC as an operator meets it, through pyepics in another process."""
+
+import math
+import re
+import sys
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+from bench import Bench
+from caproto.sync import client as caproto_client
+from ophyd import SoftPositioner
+from ophyd.sim import SynSignal
+
+from cdash_cli.main import main
+from cdash_plans import Wavefront, dash, load_correction, open_store
+from cdash_plans.algorithm import mode_frequencies
+from devices.ioc import Ioc
+from devices.ioc.rig import ServedRig
+
+MINOR, MAJOR, INVALID = 1, 2, 3
+
+
+def correct(ioc):
+    ioc.put("Start", 1)
+    return ioc.wait_for("State", "Done", "Failed")
+
+
+def stored(ioc):
+    return open_store(ioc.store).find(ioc.text("RunUID"))
+
+
+def start_a_long_run(ioc, until):
+    ioc.put("NumIterations", 10_000)
+    ioc.put("Start", 1)
+    until(lambda: np.size(ioc.get("Signal")) > 2)
+
+
+def test_an_operator_corrects_and_finds_the_run_in_databroker(ioc, weights_in_process):
+    ioc.put("Sample", "beads, 2 um")
+    assert correct(ioc) == "Done"
+
+    with open_store(ioc.store) as store:
+        run = store.catalog[ioc.text("RunUID")]
+        correction, signals = load_correction(run), run.primary.read()["signal"]
+        assert run.start["sample"] == "beads, 2 um"
+    np.testing.assert_array_equal(correction.weights, weights_in_process())
+    np.testing.assert_allclose(ioc.get("Signal"), signals, rtol=1e-6)
+    assert ioc.get("Enhancement") == correction.enhancement > 2
+    assert (ioc.get("Progress"), ioc.text("Verdict")) == (100, "corrected")
+    assert ioc.text("Message") == correction.outcome.message
+    mask = ioc.get("MaskAmplitude") * np.exp(1j * ioc.get("Mask"))
+    np.testing.assert_allclose(mask.reshape(128, 128), correction.field(128), atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("fault", "state", "verdict", "severity", "words"),
+    [
+        ("flat", "Done", "no gain", MINOR, "Nothing was gained"),
+        ("dark", "Failed", "no light", MAJOR, "No light"),
+        ("broken", "Failed", "unfinished", MAJOR, "cable unplugged"),
+    ],
+)
+def test_a_poor_outcome_is_plain_to_see(ioc, fault, state, verdict, severity, words):
+    with ioc.fault(fault):
+        assert correct(ioc) == state
+    assert (ioc.text("Verdict"), ioc.severity("State")) == (verdict, severity)
+    assert words in ioc.text("Message")
+    assert (correct(ioc), ioc.severity("State")) == ("Done", 0), ioc.text("Message")
+
+
+def test_modes_that_the_slm_cannot_show_fail_before_a_run(ioc):
+    ioc.put("NumModes", 400)
+    assert (correct(ioc), ioc.text("RunUID")) == ("Failed", "")
+    assert "do not pass the iris" in ioc.text("Message")
+
+
+def test_pause_and_resume(ioc, weights_in_process):
+    ioc.put("Method", "dash")
+    ioc.put("PMT:Dwell", 0.01)
+    ioc.put("Start", 1)
+    ioc.put("Pause", 1)
+    assert (ioc.text("State"), ioc.shutter) == ("Paused", "closed")
+    ioc.put("Resume", 1)
+    assert ioc.wait_for("State", "Done", "Failed") == "Done"
+    expected = weights_in_process(plan=dash)
+    np.testing.assert_array_equal(load_correction(stored(ioc)).weights, expected)
+
+
+@pytest.mark.parametrize("first", [None, "Pause"])
+def test_abort(ioc, until, first):
+    start_a_long_run(ioc, until)
+    if first:
+        ioc.put(first, 1)
+    ioc.put("Abort", 1)
+    assert (ioc.text("State"), ioc.shutter) == ("Failed", "closed")
+    assert ioc.text("Message") == "The run was aborted by the operator."
+    stop = stored(ioc).stop
+    assert (stop["exit_status"], stop["reason"]) == ("abort", "aborted by the operator")
+
+
+def test_a_second_start_and_outside_writes_are_refused(ioc, until):
+    start_a_long_run(ioc, until)
+    uid = ioc.text("RunUID")
+    writes = {"Start": 1, "SLM:Weights": [1, 0], "SLM:PatternSize": 16, "Laser:Power": 50}
+    for name, value in writes.items():
+        ioc.put(name, value)
+        assert f"{ioc.prefix}{name}: the rig is in a run" in ioc.text("Message")
+    assert ioc.severity("Start") == MAJOR
+    reply = caproto_client.write(f"{ioc.prefix}Start", 1, notify=True, repeater=False)
+    assert reply.status.name == "ECA_PUTFAIL"
+    assert (ioc.text("State"), ioc.text("RunUID")) == ("Running", uid)
+
+    ioc.put("Laser:Shutter", "Closed")
+    assert ioc.wait_for("State", "Failed") and "dropout" in ioc.text("Message")
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("Laser:Power", 50.1),
+        ("Laser:Power", -1),
+        ("Laser:Power", math.nan),
+        ("Laser:Shutter", 2),
+        ("NumSteps", 2),
+        ("TestFraction", 1),
+        ("MaxDose", -1),
+        ("Method", 7),
+        ("PMT:Dwell", math.inf),
+        ("SLM:CenterRow", 2),
+        ("Resume", 1),
+    ],
+)
+def test_a_bad_value_is_refused(ioc, name, value):
+    before = ioc.get(name)
+    ioc.put(name, value)
+    assert (ioc.get(name), ioc.severity(name), ioc.get("Laser:Power_RBV")) == (before, MAJOR, 10)
+    assert ioc.text("Message").startswith(f"Refused a write to {ioc.prefix}{name}")
+
+
+def test_the_devices_by_hand(ioc):
+    control = ioc.pv("Laser:Power").get_ctrlvars()
+    assert [control[k] for k in ("units", "lower_ctrl_limit", "upper_ctrl_limit")] == ["mW", 0, 50]
+    assert not ioc.pv("Laser:Power_RBV").write_access
+    bench, weights = Bench(power=20), np.array([1, 0.5j, 0.2])
+    bench.slm.set(Wavefront(mode_frequencies(3), weights)).wait()
+
+    ioc.put("SLM:SettleTime", 0.1)
+    ioc.put("PMT:Dwell", 0.1)
+    ioc.put("Laser:Power", 20)
+    frame = ioc.get("SLM:Frame")
+    ioc.put("SLM:Weights", weights.view(float))
+    ioc.put("PMT:Trigger", 1)
+    assert (ioc.get("PMT:Value"), ioc.severity("PMT:Value")) == (bench.signal(), 0)
+    assert ioc.get("PMT:Frame") == ioc.get("SLM:Frame") == frame + 1
+    assert ioc.get("Laser:Power_RBV") == 20
+
+    ioc.put("PMT:Saturation", bench.signal() / 2)
+    ioc.put("PMT:Trigger", 1)
+    assert ioc.severity("PMT:Value") == MAJOR
+    with ioc.fault("broken"):
+        ioc.put("PMT:Trigger", 1)
+    assert math.isnan(ioc.get("PMT:Value")) and ioc.severity("PMT:Value") == INVALID
+
+
+def listening_addresses(pid):
+    inodes = {link.readlink().name[8:-1] for link in Path(f"/proc/{pid}/fd").iterdir()}
+    tables = (Path(f"/proc/net/{kind}").read_text().splitlines()[1:] for kind in ("tcp", "udp"))
+    rows = [line.split() for table in tables for line in table]
+    return {end.partition(":")[0] for row in rows if row[9] in inodes for end in row[1:3]}
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_loopback_by_default_and_a_clean_stop(start_ioc, until):
+    ioc = start_ioc(EPICS_CAS_INTF_ADDR_LIST=None, EPICS_CAS_BEACON_ADDR_LIST="127.0.0.2")
+    assert ioc.text("State") == "Idle"
+    sockets = Path("/proc/net/udp").read_text()
+    assert f"0100007F:{ioc.port:04X}" in sockets and f"00000000:{ioc.port:04X}" not in sockets
+    assert listening_addresses(ioc.process.pid) == {"0100007F", "00000000"}
+    ioc.put("NumModes", 9)
+    start_a_long_run(ioc, until)
+    ioc.process.terminate()
+    assert (ioc.process.wait(30), ioc.shutter) == (0, "closed")
+    assert open_store(ioc.store).find().stop["reason"] == "aborted as the IOC stopped"
+    assert "Traceback" not in ioc.log()
+
+
+def test_an_interlock_suspends_the_operators_run(start_ioc, site, until, weights_in_process):
+    ioc = start_ioc(RIG_INTERLOCK=f"{site.prefix}Door")
+    for name, value in {"NumModes": 9, "NumIterations": 2, "PMT:Dwell": 0.02}.items():
+        ioc.put(name, value)
+    until(lambda: ioc.put("Start", 1) or ioc.text("State") == "Running")
+    until(lambda: ioc.get("Progress") > 0)
+    site.put("Door", 0)
+    ioc.wait_for("State", "Paused")
+    assert ioc.shutter == "closed" and f"{site.prefix}Door" in ioc.text("Message")
+    site.put("Door", 1)
+    assert ioc.wait_for("State", "Done", "Failed") == "Done"
+    np.testing.assert_array_equal(load_correction(stored(ioc)).weights, weights_in_process())
+
+
+@pytest.fixture
+def pv_names(tmp_path):
+    bench = Bench()
+    return {name[2:] for name in Ioc(vars(bench), "X:", open_store(tmp_path)).pv_names}
+
+
+def test_the_screen_names_only_pvs_that_exist(pv_names, tmp_path):
+    assert main(["ioc", "--prefix", "LAB<1>:", "--screen", str(tmp_path / "screen.bob")]) == 0
+    display = ElementTree.parse(tmp_path / "screen.bob").getroot()
+    assert display.findtext("macros/P") == "LAB<1>:"
+    used = {e.text for e in display.iter() if e.tag in ("pv_name", "y_pv")} - {"$(pv_name)"}
+    assert {"$(P)Start", "$(P)Abort", "$(P)State", "$(P)Signal", "$(P)Mask"} <= used
+    assert used <= {f"$(P){name}" for name in pv_names}
+
+
+def test_the_docs_list_every_pv(pv_names):
+    page = (Path(__file__).parents[2] / "docs/facility.md").read_text(encoding="utf-8")
+    cells = re.findall(r"^\| (`.*?`) \|", page.partition("## PVs")[2].partition("\n## ")[0], re.M)
+    listed = {name for cell in cells for name in re.findall(r"`(.*?)`", cell)}
+    listed |= {name.replace("PMT:", "Photodiode:") for name in listed}
+    assert listed == pv_names
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [(["--prefix", "a b"], "a prefix takes"), (["--prefix", "A:", "--interface", "eth0"], "IPv4")],
+)
+def test_bad_arguments(capsys, arguments, words):
+    assert main(["ioc", *arguments]) == 1
+    assert words in capsys.readouterr().err
+
+
+def test_other_ophyd_devices_are_served_too():
+    laser = SoftPositioner(name="aom", limits=(0, 5), init_pos=1.0)
+    laser.read = lambda: {"aom": {"value": laser.position}}
+    laser.describe = lambda: {"aom": {}}
+    namespace = {"slm": Bench().slm, "pmt": SynSignal(lambda: 7.0, name="diode"), "laser": laser}
+    rig = ServedRig(namespace, "X:")
+    rig.devices["pmt"].trigger().wait()
+    rig.laser.set(3).wait()
+    assert (rig.devices["pmt"].value.get(), laser.position, rig.laser.limits) == (7, 3, (0, 5))
+    with pytest.raises(ValueError, match="no laser without limits"):
+        ServedRig({**namespace, "laser": SynSignal(name="free")}, "X:")

@@ -1,0 +1,156 @@
+"""A facility's own records, most of them in a real EPICS base IOC."""
+
+import asyncio
+import math
+import threading
+import time
+
+import numpy as np
+import pytest
+from bench import Bench
+from bluesky.utils import FailedStatus
+from ophyd_async.core import AsyncStatus, StandardReadable, soft_signal_r_and_setter
+
+from cdash_plans import cdash
+from devices import DeviceError, DeviceTimeout, SoftLaserPower, SoftPhotodiode, SoftPMT
+from devices.drivers import half_wave_plate, pockels_cell
+from devices.epics import AnalogInput, Interlock, Motor, Output, Scaler
+
+SMALL = {"num_modes": 9, "num_iterations": 2}
+
+
+class WiredBench(Bench):
+    """Its light shows in the IOC's records, and its laser obeys them."""
+
+    def __init__(self, site):
+        super().__init__()
+        self._outputs = [Output(site.prefix + name) for name in ("Light", "Pickoff")]
+        volts, shutter = Output(f"{site.prefix}Volts"), Output(f"{site.prefix}Shutter")
+
+        def write_volts(value):
+            volts(value)
+            self.power = 50 * math.sin(math.pi / 2 * volts.read() / 2) ** 2
+
+        self.pmt = SoftPMT(AnalogInput(f"{site.prefix}Pmt", timeout=1))
+        self.photodiode = SoftPhotodiode(AnalogInput(f"{site.prefix}Diode", timeout=1))
+        cell = pockels_cell(write_volts, full_power=50, half_wave_volts=2)
+        self.laser = SoftLaserPower(cell, limits=(0, 50), write_shutter=shutter)
+        self.laser.set(10).wait()
+
+    def write_frame(self, frame):
+        super().write_frame(frame)
+        for output, value in zip(self._outputs, (self.signal(), self.read_power()), strict=False):
+            output(value)
+
+
+def test_a_correction_through_base_records(RE, site, layer, weights_in_process):
+    correction = RE(WiredBench(site).plan()).plan_result
+    np.testing.assert_allclose(correction.weights, weights_in_process(), rtol=1e-9)
+    assert site.get("Volts") == pytest.approx(4 / math.pi * math.asin(math.sqrt(0.2)))
+    assert site.text("Shutter") == "Closed"
+
+
+def test_a_reading_is_never_stale(site, layer):
+    light = Output(f"{site.prefix}Light")
+    for name in ("Pmt", "Scanned"):
+        read = AnalogInput(site.prefix + name)
+        for value in (1.0, 2.0, 3.0):
+            light(value)
+            assert read() == value
+    assert math.isnan(AnalogInput(f"{site.prefix}Invalid")())
+    with pytest.raises(DeviceTimeout, match="Disabled gave no new value"):
+        AnalogInput(f"{site.prefix}Disabled", timeout=0.5)()
+
+
+def test_a_write_that_did_not_take_is_an_error(site, layer):
+    with pytest.raises(DeviceError, match=r"Volts was set to 3, but .*Volts reads 2"):
+        Output(f"{site.prefix}Volts")(3)
+    with pytest.raises(DeviceError, match=f"{site.prefix}Locked"):
+        Output(f"{site.prefix}Locked", timeout=0.5)(1)
+
+
+def test_a_base_ioc_that_dies_and_comes_back(RE, start_ioc, layer):
+    site, bench = start_ioc("base_ioc.py"), Bench()
+    light = Output(f"{site.prefix}Light")
+    light(5)
+    bench.pmt = SoftPMT(AnalogInput(f"{site.prefix}Pmt", timeout=2))
+    bench.hooks["slm"] = lambda call: call == 20 and site.kill()
+    with pytest.raises(FailedStatus, match=f"{site.prefix}Pmt"):
+        RE(bench.plan())
+    assert not bench.is_open
+    site.start()
+    light(7)
+    assert RE(bench.plan(photodiode=None)).plan_result.outcome.signal_after == pytest.approx(7)
+
+
+def test_an_interlock_suspends_and_resumes(RE, start_ioc, layer, until, weights_in_process):
+    expected, site, bench = weights_in_process(), start_ioc("base_ioc.py"), Bench(settle_time=0.01)
+    interlock = Interlock(f"{site.prefix}Door")
+    RE.install_suspender(interlock)
+    until(lambda: not interlock.tripped)
+    reads_in_the_dark = []
+
+    def open_the_door():
+        until(lambda: bench.calls["pmt"] > 15)
+        site.put("Door", 0)
+        until(lambda: not bench.is_open)
+        time.sleep(0.1)
+        before = bench.calls["pmt"]
+        time.sleep(0.3)
+        reads_in_the_dark.append(bench.calls["pmt"] - before)
+        site.put("Door", 1)
+
+    visitor = threading.Thread(target=open_the_door)
+    visitor.start()
+    np.testing.assert_array_equal(RE(bench.plan()).plan_result.weights, expected)
+    visitor.join()
+    assert reads_in_the_dark == [0]
+
+    site.kill()
+    until(lambda: interlock.tripped)
+    RE.remove_suspender(interlock)
+
+
+def test_a_scaler_and_a_wave_plate(start_ioc, layer):
+    ioc = start_ioc("synapps_ioc.py")
+    scaler = Scaler(f"{ioc.prefix}scaler")
+    detectors = SoftPMT(scaler.channel(2)), SoftPhotodiode(scaler.channel(3))
+    for count, dwell in enumerate((0.1, 0.2), start=1):
+        for detector in detectors:
+            detector.dwell.put(dwell)
+        for status in [detector.trigger() for detector in detectors]:
+            status.wait()
+        assert [detector.value.get() for detector in detectors] == [1e6 * dwell, 5e4 * dwell]
+        assert (ioc.get("Counts"), ioc.get("scaler.CONT")) == (count, 0)
+    with pytest.raises(DeviceError, match="dwell must be a finite number above 0"):
+        SoftPMT(scaler.channel(2)).trigger().wait()
+
+    motor = Motor(f"{ioc.prefix}plate", timeout=1)
+    laser = SoftLaserPower(half_wave_plate(motor, full_power=80, dark_angle=70), limits=(0, 80))
+    laser.set(40).wait()
+    assert ioc.get("plate.RBV") == pytest.approx(92.51)
+    with pytest.raises(DeviceError, match=r"plate.VAL was set to 115, but .*RBV reads 92.51"):
+        laser.set(80).wait()
+
+
+def test_an_ophyd_async_detector_with_a_named_field(RE, weights_in_process):
+    bench = Bench()
+
+    class Counter(StandardReadable):
+        def __init__(self, name):
+            with self.add_children_as_readables():
+                self.green, self._set_green = soft_signal_r_and_setter(float)
+                self.red, _ = soft_signal_r_and_setter(float)
+            super().__init__(name)
+
+        @AsyncStatus.wrap
+        async def trigger(self):
+            await asyncio.sleep(0)
+            self._set_green(bench.signal())
+
+    bench.pmt = Counter("counter")
+    asyncio.run_coroutine_threadsafe(bench.pmt.connect(), RE.loop).result()
+    with pytest.raises(ValueError, match="set pmt_field to one of"):
+        RE(cdash(bench.pmt, bench.slm, **SMALL))
+    correction = RE(bench.plan(pmt_field="counter-green")).plan_result
+    np.testing.assert_array_equal(correction.weights, weights_in_process())

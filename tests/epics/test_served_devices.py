@@ -1,0 +1,227 @@
+import math
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+from bench import Bench
+from bluesky.utils import FailedStatus, RunEngineInterrupted
+from interrupting import run_interrupted
+from ophyd.utils import LimitError
+
+from cdash_plans import Wavefront, apply_correction, cdash, dash, replay
+from cdash_plans.algorithm import PhaseStep, mode_frequencies
+from cdash_plans.frames import GreyFrame, PhaseFrame
+from cdash_plans.storage.record import RunRecord
+from devices import DeviceError, DeviceTimeout, FlatnessMap, PhaseTable
+from devices.epics import connect
+from devices.hologram import Encoder, Encoding
+
+SMALL = {"num_modes": 9, "num_iterations": 2}
+
+
+@pytest.fixture
+def rig(ioc, layer):
+    return connect(ioc.prefix)
+
+
+def at_measurement(RE, number, action):
+    def callback(name, document):
+        if name == "event" and "weight_real" in document["data"]:
+            if document["seq_num"] == number:
+                RE.unsubscribe(token)
+                action()
+
+    token = RE.subscribe(callback)
+
+
+@pytest.mark.parametrize("plan", [cdash, dash])
+def test_a_run_gives_the_weights_of_one_in_process(RE, documents, rig, plan, weights_in_process):
+    correction = RE(plan(**rig, **SMALL)).plan_result
+    record = RunRecord(list(documents))
+
+    assert correction.enhancement > 2
+    np.testing.assert_array_equal(correction.weights, weights_in_process(plan=plan))
+    np.testing.assert_array_equal(replay(record).weights, correction.weights)
+    frames = record.column("phase_steps", "pmt_frame")
+    np.testing.assert_array_equal(np.diff(frames), 1)
+    np.testing.assert_array_equal(record.column("phase_steps", "photodiode_frame"), frames)
+    rebuilt = Encoder(Encoding.from_record(record.configuration("slm"))).frame(correction)
+    np.testing.assert_array_equal(rig["slm"].frame, rebuilt)
+
+
+def test_the_configuration_is_that_of_the_soft_devices(rig):
+    bench = Bench()
+    for role, device in rig.items():
+        ours, theirs = device.read_configuration(), getattr(bench, role).read_configuration()
+        assert list(ours) == list(theirs) == list(device.describe_configuration())
+        assert [item["value"] for item in ours.values()] == [i["value"] for i in theirs.values()]
+
+
+def test_the_slm_shows_every_kind_of_target(rig):
+    rng, slm, local = np.random.default_rng(0), rig["slm"], Bench().slm
+    wavefront = Wavefront(mode_frequencies(9), rng.normal(size=18).view(complex))
+    grey = rng.integers(256, size=(40, 48))
+    grey[-1] = 0
+    step = PhaseStep(wavefront, (1, -2), 0.3, 1.1)
+    for target in (wavefront, step, GreyFrame(grey), PhaseFrame(rng.normal(size=(40, 48)))):
+        slm.set(target).wait()
+        local.set(target).wait()
+        np.testing.assert_array_equal(slm.frame, local.frame)
+
+
+def test_calibrations_reach_the_ioc_and_come_back(rig):
+    slm = rig["slm"]
+    table = PhaseTable(np.arange(256.0), 2.2 * np.pi * (np.arange(256) / 255) ** 1.1)
+    flatness = FlatnessMap(np.random.default_rng(0).random((40, 48)))
+    local = Bench(phase_table=table, flatness_map=flatness).slm
+    try:
+        slm.phase_table.set(local.phase_table.get()).wait()
+        slm.reconfigure(flatness_map=flatness)
+        for each in (slm, local):
+            each.set(Wavefront.uniform()).wait()
+        np.testing.assert_array_equal(slm.frame, local.frame)
+        assert slm.flatness_map.get() == local.flatness_map.get()
+    finally:
+        slm.reconfigure(phase_table=None, flatness_map=None)
+
+
+def test_bad_requests_are_errors_that_name_the_pv(RE, ioc, rig):
+    frames = rig["slm"].frame_count.get()
+    with pytest.raises(ValueError, match=f"{ioc.prefix}SLM:Request.*do not pass the iris"):
+        RE(cdash(**rig, num_modes=400))
+    with pytest.raises(TypeError, match="not ndarray"):
+        rig["slm"].set(np.zeros((40, 48)))
+    with pytest.raises(LimitError, match="outside the limits 0 to 50"):
+        rig["laser"].check_value(51)
+    for power in (51, -1, math.nan):
+        for movable in (rig["laser"], rig["laser"].setpoint):
+            with pytest.raises(DeviceError, match=f"{ioc.prefix}Laser:Request"):
+                movable.set(power).wait()
+    assert (rig["laser"].position, rig["slm"].frame_count.get()) == (10, frames)
+
+
+def test_a_failed_trigger_leaves_no_old_reading(ioc, rig):
+    pmt = rig["pmt"]
+    pmt.trigger().wait()
+    assert pmt.read()["pmt"]["value"] > 0
+    with ioc.fault("broken"), pytest.raises(DeviceError, match="cable unplugged"):
+        pmt.trigger().wait()
+    assert math.isnan(pmt.read()["pmt"]["value"])
+
+
+def test_a_stuck_attenuator_does_not_hold_the_shutter(ioc, rig):
+    with ioc.fault("stuck"):
+        move = rig["laser"].set(5)
+        rig["laser"].shutter.set(0).wait(3)
+        assert (ioc.shutter, move.done) == ("closed", False)
+    move.wait()
+
+
+@pytest.mark.parametrize("settle_time", [0, 0.003])
+def test_interruptions_change_no_weight(RE, documents, rig, settle_time, weights_in_process):
+    expected = weights_in_process()
+    rig["slm"].settle_time.put(settle_time)
+    documents.clear()
+    began = time.monotonic()
+    RE(cdash(**rig, **SMALL))
+    # About one interruption in every two mode measurements, however slow the machine is.
+    gap, measurements = (time.monotonic() - began) / 12, RunRecord(documents).rows("primary")
+    total = seed = 0
+    while total < 50:
+        documents.clear()
+        correction, count = run_interrupted(RE, cdash(**rig, **SMALL), seed, gap)
+        np.testing.assert_array_equal(correction.weights, expected)
+        record = RunRecord(documents)
+        assert list(record.column("primary", "measurement")) == [
+            r["measurement"] for r in measurements
+        ]
+        np.testing.assert_array_equal(replay(record).weights, expected)
+        total, seed = total + count, seed + 1
+
+
+def test_a_run_has_the_rig_to_itself(RE, ioc, rig, weights_in_process):
+    at_measurement(RE, 3, lambda: RE.loop.create_task(RE._request_pause_coro(True)))
+    with pytest.raises(RunEngineInterrupted):
+        RE(cdash(**rig, **SMALL))
+    assert ioc.shutter == "closed"
+    frames = rig["slm"].frame_count.get()
+    for name in ("Start", "SLM:Uniform", "PMT:Trigger", "PMT:Dwell", "Laser:Shutter"):
+        ioc.put(name, 1)
+        assert f"{ioc.prefix}{name}: the rig is in a run" in ioc.text("Message")
+    assert (rig["slm"].frame_count.get(), ioc.shutter) == (frames, "closed")
+    np.testing.assert_array_equal(RE.resume().plan_result.weights, weights_in_process())
+
+
+def test_a_refused_client_leaves_the_operators_run_alone(RE, ioc, rig):
+    ioc.put("NumIterations", 10_000)
+    ioc.put("Start", 1)
+    with pytest.raises(DeviceError, match="in a run of the operator"):
+        RE(cdash(**rig, **SMALL))
+    with pytest.raises(FailedStatus, match="in a run of the operator"):
+        RE(apply_correction(rig["slm"], Wavefront.uniform()))
+    assert (ioc.text("State"), ioc.shutter) == ("Running", "open")
+
+
+def test_the_operator_can_abort_a_clients_run(RE, ioc, rig):
+    at_measurement(RE, 3, lambda: ioc.put("Abort", 1))
+    with pytest.raises(FailedStatus, match="aborted there"):
+        RE(cdash(**rig, **SMALL))
+    assert ioc.shutter == "closed"
+    assert RE(cdash(**rig, **SMALL)).plan_result.outcome.verdict == "corrected"
+
+
+def test_the_light_goes_off_when_a_client_dies_in_its_run(ioc, until):
+    script = (
+        "import sys; from bluesky import RunEngine; from cdash_plans import cdash;"
+        "from devices.epics import connect;"
+        "RunEngine()(cdash(**connect(sys.argv[1]), num_modes=9, num_iterations=100_000))"
+    )
+    with subprocess.Popen([sys.executable, "-c", script, ioc.prefix]) as client:
+        try:
+            frames = ioc.get("SLM:Frame")
+            until(lambda: ioc.get("SLM:Frame") > frames + 30, 90)
+            assert "@" in ioc.text("Holder")
+        finally:
+            client.kill()
+    ioc.wait_for("Holder", "")
+    assert ioc.shutter == "closed"
+    assert "that client is gone" in ioc.text("Message")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs SIGSTOP")
+def test_a_hung_and_then_a_dead_ioc(RE, documents, start_ioc, layer, weights_in_process, until):
+    expected, ioc, timeout = weights_in_process(), start_ioc(), 2
+    rig = connect(ioc.prefix, timeout=timeout)
+
+    def fails_in_time(fault):
+        documents.clear()
+        struck = []
+        at_measurement(RE, 4, lambda: (fault(), struck.append(time.monotonic())))
+        with pytest.raises(FailedStatus, match=rf"{ioc.prefix}\w+:Request"):
+            RE(cdash(**rig, **SMALL))
+        # One timeout, and not another for each step of the clean-up.
+        assert time.monotonic() - struck[0] < 3 * timeout
+        record = RunRecord(documents)
+        assert record.stop["exit_status"] == "fail"
+        assert ioc.prefix in record.stop["reason"]
+        assert len(record.rows("primary")) == 4
+
+    fails_in_time(lambda: ioc.process.send_signal(signal.SIGSTOP))
+    ioc.process.send_signal(signal.SIGCONT)
+    until(lambda: ioc.shutter == "closed")
+    rig["laser"].set(10).wait()
+    np.testing.assert_array_equal(RE(cdash(**rig, **SMALL)).plan_result.weights, expected)
+
+    fails_in_time(ioc.kill)
+    with pytest.raises(DeviceTimeout, match=f"{ioc.prefix}PMT:Request did not connect"):
+        RE(cdash(**rig, **SMALL))
+    ioc.start()
+    np.testing.assert_array_equal(RE(cdash(**rig, **SMALL)).plan_result.weights, expected)
+
+
+def test_a_wrong_prefix_is_explained(layer):
+    with pytest.raises(DeviceTimeout, match=r"NOWHERE:SLM:Request.*EPICS_CA_ADDR_LIST"):
+        connect("NOWHERE:", timeout=0.2)
