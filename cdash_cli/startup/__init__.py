@@ -1,0 +1,1 @@
+"""Startup files to use or to copy. Each makes devices as it is run."""
