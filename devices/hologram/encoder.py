@@ -17,6 +17,10 @@ from .encoding import Encoding
 Target = Wavefront | PhaseStep | GreyFrame | PhaseFrame
 Frame = NDArray[np.unsignedinteger[Any]]
 
+# In waves. It puts the uniform grating in the middle of the grey scale. Across the wrap from white
+# to black, a short stroke or crosstalk between pixels would all but put the beam out.
+_PISTON = 0.5
+
 
 class Encoder:
     """Makes frames for one `Encoding`. A frame depends on its target alone, not on earlier ones.
@@ -49,11 +53,11 @@ class Encoder:
         if encoding.phase_table is not None:
             self._bins = min(32 * encoding.levels, 2**16)
             self._grey_of_bin = encoding.phase_table.inverse(self._bins)
-        self._flatness = np.zeros((1, size), np.float32)
+        self._flatness = np.full((1, size), _PISTON, np.float32)
         if encoding.flatness_map is not None:
-            self._flatness = np.ascontiguousarray(encoding.flatness_map.waves[rows, columns])
+            self._flatness = self._flatness + encoding.flatness_map.waves[rows, columns]
 
-        self._background = self._grey(self._depth.darkest_depth * sawtooth)
+        self._background = self._grey(_PISTON + self._depth.darkest_depth * sawtooth)
         self._reference: Wavefront | None = None
         self._field = np.empty((2, size, size), np.float32)
         self._scratch = np.empty((size, size), np.float32)
