@@ -15,6 +15,10 @@ os.environ.update(
 import pytest
 from bluesky import RunEngine
 from bluesky.utils import DuringTask
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
 
 
 @pytest.fixture

@@ -46,6 +46,8 @@ def run(arguments: argparse.Namespace) -> None:
             engine = engine_for(store)
         else:
             engine.subscribe(store)
+        if interlock := rig.get("interlock"):
+            engine.install_suspender(interlock)
         stack.callback(lambda: engine.state == "paused" and engine.abort("the shell was closed"))
         if not arguments.no_plot and views.has_display():
             engine.subscribe(stack.enter_context(views.LivePlot()))
@@ -64,7 +66,7 @@ def run(arguments: argparse.Namespace) -> None:
         print(
             _BANNER.format(
                 devices=", ".join(["pmt", "slm", *extras]),
-                store=store.folder,
+                store=repr(store),
                 arguments=", ".join(["pmt", "slm", *(f"{role}={role}" for role in extras)]),
             )
         )

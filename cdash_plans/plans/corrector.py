@@ -7,11 +7,11 @@ from collections.abc import Sequence
 import numpy as np
 from bluesky.utils import MsgGenerator
 
-from ..algorithm import Measurement, Optimiser, Probe, Settings, Wavefront, mode_frequencies
+from ..algorithm import Measurement, Optimiser, Probe, Settings, Wavefront
 from ..correction import Caps, Correction, History, Setup
-from ..outcome import Outcome, compare, mean_and_error, shows_light
+from ..outcome import Outcome, compare, shows_light
 from ..readings import Normaliser, Reading
-from .messages import Stream, array_key, ask
+from .messages import Stream, array_key
 from .meter import Meter
 from .rig import Rig, describe_fault, geometry_of
 from .stopping import EarlyStop
@@ -78,11 +78,8 @@ class Corrector:
 
     def check_slm(self) -> MsgGenerator[None]:
         """Let the SLM refuse the modes, before anything moves."""
-        if check_value := getattr(self._rig.slm, "check_value", None):
-            settings = self.setup.settings
-            frequencies = mode_frequencies(settings.num_modes, settings.pattern_size)
-            every_mode = Wavefront(frequencies, np.ones(settings.num_modes, dtype=complex))
-            yield from ask(check_value, every_mode)
+        frequencies = self._optimiser.frequencies
+        yield from self._rig.check(Wavefront(frequencies, np.ones(len(frequencies), dtype=complex)))
 
     def correct(self) -> MsgGenerator[Correction]:
         return (yield from self._rig.lit(self._correct(), self._record_fault))
@@ -138,8 +135,6 @@ class Corrector:
             self._normaliser = dataclasses.replace(self._normaliser, level=history.monitor_level)
         self._dose += sum(map(self._normaliser.excitation, readings))
         before = [self._normaliser.signal(reading) for reading in readings]
-        mean, error = mean_and_error(before)
-        self._meter.steady = mean > 20 * error
         yield from self._meter.hold_power(readings)
         if not history:
             if setup.start is not None:
@@ -204,7 +199,6 @@ class Corrector:
                 break
         after = yield from self._read_reference("after", correction)
         if meter.lowered:
-            meter.steady = False
             again = yield from self._read_reference("uncorrected", Wavefront.uniform())
             before = [self._normaliser.signal(reading) for reading in again]
         return compare(before, [self._normaliser.signal(reading) for reading in after])

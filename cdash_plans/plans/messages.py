@@ -7,6 +7,7 @@ pause or a suspension then cuts a `wait` or a `read` short, and these stubs make
 """
 
 import inspect
+import itertools
 import time
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -17,7 +18,8 @@ from bluesky.utils import IllegalMessageSequence, MsgGenerator, maybe_await
 
 T = TypeVar("T")
 
-_GROUP = "cdash"
+# A new group each time: after a fault, a failed status may be left behind in an old one.
+_groups = map("cdash-{}".format, itertools.count())
 
 
 class Interruptions:
@@ -49,20 +51,21 @@ class Interruptions:
 
 def move(device: Any, value: Any) -> MsgGenerator[None]:
     """Set `device` and wait for it, whatever interrupts."""
-    status = yield Msg("set", device, value, group=_GROUP)
-    yield from _complete([status])
+    group = next(_groups)
+    status = yield Msg("set", device, value, group=group)
+    yield from _complete(group, [status])
 
 
 def trigger(devices: Sequence[Any]) -> MsgGenerator[None]:
     """Trigger `devices` together and wait for them, whatever interrupts."""
-    statuses = []
+    group, statuses = next(_groups), []
     for device in devices:
-        statuses.append((yield Msg("trigger", device, group=_GROUP)))
-    yield from _complete(statuses)
+        statuses.append((yield Msg("trigger", device, group=group)))
+    yield from _complete(group, statuses)
 
 
-def _complete(statuses: Sequence[Any]) -> MsgGenerator[None]:
-    if (yield Msg("wait", None, group=_GROUP)):
+def _complete(group: str, statuses: Sequence[Any]) -> MsgGenerator[None]:
+    if (yield Msg("wait", None, group=group)):
         return
     while not all(status is None or status.done for status in statuses):
         yield Msg("sleep", None, 0.002)

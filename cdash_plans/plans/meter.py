@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Sequence
 
+import numpy as np
 from bluesky import Msg
 from bluesky.utils import MsgGenerator
 
@@ -16,11 +17,17 @@ from .rig import Rig
 _RETRY_DELAYS = (0, 0, 0, 0.01, 0.02, 0.05, 0.1, 0.3, 0.5)
 # Shaping changes the pupil power by tens of percent. Beyond this factor, the laser did.
 _POWER_JUMP = 3
-# Even a mode that is all of the correction leaves more of the signal than this when taken out.
-_BLACKOUT = 1e-4
+# A read below this share of the last bright one is checked, if the signal is steady.
+_DARK = 0.01
+# Signal over noise, as from 60 photons a read: there, chance gives no dark reads.
+_STEADY = 8
 # Errors in the pupil power below this are left to the normalisation, to spare the attenuator.
 _DEADBAND = 0.02
 _LARGEST_RAISE = 1.2
+
+
+class _Interrupted(Exception):
+    """A pause or a suspension came between the readings of one set."""
 
 
 class Meter:
@@ -30,8 +37,6 @@ class Meter:
 
     Attributes
     ----------
-    steady
-        Whether the PMT's light is well above its noise, so that sudden darkness is a fault.
     lowered
         Whether the pupil power has been lowered on purpose.
     elapsed
@@ -54,9 +59,10 @@ class Meter:
         self._rejected = None if prefix is None else Stream(f"{prefix}rejected", columns)
         self._wanted_level = math.nan
         self._expected_level = math.nan
-        self._expected_light = 0.0
+        self._bright_target: object = None
+        self._bright_light = 0.0
         self._interruptions = rig.interruptions.count
-        self.steady = False
+        self._steady = False
         self.lowered = False
         self.elapsed = 0.0
         self.num_rejected = 0
@@ -64,23 +70,25 @@ class Meter:
     def measure(self, targets: Sequence[object]) -> MsgGenerator[list[Reading]]:
         """One good reading for each target, all from one stretch without a pause."""
         rig = self._rig
-        blackouts = iter(_RETRY_DELAYS)
         while True:
             yield Msg("checkpoint")
             if rig.interruptions.count != self._interruptions:
                 self._interruptions = rig.interruptions.count
                 yield from self._follow_user()
             began = time.perf_counter()
-            readings = yield from self._read_all(targets)
-            if readings is None:
+            readings: list[Reading] = []
+            try:
+                for target in targets:
+                    readings.append((yield from self._read_good(target)))
+                if self._bright_target is None and len(set(targets)) == 1:
+                    yield from self._check_first_set(targets[0], readings)
+            except _Interrupted:
                 continue
             self.elapsed += time.perf_counter() - began
-            light = [rig.pmt.channel.light(reading) for reading in readings]
-            if not (self.steady and max(light) < _BLACKOUT * self._expected_light):
-                break
-            problem = f"{rig.pmt.device.name} went dark: a laser dropout, or the detector is off"
-            yield from self._reject(readings, problem, next(blackouts, None))
-        self._expected_light = sum(light) / len(light)
+            break
+        light = [rig.pmt.channel.light(reading) for reading in readings]
+        self._bright_light = max(light)
+        self._bright_target = targets[light.index(self._bright_light)]
         if rig.photodiode:
             self._expected_level = rig.photodiode.channel.mean_light(readings)
             if math.isnan(self._wanted_level):
@@ -100,23 +108,50 @@ class Meter:
             return False
         return (yield from self._scale_power(min(factor, _LARGEST_RAISE)))
 
-    def _read_all(self, targets: Sequence[object]) -> MsgGenerator[list[Reading] | None]:
-        """None if a pause came between the readings."""
+    def _read(self, target: object) -> MsgGenerator[Reading]:
+        reading = yield from self._rig.read(target)
+        if self._rig.interruptions.count != self._interruptions:
+            raise _Interrupted
+        return reading
+
+    def _read_good(self, target: object) -> MsgGenerator[Reading]:
+        pmt = self._rig.pmt
+        delays = iter(_RETRY_DELAYS)
+        while True:
+            reading = yield from self._read(target)
+            problem = self._problem_with(reading)
+            if not problem and self._is_dark(reading):
+                if (yield from self._confirms_darkness(target)):
+                    return reading
+                problem = f"{pmt.device.name} went dark: a laser dropout, or the detector is off"
+            if not problem:
+                return reading
+            yield from self._reject(reading, problem, next(delays, None))
+            if self._max_signal is not None and pmt.channel.saturated(reading):
+                yield from self._scale_power(self._aim_lower(0.5))
+
+    def _is_dark(self, reading: Reading) -> bool:
+        return self._steady and self._rig.pmt.channel.light(reading) < _DARK * self._bright_light
+
+    def _confirms_darkness(self, target: object) -> MsgGenerator[bool]:
+        """Two beams can truly cancel. Then `target` is dark again, right after a bright one."""
+        if self._is_dark((yield from self._read(self._bright_target))):
+            return False
+        return self._is_dark((yield from self._read(target)))
+
+    def _check_first_set(self, target: object, readings: list[Reading]) -> MsgGenerator[None]:
+        """The first readings have no earlier ones to be held against, so their median serves."""
         rig = self._rig
-        readings: list[Reading] = []
-        for target in targets:
-            delays = iter(_RETRY_DELAYS)
-            while True:
-                reading = yield from rig.read(target)
-                if rig.interruptions.count != self._interruptions:
-                    return None
-                if not (problem := self._problem_with(reading)):
-                    break
-                yield from self._reject([reading], problem, next(delays, None))
-                if self._max_signal is not None and rig.pmt.channel.saturated(reading):
-                    yield from self._scale_power(self._aim_lower(0.5))
-            readings.append(reading)
-        return readings
+        light = np.array([rig.pmt.channel.light(reading) for reading in readings])
+        self._bright_target, self._bright_light = target, float(np.median(light))
+        spread = float(np.quantile(np.abs(light - self._bright_light), 0.7))
+        self._steady = len(light) >= 5 and self._bright_light > _STEADY * spread
+        if rig.photodiode:
+            self._expected_level = float(np.median([*map(rig.photodiode.channel.light, readings)]))
+        for index, reading in enumerate(readings):
+            if (problem := self._problem_with(reading)) or self._is_dark(reading):
+                yield from self._reject(reading, problem or f"{rig.pmt.device.name} went dark", 0)
+                readings[index] = yield from self._read_good(target)
 
     def _problem_with(self, reading: Reading) -> str | None:
         rig = self._rig
@@ -143,13 +178,10 @@ class Meter:
             return f"no light: {rig.laser.device.name} is at zero"
         return None
 
-    def _reject(
-        self, readings: Sequence[Reading], problem: str, delay: float | None
-    ) -> MsgGenerator[None]:
-        self.num_rejected += len(readings)
+    def _reject(self, reading: Reading, problem: str, delay: float | None) -> MsgGenerator[None]:
+        self.num_rejected += 1
         if self._rejected is not None:
-            for reading in readings:
-                yield from self._rejected.emit({**reading, "problem": problem})
+            yield from self._rejected.emit({**reading, "problem": problem})
         if delay is None:
             raise CorrectionError(f"{problem} ({len(_RETRY_DELAYS) + 1} tries in a row)")
         yield Msg("sleep", None, delay)
@@ -183,4 +215,4 @@ class Meter:
 
     def _expect(self, power_factor: float) -> None:
         self._expected_level *= power_factor
-        self._expected_light *= power_factor**self._nonlinearity
+        self._bright_light *= power_factor**self._nonlinearity

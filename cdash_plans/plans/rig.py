@@ -10,13 +10,14 @@ from bluesky import Msg
 from bluesky.preprocessors import rewindable_wrapper, stage_wrapper
 from bluesky.protocols import Movable, Triggerable
 from bluesky.utils import MsgGenerator, RequestStop, RunEngineControlException
+from event_model import DocumentNames, schema_validators
 
 from .._version import FORMAT_VERSION, __version__
 from ..algorithm import Wavefront
 from ..readings import LASER_POWER, Channel
 from .detector import Detector, inspect_detector
 from .laser import LaserControl
-from .messages import Interruptions, configuration, move, read, trigger
+from .messages import Interruptions, ask, configuration, move, read, trigger
 
 logger = logging.getLogger(__name__)
 
@@ -63,6 +64,11 @@ class Rig:
         if clash := {*others, LASER_POWER} & set(self._fields):
             raise ValueError(f"the plan stores a column called {min(clash)!r}: rename that device")
         return {**others, **self._fields, **({LASER_POWER: float} if self.laser else {})}
+
+    def check(self, target: object) -> MsgGenerator[None]:
+        """Let the SLM refuse `target`, before anything moves."""
+        if check_value := getattr(self.slm, "check_value", None):
+            yield from ask(check_value, target)
 
     def read(self, target: object = None) -> MsgGenerator[dict[str, float]]:
         """Show `target`, if given, and read the detectors once. Emits nothing.
@@ -132,8 +138,7 @@ class Rig:
         `defaults` is metadata that the user's `md` may override. `reason` words the plan's result
         for the stop document.
         """
-        if md is not None and not isinstance(md, Mapping):
-            raise TypeError(f"md must be a dictionary, not {type(md).__name__}")
+        _check_metadata({} if md is None else md)
         roles = {"pmt": self.pmt, "photodiode": self.photodiode, "laser": self.laser}
         names = {role: part and part.device.name for role, part in roles.items()}
         metadata = {
@@ -219,6 +224,22 @@ def describe_fault(fault: BaseException) -> str:
         return "stopped by request" if isinstance(fault, RequestStop) else "aborted"
     text, cause = str(fault) or type(fault).__name__, fault.__cause__
     return text if cause is None or str(cause) in text else f"{text}: {cause}"
+
+
+def _check_metadata(md: object) -> None:
+    """The RunEngine would find these faults only after staging, and print its whole schema."""
+    if not isinstance(md, Mapping):
+        raise TypeError(f"md must be a dictionary, not {type(md).__name__}")
+    for key in md:
+        if not isinstance(key, str) or key in ("uid", "time", "command", "obj", "run"):
+            raise ValueError(f"md cannot have the key {key!r}: Bluesky does not allow it")
+    start = {"uid": "", "time": 0, **md}
+    for error in schema_validators[DocumentNames.start].iter_errors(start):
+        where = "".join(f"[{key!r}]" for key in error.path)
+        raise ValueError(
+            f"Bluesky refuses md{where}: {error.message}. No key may hold '.' or '/', and "
+            "'sample' must be text or a dictionary"
+        )
 
 
 def _despite_errors(

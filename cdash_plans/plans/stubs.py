@@ -67,6 +67,8 @@ def _signals(
     nonlinearity: float,
 ) -> MsgGenerator[list[float]]:
     rig = yield from connect_rig(pmt, slm, photodiode, None, pmt_field)
+    for target in (resting, targets[0]):
+        yield from rig.check(target)
     rig.resting = resting
     readings = yield from rig.lit(Meter(rig, nonlinearity, prefix=None).measure(targets))
     normaliser = Normaliser.at_power_of(readings, rig.pmt.channel, rig.monitor, nonlinearity)

@@ -23,7 +23,7 @@ _TAIL_BYTES = 65_536
 
 
 def journal_path(folder: Path, uid: str) -> Path:
-    return folder / (quote(uid, safe="") + SUFFIX)
+    return folder / (quote(uid, safe="").replace(".", "%2E") + SUFFIX)
 
 
 def journal_uids(folder: Path) -> set[str]:

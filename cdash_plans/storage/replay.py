@@ -1,6 +1,7 @@
 """Corrections from stored runs: as they were stored, or again from the raw readings."""
 
 import dataclasses
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -107,6 +108,8 @@ class _Replayer:
             self.normaliser = Normaliser.at_power_of(before, setup.pmt, setup.monitor, nonlinearity)
             first = self._reference("start") if setup.start else before
             self.initial_signal = self.normaliser.mean_signal(first)
+            if not math.isfinite(self.initial_signal):
+                raise ReplayError(f"run {record.uid[:8]}: its first readings are not finite")
         self.optimiser = Optimiser(setup.settings, self.initial_signal, setup.start)
         for signals in history.signals if history else ():
             self.optimiser.tell(signals)
@@ -152,10 +155,13 @@ def _stored_result(record: RunRecord, setup: Setup, prefix: str) -> Correction |
     if not (rows := record.rows(f"{prefix}correction")):
         return None
     row, settings = rows[0], setup.settings
-    wavefront = Wavefront(
-        mode_frequencies(settings.num_modes, settings.pattern_size),
-        np.array(row["final_real"]) + 1j * np.array(row["final_imag"]),
-        phase_only=settings.method == "dash",
-    )
+    frequencies = mode_frequencies(settings.num_modes, settings.pattern_size)
+    try:
+        weights = np.array(row["final_real"]) + 1j * np.array(row["final_imag"])
+        wavefront = Wavefront(frequencies, weights, phase_only=settings.method == "dash")
+    except (TypeError, ValueError) as error:
+        raise ReplayError(
+            f"run {record.uid[:8]}: no readings give its stored weights ({error})"
+        ) from None
     outcome = Outcome(**{field.name: row[field.name] for field in dataclasses.fields(Outcome)})
     return Correction.of(wavefront, setup.geometry, outcome)

@@ -1,0 +1,266 @@
+"""Whatever goes wrong, wherever: a dark laser, a grating on the SLM, and a true record."""
+
+import contextlib
+import threading
+
+import numpy as np
+import pytest
+from bench import Bench
+from bluesky.utils import FailedStatus, RequestAbort, RunEngineInterrupted
+
+from cdash_plans import CorrectionError, load_correction, replay, resume_correction
+from cdash_plans.storage.record import RunRecord
+from devices.hologram import Encoder
+
+
+@pytest.fixture
+def clean(RE, documents):
+    """The undisturbed run's result, and how often it calls each driver."""
+    bench = drifting_bench()
+    result = RE(bench.plan()).plan_result
+    documents.clear()
+    return result, bench.calls
+
+
+def drifting_bench(**options):
+    """Its laser fades, so that the plan has to steer it."""
+
+    class Drifting(Bench):
+        def write_frame(self, frame):
+            super().write_frame(frame)
+            self.laser_health = 1 - 0.003 * max(len(self.frames) - 12, 0)
+
+    bench = Drifting(**options)
+    bench.laser.shutter.put(0)
+    return bench
+
+
+def assert_safe_and_recorded(bench, documents):
+    assert bench.light == 0
+    assert bench.transmission < 0.25
+    if documents and RunRecord(documents).rows("setup"):
+        stored = load_correction(documents)
+        np.testing.assert_array_equal(replay(documents).weights, stored.weights)
+        np.testing.assert_array_equal(bench.frames[-1], Encoder(bench.slm.encoding).frame(stored))
+
+
+def assert_runs_again(RE, bench):
+    bench.hooks.clear()
+    for device in (bench.slm, bench.pmt, bench.photodiode, bench.laser):
+        device.timeout.put(5)
+    bench.laser.set(10).wait()
+    assert RE(bench.plan()).plan_result.enhancement > 3
+
+
+@pytest.mark.parametrize("fault", ["raises", "hangs"])
+@pytest.mark.parametrize("stage", [0, 0.1, 0.5, 0.9, 1])
+@pytest.mark.parametrize("device", ["slm", "pmt", "photodiode", "laser", "shutter"])
+def test_a_failing_device(RE, documents, clean, device, stage, fault):
+    bench, never = drifting_bench(), threading.Event()
+    first = bench.calls[device] + 1
+    failing_call = first + round(stage * (clean[1][device] - first))
+    culprit = getattr(bench, "laser" if device == "shutter" else device)
+    culprit.timeout.put(0.3 if fault == "hangs" else 5)
+
+    def hook(call):
+        if call == failing_call:
+            culprit.timeout.put(5)
+            if fault == "hangs":
+                never.wait()
+            raise OSError("cable")
+
+    bench.hooks[device] = hook
+    with pytest.raises((FailedStatus, RuntimeError), match=f"{device} (failed|did not answer)"):
+        RE(bench.plan())
+    if documents:
+        assert documents[-1][1]["exit_status"] == "fail"
+        assert device in documents[-1][1]["reason"]
+    assert_safe_and_recorded(bench, documents)
+    assert_runs_again(RE, bench)
+
+
+@pytest.mark.parametrize("dead", [["slm"], ["pmt", "photodiode"], ["shutter", "pmt"], ["laser"]])
+def test_devices_that_stay_dead_do_not_stop_the_rest_of_the_clean_up(RE, documents, dead):
+    bench = drifting_bench()
+
+    def hook(_):
+        if len(bench.frames) > 30:
+            raise OSError("unplugged")
+
+    bench.hooks = dict.fromkeys(dead, hook)
+    with pytest.raises(FailedStatus, match="unplugged"):
+        RE(bench.plan())
+    assert bench.light == 0
+    assert bench.transmission < 0.25
+    assert load_correction(documents).outcome.verdict == "unfinished"
+
+
+@pytest.mark.parametrize("shutter", [True, False])
+@pytest.mark.parametrize("paused", [True, False])
+@pytest.mark.parametrize(("request_", "status"), [("abort", "abort"), ("stop", "success")])
+@pytest.mark.parametrize("read", [1, 30, 70])
+def test_abort_and_stop(RE, documents, read, request_, status, paused, shutter):
+    bench = Bench(shutter=shutter)
+    end = getattr(RE, request_)
+
+    def hook(call):
+        if call == read and paused:
+            RE.request_pause()
+        elif call == read:
+            threading.Thread(target=end).start()
+            while RE.state == "running":
+                threading.Event().wait(0.001)
+
+    bench.hooks["pmt"] = hook
+    with pytest.raises(RunEngineInterrupted):
+        RE(bench.plan())
+    if paused:
+        end()
+    assert documents[-1][1]["exit_status"] == status
+    assert load_correction(documents).outcome.verdict == "unfinished"
+    assert_safe_and_recorded(bench, documents)
+    assert_runs_again(RE, bench)
+
+
+def test_an_abort_after_any_message(RE, documents):
+    options = {"num_modes": 2, "num_iterations": 2}
+    messages = []
+    RE.msg_hook = messages.append
+    expected = RE(Bench().plan(**options)).plan_result
+    RE.msg_hook = None
+    commands = [message.command for message in messages]
+    steps = [(message.command, getattr(message.obj, "name", None)) for message in messages]
+    # Most messages repeat, so the last place of each different sequence stands for the others.
+    first, last = commands.index("open_run"), commands.index("close_run")
+    points = {tuple(steps[max(n - 7, 0) : n + 2]): n for n in range(first, last)}.values()
+
+    def aborted_after(plan, count):
+        response = None
+        for _ in range(count + 1):
+            response = yield plan.send(response)
+        with contextlib.suppress(StopIteration):
+            message = plan.throw(RequestAbort())
+            while True:
+                try:
+                    response = yield message
+                except Exception as error:
+                    message = plan.throw(error)
+                else:
+                    message = plan.send(response)
+
+    assert len(points) > 60
+    for point in points:
+        documents.clear()
+        bench = Bench()
+        RE(aborted_after(bench.plan(**options), point))
+        assert documents[-1][1]["exit_status"] == "abort"
+        assert_safe_and_recorded(bench, documents)
+        run = RunRecord(documents)
+        if run.rows("setup") and load_correction(run).outcome.verdict == "unfinished":
+            devices = {"photodiode": bench.photodiode, "laser": bench.laser}
+            resumed = RE(resume_correction(bench.pmt, bench.slm, run, **devices)).plan_result
+            np.testing.assert_allclose(resumed.weights, expected.weights, rtol=1e-9)
+
+
+def test_a_failure_that_arrives_before_its_wait_does_not_spoil_the_clean_up(RE, documents, caplog):
+    bench = Bench()
+    bench.hooks["pmt"] = lambda _: 1 / 0
+    trigger = bench.pmt.trigger
+
+    def failed_already():
+        (status := trigger()).exception()
+        return status
+
+    bench.pmt.trigger = failed_already
+    with pytest.raises(FailedStatus):
+        RE(bench.plan())
+    assert "incomplete" not in caplog.text
+    assert bench.power == 10
+    assert_safe_and_recorded(bench, documents)
+
+
+def test_a_failing_callback_leaves_the_rig_safe(RE, documents):
+    bench = Bench()
+    RE.subscribe(lambda name, event: 1 / (event["seq_num"] - 20), "event")
+    with pytest.raises(ZeroDivisionError):
+        RE(bench.plan())
+    assert_safe_and_recorded(bench, documents)
+
+
+BAD_LUCK = {
+    "nan": ("pmt", np.nan, "pmt read nan"),
+    "infinite": ("pmt", np.inf, "pmt read inf"),
+    "saturated": ("pmt", 1e6, "pmt is saturated"),
+    "photodiode nan": ("photodiode", np.nan, "photodiode read nan"),
+    "dropout": ("laser", 0, "no light on photodiode"),
+    "partial dropout": ("laser", 0.05, "laser dropout"),
+    "surge": ("laser", 5, "power surge"),
+}
+
+
+def unlucky_bench(kind, reads):
+    bench = Bench(pmt={"saturation": 1e6})
+    device, value, _ = BAD_LUCK[kind]
+    if device == "laser":
+        bench.hooks["slm"] = lambda _: setattr(
+            bench, "laser_health", value if bench.calls["pmt"] + 1 in reads else 1
+        )
+    else:
+        bench.hooks[device] = lambda call: value if call in reads else None
+    return bench
+
+
+@pytest.mark.parametrize("kind", BAD_LUCK)
+def test_a_short_stroke_of_bad_luck_is_measured_again(RE, documents, kind):
+    expected = RE(Bench().plan()).plan_result
+    documents.clear()
+    result = RE(unlucky_bench(kind, {15, 30, 31, 32, 75}).plan()).plan_result
+    np.testing.assert_array_equal(result.weights, expected.weights)
+    assert result.enhancement == expected.enhancement
+    problems = RunRecord(documents).column("rejected", "problem")
+    assert [BAD_LUCK[kind][2] in problem for problem in problems] == [True] * 5
+    assert "5 bad reads" in result.outcome.message
+
+
+@pytest.mark.parametrize("kind", BAD_LUCK)
+def test_lasting_bad_luck_stops_the_run(RE, documents, kind):
+    bench = unlucky_bench(kind, range(30, 1000))
+    with pytest.raises(CorrectionError, match=BAD_LUCK[kind][2]):
+        RE(bench.plan())
+    assert documents[-1][1]["exit_status"] == "fail"
+    assert len(RunRecord(documents).rows("primary")) == 6
+    assert max(bench.powers) < 12
+    assert_safe_and_recorded(bench, documents)
+
+
+@pytest.mark.parametrize("dark_reads", [range(29, 35), range(30, 33), range(31, 36), [30]])
+def test_without_a_photodiode_a_dropout_shows_in_the_pmt(RE, dark_reads):
+    expected = RE(Bench().plan(photodiode=None)).plan_result
+    bench = Bench()
+    bench.hooks["pmt"] = lambda call: 0 if call in dark_reads else None
+    result = RE(bench.plan(photodiode=None)).plan_result
+    np.testing.assert_array_equal(result.weights, expected.weights)
+    assert "bad reads" in result.outcome.message
+
+
+def test_without_a_photodiode_lasting_darkness_stops_the_run(RE):
+    bench = Bench()
+    bench.hooks["pmt"] = lambda call: 0 if call >= 30 else None
+    with pytest.raises(CorrectionError, match="pmt went dark"):
+        RE(bench.plan(photodiode=None))
+
+
+def test_a_step_that_is_truly_dark_is_no_fault(RE, documents):
+    bench = Bench()
+    frames = bench.frames
+    bench.hooks["pmt"] = lambda call: 0 if call >= 30 and (frames[-1] == frames[31]).all() else None
+    RE(bench.plan(photodiode=None))
+    run = RunRecord(documents)
+    assert run.column("phase_steps", "pmt").tolist().count(0) == 1
+    assert run.rows("rejected") == []
+
+
+def test_a_dropout_during_the_first_reads_does_not_set_the_level(RE):
+    expected = RE(Bench().plan()).plan_result
+    result = RE(unlucky_bench("partial dropout", {1, 2, 7}).plan()).plan_result
+    np.testing.assert_allclose(result.weights, expected.weights, rtol=1e-9)

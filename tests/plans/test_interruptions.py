@@ -1,0 +1,69 @@
+import numpy as np
+import pytest
+from bench import Bench
+from bluesky.utils import RunEngineInterrupted
+from interrupting import run_interrupted
+
+from cdash_plans import replay
+from cdash_plans.storage.record import RunRecord
+
+SLOW = {"settle_time": 0.002, "pmt": {"dwell": 0.001}}
+
+
+@pytest.mark.parametrize(
+    ("devices", "gap", "wanted"),
+    [({}, 0.01, 250), (SLOW, 0.04, 150), ({"shutter": False}, 0.01, 150)],
+    ids=["instant", "slow", "no shutter"],
+)
+def test_random_pauses_and_suspensions_change_nothing(RE, documents, devices, gap, wanted):
+    expected = RE(Bench(**devices).plan()).plan_result
+    undisturbed = RunRecord(documents)
+    total = seed = 0
+    while total < wanted:
+        documents.clear()
+        bench = Bench(**devices)
+        result, count = run_interrupted(RE, bench.plan(), seed, gap)
+        total, seed = total + count, seed + 1
+        run = RunRecord(documents)
+        np.testing.assert_array_equal(result.weights, expected.weights)
+        np.testing.assert_array_equal(replay(run).weights, expected.weights)
+        assert run.stop["num_events"] == undisturbed.stop["num_events"]
+        assert sum(name == "event" for name, _ in documents) == sum(run.stop["num_events"].values())
+        for stream in ("phase_steps", "reference"):
+            assert run.rows(stream) == undisturbed.rows(stream)
+        assert bench.light == 1
+
+
+def pause_at_read(RE, bench, number, **options):
+    bench.hooks["pmt"] = lambda n: RE.request_pause() if n == number else None
+    with pytest.raises(RunEngineInterrupted):
+        RE(bench.plan(**options))
+
+
+@pytest.mark.parametrize("shutter", [True, False])
+def test_a_paused_run_gives_no_light(RE, shutter):
+    bench = Bench(shutter=shutter)
+    pause_at_read(RE, bench, 30)
+    assert bench.light == 0
+    RE.resume()
+    assert bench.light == 1
+
+
+def test_a_power_that_is_set_during_a_pause_is_kept(RE):
+    expected = RE(Bench().plan()).plan_result
+    bench = Bench()
+    pause_at_read(RE, bench, 30)
+    bench.laser.set(2).wait()
+    del bench.powers[:]
+    result = RE.resume().plan_result
+    np.testing.assert_allclose(result.weights, expected.weights, rtol=1e-6)
+    assert max(bench.powers, default=2) < 2.5
+    assert bench.power == 2
+
+
+def test_a_deferred_pause_comes_within_one_mode(RE):
+    bench = Bench()
+    bench.hooks["pmt"] = lambda n: RE.request_pause(defer=True) if n == 20 else None
+    with pytest.raises(RunEngineInterrupted):
+        RE(bench.plan())
+    assert bench.calls["pmt"] <= 23
