@@ -2,25 +2,54 @@
 
 from ._version import __version__
 from .algorithm import Wavefront
+from .calibration import Calibration, CalibrationError, load_calibration, read_calibration
 from .correction import Correction
+from .diagnosis import Checkup, load_checkup
+from .imaging import ScanImage, load_image, write_tiff
 from .outcome import CorrectionError, Outcome
-from .plans import apply_correction, cdash, dash, resume_correction
+from .plans import (
+    apply_calibration,
+    apply_correction,
+    calibrate,
+    cdash,
+    check_microscope,
+    correct_patches,
+    dash,
+    resume_correction,
+    scan_image,
+    track_correction,
+)
 from .storage import ReplayError, Store, StoreError, load_correction, open_store, replay
 
 __all__ = [
+    "Calibration",
+    "CalibrationError",
+    "Checkup",
     "Correction",
     "CorrectionError",
     "Outcome",
     "ReplayError",
+    "ScanImage",
     "Store",
     "StoreError",
     "Wavefront",
     "__version__",
+    "apply_calibration",
     "apply_correction",
+    "calibrate",
     "cdash",
+    "check_microscope",
+    "correct_patches",
     "dash",
+    "load_calibration",
+    "load_checkup",
     "load_correction",
+    "load_image",
     "open_store",
+    "read_calibration",
     "replay",
     "resume_correction",
+    "scan_image",
+    "track_correction",
+    "write_tiff",
 ]

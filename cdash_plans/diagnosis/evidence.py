@@ -1,0 +1,83 @@
+"""The readings of `check_microscope`, sorted for its findings."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..readings import LASER_POWER, Channel
+
+Floats = NDArray[np.float64]
+
+
+class Evidence:
+    """Rows of readings, each with a `stage` and a `group` of equal reads within it.
+
+    Arrays have a row for each group. Dark levels are the measured ones, where there are any.
+    """
+
+    def __init__(
+        self,
+        rows: Sequence[Mapping[str, Any]],
+        pmt: Channel,
+        monitor: Channel | None,
+        nonlinearity: float,
+    ) -> None:
+        self.rows, self.nonlinearity = rows, nonlinearity
+        self.configured_dark = pmt.dark_level
+        self.pmt = self._with_measured_dark(pmt)
+        self.monitor = monitor
+        if monitor and monitor.field != LASER_POWER:
+            self.monitor = self._with_measured_dark(monitor)
+
+    def has(self, stage: str) -> bool:
+        return any(row["stage"] == stage for row in self.rows)
+
+    def groups(self, stage: str) -> list[int]:
+        return sorted({row["group"] for row in self.rows if row["stage"] == stage})
+
+    def raw(self, stage: str, field: str) -> Floats:
+        rows = [row for row in self.rows if row["stage"] == stage]
+        return np.array(
+            [[row[field] for row in rows if row["group"] == group] for group in self.groups(stage)]
+        )
+
+    def light(self, stage: str) -> Floats:
+        return self.raw(stage, self.pmt.field) - self.pmt.dark_level
+
+    def power(self, stage: str) -> Floats:
+        """Relative to the first steady reads."""
+        if self.monitor is None:
+            return np.ones_like(self.light(stage))
+        first, wanted = (
+            self.raw(name, self.monitor.field) - self.monitor.dark_level
+            for name in ("steady", stage)
+        )
+        relative: Floats = np.maximum(wanted / first[0].mean(), 1e-3)
+        return relative
+
+    def signal(self, stage: str) -> Floats:
+        """The light at the power of the first steady reads."""
+        signal: Floats = self.light(stage) / self.power(stage) ** self.nonlinearity
+        return signal
+
+    def dose_before(self, stage: str) -> Floats:
+        """The dose at the start of each group, in reads at the starting power."""
+        excitation = {
+            name: self.power(name).mean(axis=1) ** self.nonlinearity
+            for name in {row["stage"] for row in self.rows}
+        }
+        index = {name: self.groups(name) for name in excitation}
+        dose, starts = 0.0, dict[int, float]()
+        for row in self.rows:
+            if row["stage"] == stage:
+                starts.setdefault(row["group"], dose)
+            dose += excitation[row["stage"]][index[row["stage"]].index(row["group"])]
+        return np.array(list(starts.values()))
+
+    def _with_measured_dark(self, channel: Channel) -> Channel:
+        if not self.has("dark"):
+            return channel
+        return dataclasses.replace(channel, dark_level=self.raw("dark", channel.field).mean())

@@ -1,0 +1,269 @@
+"""From the readings of `check_microscope` to its answers. Each must beat the noise to be said."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..algorithm.phase_stepping import step_phases
+from ..readings import LASER_POWER
+from .checkup import OK, PROBLEM, UNKNOWN, Finding
+from .evidence import Evidence, Floats
+from .photons import FEW_PHOTONS, photons_a_read, too_few
+
+NUM_STEPS = 4
+# In standard errors. A check asks a dozen questions, so chance must seldom answer one.
+_SIGNIFICANT = 4
+# What the paper's corrections gain.
+_EXPECTED_GAIN = 25
+# An order of the excitation with a larger error says nothing.
+_VAGUE = 0.25
+
+
+def light(evidence: Evidence) -> Finding:
+    signal, monitor = evidence.light("steady"), evidence.monitor
+    if not np.isfinite(signal).all():
+        return Finding("light", PROBLEM, "The PMT reads no number. Check its driver.")
+    if monitor and not _above_dark(evidence, monitor.field, monitor.dark_level):
+        what = "The laser is at zero" if monitor.field == LASER_POWER else "No light at the pupil"
+        return Finding("light", PROBLEM, f"{what}. Check the laser, the shutter and the iris.", 0)
+    if _clipped(evidence) or _above_dark(evidence, evidence.pmt.field, evidence.pmt.dark_level):
+        message = f"The PMT reads {signal.mean():.4g} above its dark level."
+        return Finding("light", OK, message, signal.mean())
+    message = "The PMT sees no light. Check its supply and the focus, or raise the power."
+    return Finding("light", PROBLEM, message, signal.mean())
+
+
+def findings(evidence: Evidence, can_lower: bool) -> Iterator[Finding]:
+    """Everything that follows from the readings, once there is light."""
+    saturation, order = _response(evidence, can_lower)
+    yield from (_dark(evidence), saturation, _photons(evidence), order, _modulation(evidence))
+    yield from (*_stability(evidence), _settling(evidence))
+
+
+def iris(evidence: Evidence, num_modes: int, allowed: int) -> Finding:
+    """`allowed` is how many of the modes pass by the SLM's configuration."""
+    fitting, how = allowed, "by the SLM's configuration"
+    if evidence.has("iris"):
+        counts, power = evidence.groups("iris"), evidence.power("iris")
+        # The slowest tilts are the yardstick: a flawed panel treats the uniform grating apart.
+        passed = power / power[0].mean()
+        blocked = (passed.min(axis=1) < 0.5) | (passed.max(axis=1) > 2)
+        blocked[0] = False
+        if blocked.any() or allowed == num_modes:
+            how = "as the photodiode shows"
+            fitting = counts[int(blocked.argmax()) - 1]
+    if fitting == num_modes:
+        return Finding("iris", OK, f"All {num_modes} modes pass the iris, {how}.", fitting)
+    message = (
+        f"Only {fitting} of {num_modes} modes are sure to pass the iris, {how}. Set "
+        f"num_modes={fitting}, or use a shorter grating_period and open the iris to match."
+    )
+    return Finding("iris", PROBLEM, message, fitting, {"num_modes": fitting})
+
+
+def grating(transmission: float, power_fraction: float) -> Finding:
+    message = f"The uniform grating passes {transmission:.3f} of the light"
+    if abs(transmission / power_fraction - 1) < 0.2:
+        return Finding("grating", OK, f"{message}.", transmission)
+    message += f", but power_fraction is {power_fraction:g}. Calibrate the SLM."
+    return Finding("grating", PROBLEM, message, transmission)
+
+
+def _above_dark(evidence: Evidence, field: str, dark_level: float) -> bool:
+    stages = ["steady", "dark"] if evidence.has("dark") and field != LASER_POWER else ["steady"]
+    error = math.hypot(*(_error(evidence.raw(stage, field).ravel()) for stage in stages))
+    return bool(evidence.raw("steady", field).mean() - dark_level > _SIGNIFICANT * error)
+
+
+def _error(values: Floats) -> Floats:
+    """The standard error of the mean along the last axis."""
+    error: Floats = values.std(axis=-1, ddof=1) / math.sqrt(values.shape[-1])
+    return error
+
+
+def _clipped(evidence: Evidence) -> bool:
+    return any(evidence.pmt.saturated(row) for row in evidence.rows if row["stage"] == "steady")
+
+
+def _dark(evidence: Evidence) -> Finding:
+    if not evidence.has("dark"):
+        return Finding("dark", UNKNOWN, "The dark level needs a laser that can be shut off.")
+    level, expected = evidence.pmt.dark_level, evidence.configured_dark
+    noise = _SIGNIFICANT * _error(evidence.light("dark"))[0]
+    message = f"The PMT reads {level:.3g} in the dark"
+    if abs(level - expected) <= max(noise, 0.02 * evidence.light("steady").mean()):
+        return Finding("dark", OK, f"{message}.", level)
+    message += f', but its dark_level is {expected:.3g}. Calibrate with steps=["dark"].'
+    return Finding("dark", PROBLEM, message, level)
+
+
+def _photons(evidence: Evidence) -> Finding:
+    if _clipped(evidence):
+        return Finding("photons", UNKNOWN, "A saturated PMT hides its noise.")
+    photons = photons_a_read(evidence.signal("steady"), evidence.raw("steady", evidence.pmt.field))
+    if photons < FEW_PHOTONS:
+        return Finding("photons", PROBLEM, too_few(photons), photons)
+    message = f"About {photons:.0f} photons a read." if photons < math.inf else "There is no noise."
+    return Finding("photons", OK, message, photons)
+
+
+def _slope(evidence: Evidence, part: slice) -> tuple[float, float]:
+    """Of log signal against log power, over `part` of the falling powers, and its error."""
+    light, power = evidence.light("power")[part], evidence.power("power")[part].mean(axis=1)
+    mean = light.mean(axis=1)
+    lit = mean > _SIGNIFICANT * _error(light)
+    if lit.sum() < 2 or np.ptp(np.log(power[lit])) < 0.1:
+        return math.nan, math.inf
+    weights = 1 / np.hypot(_error(light)[lit] / mean[lit], 0.003)
+    line, covariance = np.polyfit(
+        np.log(power[lit]), np.log(mean[lit]), 1, w=weights, cov="unscaled"
+    )
+    return float(line[0]), math.sqrt(covariance[0, 0])
+
+
+def _response(evidence: Evidence, can_lower: bool) -> tuple[Finding, Finding]:
+    """The findings on saturation and on the order of the nonlinearity."""
+    order, error, bent = math.nan, math.inf, False
+    if evidence.has("power"):
+        order, error = _slope(evidence, slice(None))
+        (high, high_error), (low, low_error) = (_slope(evidence, s) for s in (np.s_[:2], np.s_[2:]))
+        bent = low - high > max(0.15, _SIGNIFICANT * math.hypot(high_error, low_error))
+        bent |= order + _SIGNIFICANT * error < 0.8
+    if bent or _clipped(evidence):
+        return (
+            _saturated(evidence, can_lower),
+            Finding("nonlinearity", UNKNOWN, "A saturated PMT hides the order of the excitation."),
+        )
+    return _headroom(evidence, can_lower, error <= _VAGUE), _order(evidence, order, error)
+
+
+def _saturated(evidence: Evidence, can_lower: bool) -> Finding:
+    pmt, level = evidence.pmt, evidence.light("steady").mean()
+    safe = float(
+        f"{0.8 * (pmt.saturation - pmt.dark_level) if _clipped(evidence) else level / 4:.2g}"
+    )
+    message = "The PMT is saturated: it no longer follows the power. Lower its gain or the power"
+    if not can_lower:
+        return Finding("saturation", PROBLEM, f"{message}.", level)
+    message += f", and set max_signal={safe:g}."
+    return Finding("saturation", PROBLEM, message, level, {"max_signal": safe})
+
+
+def _headroom(evidence: Evidence, can_lower: bool, seen_linear: bool) -> Finding:
+    pmt, level = evidence.pmt, evidence.light("steady").mean()
+    if not pmt.saturation:
+        if not seen_linear:
+            message = "Telling needs the PMT's saturation, or a laser and enough light."
+            return Finding("saturation", UNKNOWN, message)
+        message = "The PMT is linear at this signal. Give it its saturation to guard the run."
+        return Finding("saturation", OK, message)
+    room = pmt.saturation - pmt.dark_level
+    message = f"The PMT saturates at {room / level:.3g} times this signal"
+    if room >= 2 * _EXPECTED_GAIN * level:
+        return Finding("saturation", OK, f"{message}.", room / level)
+    settings = {"max_signal": float(f"{0.8 * room:.2g}")} if can_lower else {}
+    advice = f"Set max_signal={settings['max_signal']:g}" if settings else "Lower its gain"
+    message += f", which a correction may reach. {advice}."
+    return Finding("saturation", PROBLEM, message, room / level, settings)
+
+
+def _order(evidence: Evidence, order: float, error: float) -> Finding:
+    if error > _VAGUE:
+        needs = "more light" if evidence.has("power") else "a laser that can be lowered"
+        return Finding("nonlinearity", UNKNOWN, f"The order of the excitation needs {needs}.")
+    message = f"The signal follows the power to the order {order:.2f} +/- {error:.2f}."
+    if abs(order - evidence.nonlinearity) <= max(0.25, _SIGNIFICANT * error):
+        return Finding("nonlinearity", OK, message, order)
+    assert evidence.monitor is not None
+    if evidence.monitor.field == LASER_POWER:
+        message += " Without a photodiode, that may be the attenuator's curve."
+    message += f" Set nonlinearity={order:.1f}."
+    return Finding("nonlinearity", PROBLEM, message, order, {"nonlinearity": round(order, 1)})
+
+
+def modulation_depths(evidence: Evidence) -> Floats:
+    """The signal's complex swing over its mean, for each test mode and each repeat."""
+    signal = evidence.signal("modes")
+    swings = signal.reshape(len(signal), -1, NUM_STEPS) @ np.exp(1j * step_phases(NUM_STEPS))
+    depths: Floats = swings * 2 / NUM_STEPS / max(signal.mean(), 1e-300)
+    return depths
+
+
+def _modulation(evidence: Evidence) -> Finding:
+    depths = modulation_depths(evidence)
+    noise = float(np.mean(np.abs(_error(depths)) ** 2))
+    total = float(np.mean(np.abs(depths.mean(axis=1)) ** 2))
+    depth = math.sqrt(max(total - noise, 0))
+    if total > 3 * noise and depth > 0.02:
+        return Finding("modulation", OK, f"Test modes swing the signal by {depth:.0%}.", depth)
+    if noise > 0.05**2:
+        message = "The test modes' effect is lost in the noise. Lengthen the dwell."
+    else:
+        message = (
+            f"Test modes swing the signal by only {depth:.1%}. Either the focus is perfect, or "
+            "the SLM does not shape the light: check its cable and the polarisation."
+        )
+    return Finding("modulation", PROBLEM, message, depth)
+
+
+def _stability(evidence: Evidence) -> tuple[Finding, Finding]:
+    """The findings on drift and on bleaching, from the steady reads between the other tests."""
+    signal, dose = evidence.signal("steady"), evidence.dose_before("steady")
+    mean = np.maximum(signal.mean(axis=1), 1e-3 * abs(signal.mean()))
+    noise = float(np.mean((_error(signal) / mean) ** 2))
+    level, spent = np.log(mean), np.diff(dose)
+    rate = (level[0] - level[-1]) / spent.sum()
+    # Bleaching takes its share at every step. What is left of the steps, less noise, is drift.
+    unexplained = float(np.sum((np.diff(level) + rate * spent) ** 2)) / (len(spent) - 1)
+    wander = math.sqrt(max(unexplained - 2 * noise, 0) * len(spent))
+    drifts = unexplained > 8 * noise and wander > 0.05
+    power = evidence.power("steady")
+    swing = float(np.ptp(power.mean(axis=1)))
+
+    if drifts or -rate * spent.sum() > max(0.05, _SIGNIFICANT * math.sqrt(2 * noise)):
+        change = float(np.ptp(mean) / mean.mean())
+        message = (
+            f"The signal wandered by {change:.0%} during this check: the sample moves or changes. "
+            "Use fewer modes, and track_correction."
+        )
+        drift = Finding("drift", PROBLEM, message, change)
+    elif swing > max(0.1, 2 * _SIGNIFICANT * float(_error(power).mean())):
+        message = (
+            f"The laser's power wandered by {swing:.0%}. Let it warm up, and pass the photodiode "
+            "to cdash."
+        )
+        drift = Finding("drift", PROBLEM, message, swing)
+    else:
+        drift = Finding("drift", OK, "No drift stands out from the noise.", wander)
+
+    loss, detectable = -math.expm1(-1000 * max(rate, 0)), _SIGNIFICANT * math.sqrt(2 * noise)
+    if rate * spent.sum() > max(0.02, detectable, 2.5 * wander):
+        dose_cap = float(f"{0.3 / rate:.2g}")
+        message = (
+            f"The signal fades by {loss:.0%} in 1000 reads, and faster in a focus. Lower the "
+            f"power, and set max_signal or max_dose: a quarter is gone at a dose of {dose_cap:g}."
+        )
+        return drift, Finding("bleaching", PROBLEM, message, loss)
+    if drifts:
+        return drift, Finding("bleaching", UNKNOWN, "The drift hides any bleaching.")
+    bound = -math.expm1(-1000 * max(0.02, detectable) / spent.sum())
+    message = f"No bleaching shows; it would from {bound:.0%} in 1000 reads."
+    return drift, Finding("bleaching", OK if bound < 0.5 else UNKNOWN, message, loss)
+
+
+def _settling(evidence: Evidence) -> Finding:
+    at_once, later, rewritten = map(evidence.signal, ("at once", "later", "rewritten"))
+    contrast = float(rewritten.mean(axis=1).std())
+    noise = math.sqrt(np.mean(_error(later) ** 2 + _error(rewritten) ** 2))
+    if contrast <= max(2 * noise, 0.01 * rewritten.mean()):
+        return Finding("settling", UNKNOWN, "The frames differ too little to tell.")
+    for first, second, fault in (
+        (later, rewritten, "shows a frame only once it is written again"),
+        (at_once, later, "is still settling when it is read"),
+    ):
+        error = float(np.sqrt(np.mean((first - second).mean(axis=1) ** 2)))
+        if error > max(0.1 * contrast, 2.5 * noise):
+            message = f'The SLM {fault}. Calibrate with steps=["timing"].'
+            return Finding("settling", PROBLEM, message, error / contrast)
+    return Finding("settling", OK, "The SLM has settled when it is read.", error / contrast)
