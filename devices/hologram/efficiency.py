@@ -9,8 +9,6 @@ from numpy.typing import ArrayLike
 
 from .curves import Floats, monotonic_curve, sorted_curve
 
-DEPTH_DEGREE = 11
-
 
 def grating_efficiency(depth: ArrayLike, period: int, order: int = 0) -> Floats:
     """The power in `order` behind a sawtooth of `period` pixels and `depth` waves (eta)."""
@@ -71,11 +69,11 @@ class DepthCurve(NamedTuple):
     darkest_depth: float
 
 
-def depth_curve(period: int, order: int, table: EfficiencyTable | None) -> DepthCurve:
+def depth_curve(period: int, order: int, table: EfficiencyTable | None, terms: int) -> DepthCurve:
     """Invert the measured `table`, or else the analytic efficiency."""
     if table is None:
         darkest = order - np.sign(order) if order else 1
-        depth = np.linspace(darkest, order, 2049)
+        depth = np.linspace(darkest, order, 8193)
         efficiency = grating_efficiency(depth, period, order)
     else:
         depth, efficiency = table.slope()
@@ -85,6 +83,6 @@ def depth_curve(period: int, order: int, table: EfficiencyTable | None) -> Depth
     share = np.clip(share, 0, 1)
     nodes = np.cos(np.linspace(0, np.pi, 513))
     depths = np.interp(nodes, np.sqrt(share) - np.sqrt(1 - share), depth)
-    fitted = Chebyshev.fit(nodes, depths, DEPTH_DEGREE).convert(kind=Polynomial).coef
-    coefficients = np.pad(fitted.astype(float), (0, DEPTH_DEGREE + 1 - fitted.size))
+    fitted = Chebyshev.fit(nodes, depths, terms - 1).convert(kind=Polynomial).coef
+    coefficients = np.pad(fitted.astype(float), (0, terms - fitted.size))
     return DepthCurve(coefficients, float(efficiency[0] / efficiency[-1]), float(depth[0]))

@@ -13,6 +13,7 @@ from cdash_plans.frames import GreyFrame, PhaseFrame
 
 from .efficiency import depth_curve
 from .encoding import Encoding
+from .precision import PRECISIONS
 
 Target = Wavefront | PhaseStep | GreyFrame | PhaseFrame
 Frame = NDArray[np.unsignedinteger[Any]]
@@ -20,6 +21,8 @@ Frame = NDArray[np.unsignedinteger[Any]]
 # In waves. It puts the uniform grating in the middle of the grey scale. Across the wrap from white
 # to black, a short stroke or crosstalk between pixels would all but put the beam out.
 _PISTON = 0.5
+# Where the beams cancel, what is left is rounding. This floor keeps it from being scaled up.
+_CANCELLED = 1e-9
 
 
 class Encoder:
@@ -36,13 +39,14 @@ class Encoder:
         self._kernels = kernels
         size, period = encoding.pattern_size, encoding.grating_period
         rows, columns = encoding.window
-        self._depth = depth_curve(period, encoding.grating_order, encoding.efficiency_table)
+        terms, self._arctan = PRECISIONS[encoding.dtype]
+        self._depth = depth_curve(period, encoding.grating_order, encoding.efficiency_table, terms)
         if encoding.power_fraction < self._depth.floor:
             raise ValueError(
                 f"power_fraction is {encoding.power_fraction:g}, but the efficiency table never "
                 f"falls below {self._depth.floor:.3g} of its peak"
             )
-        self._depth_polynomial = self._depth.coefficients.astype(np.float32)
+        self._depth_polynomial = tuple(self._depth.coefficients.astype(np.float32))
 
         # Integers with zero mean: a mean would add a phase that varies with the depth.
         teeth = 2 * ((np.arange(encoding.shape[1]) - columns.start) % period) - (period - 1)
@@ -59,8 +63,7 @@ class Encoder:
 
         self._background = self._grey(_PISTON + self._depth.darkest_depth * sawtooth)
         self._reference: Wavefront | None = None
-        self._field = np.empty((2, size, size), np.float32)
-        self._scratch = np.empty((size, size), np.float32)
+        self._field = _zeros(2, size, _padded(size))
 
     def check(self, target: object) -> None:
         """Raise if `target` cannot be shown."""
@@ -111,13 +114,14 @@ class Encoder:
         step = target if isinstance(target, PhaseStep) else PhaseStep(target, (0, 0), 0, 0)
         self._load(step.reference)
         size, alpha = encoding.pattern_size, encoding.power_fraction
-        down = _planar(step.test_amplitude * _wave(step.frequency[0], size))
-        across = _planar(_wave(step.frequency[1], size))
+        down = _times(step.test_amplitude, _planar_wave(step.frequency[0], size))
+        across = _planar_wave(step.frequency[1], size)
         mixture = (self._field, step.reference_amplitude, down, across)
         if step.phase_only:
             gain, level = 0.0, alpha
         else:
-            gain, level = self._kernels.clamp_and_adjust(*mixture, alpha, self._scratch), 0.0
+            mean = self._mean_intensity(step)
+            gain, level = self._kernels.clamp_and_adjust(*mixture, mean, alpha), 0.0
         floor = self._depth.floor
         rows, columns = encoding.window
         self._kernels.write_pattern(
@@ -125,6 +129,7 @@ class Encoder:
             gain / (1 - floor),
             (level - floor) / (1 - floor),
             self._depth_polynomial,
+            self._arctan,
             self._sawtooth,
             self._flatness,
             self._bins,
@@ -134,13 +139,25 @@ class Encoder:
             columns.start,
         )
 
+    def _mean_intensity(self, step: PhaseStep) -> float:
+        """The modes are orthonormal, so the two beams interfere only in the test mode."""
+        row, column = step.frequency
+        reach = step.reference.reach
+        shared = 0j
+        if max(abs(row), abs(column)) <= reach:
+            shared = step.reference_amplitude * complex(self._spectrum[row + reach, column + reach])
+        return max(1 + 2 * (shared.conjugate() * step.test_amplitude).real, _CANCELLED)
+
     def _load(self, reference: Wavefront) -> None:
         """Compute the reference's field, which all phase steps of a mode share."""
         if reference is self._reference:
             return
-        basis, to_basis = _real_basis(reference.reach, self.encoding.pattern_size)
-        weights = to_basis @ reference.spectrum() @ to_basis.T
-        self._kernels.synthesise(_planar(weights) @ basis, basis, self._field)
+        basis = _real_basis(reference.reach, self.encoding.pattern_size)
+        self._spectrum = reference.spectrum()
+        weights = _fold(_fold(self._spectrum, len(basis)).T, len(basis)).T
+        profiles = _zeros(2, *basis.shape)
+        self._kernels.along_rows(_planar(weights), basis, profiles)
+        self._kernels.down_columns(profiles, basis, self._field)
         if reference.phase_only:
             self._kernels.keep_phase(self._field)
         self._reference = reference
@@ -154,19 +171,49 @@ class Encoder:
         return np.broadcast_to(grey, encoding.shape).astype(encoding.dtype, order="C")
 
 
-_wave = lru_cache(maxsize=1024)(axis_wave)
+def _padded(size: int) -> int:
+    return -(-size // 64) * 64
+
+
+def _zeros(*shape: int) -> NDArray[np.float32]:
+    """An array that starts on a cache line. The sums take half the time on one."""
+    count = math.prod(shape)
+    spacious = np.zeros(count + 16, np.float32)
+    start = -spacious.ctypes.data % 64 // 4
+    return spacious[start : start + count].reshape(shape)
 
 
 def _planar(values: NDArray[np.complex128]) -> NDArray[np.float32]:
-    return np.array([values.real, values.imag], dtype=np.float32)
+    return np.array([values.real, values.imag], dtype=np.float32, order="C")
+
+
+def _times(factor: complex, planar: NDArray[np.float32]) -> NDArray[np.float32]:
+    rotation = np.array([[factor.real, -factor.imag], [factor.imag, factor.real]], np.float32)
+    return rotation @ planar
+
+
+@lru_cache(maxsize=1024)
+def _planar_wave(cycles: int, size: int) -> NDArray[np.float32]:
+    wave = _zeros(2, _padded(size))
+    wave[:, :size] = _planar(axis_wave(cycles, size))
+    return wave
 
 
 @lru_cache(maxsize=8)
-def _real_basis(reach: int, size: int) -> tuple[NDArray[np.float32], NDArray[np.complex128]]:
-    """Cosines and sines as `synthesise` takes them, and the map from plane waves onto them."""
-    orders = np.arange(4 * (reach // 4 + 1))
-    waves = axis_wave(orders, size)
-    cycles = np.arange(-reach, reach + 1)
-    same = orders[:, None] == np.abs(cycles)
-    to_basis = np.concatenate([same, 1j * np.sign(cycles) * same])
-    return np.concatenate([waves.real, waves.imag]).astype(np.float32), to_basis
+def _real_basis(reach: int, size: int) -> NDArray[np.float32]:
+    """Cosines and sines of 0 ... `reach` cycles, filled up to a multiple of four each."""
+    waves = axis_wave(np.arange(4 * (reach // 4 + 1)), size)
+    basis = _zeros(2 * len(waves), size)
+    basis[:] = np.concatenate([waves.real, waves.imag])
+    return basis
+
+
+def _fold(spectrum: NDArray[np.complex128], count: int) -> NDArray[np.complex128]:
+    """From weights of -reach ... reach cycles down the rows to those of the real basis."""
+    reach = len(spectrum) // 2
+    positive, negative = spectrum[reach:], spectrum[reach::-1]
+    folded = np.zeros((2, count // 2, spectrum.shape[1]), np.complex128)
+    folded[0, : reach + 1] = positive + negative
+    folded[0, 0] /= 2
+    folded[1, : reach + 1] = 1j * (positive - negative)
+    return folded.reshape(count, -1)

@@ -1,7 +1,8 @@
 """The compiled loops. Each inner loop is branch-free float32, so that it vectorises.
 
 The signatures make importing this module compile everything, which an SLM does when it is made:
-never during a run. No loop holds the GIL.
+never during a run. No loop holds the GIL. A `field` is a real and an imaginary plane, whose rows
+are padded with zeros so that no sum ends in a slow remainder.
 """
 
 from collections.abc import Callable
@@ -11,15 +12,14 @@ import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
-from .efficiency import DEPTH_DEGREE
+from .precision import PRECISIONS
 
 Singles = NDArray[np.float32]
 f32 = np.float32
 _TINY = f32(1e-30)
-
-# arctan(t) / 2 pi on [0, 1] as t times a polynomial in t squared.
-_nodes = np.cos(np.linspace(0, np.pi / 2, 200)[:-1])
-_ARCTAN = tuple(f32(c) for c in np.polyfit(_nodes**2, np.arctan(_nodes) / _nodes / (2 * np.pi), 6))
+_ROWS_IN_CACHE = 8
+# The last round skips the rows that would not reach the clamp even at this multiple of the gain.
+_GAIN_MARGIN = 1.05
 
 
 def _compiled(*signatures: str) -> Callable[[Any], Any]:
@@ -37,21 +37,28 @@ _inlined = njit(inline="always", fastmath=True, error_model="numpy")
 
 
 @_inlined
-def _angle_in_waves(real: Any, imag: Any) -> Any:
+def _polynomial(coefficients: Any, x: Any) -> Any:
+    """Even and odd powers apart: one long chain would leave the processor waiting."""
+    squared, last = x * x, len(coefficients) - 1
+    even, odd = coefficients[last - 1], coefficients[last]
+    for power in range(last - 2, 0, -2):
+        even = even * squared + coefficients[power - 1]
+        odd = odd * squared + coefficients[power]
+    return even + x * odd
+
+
+@_inlined
+def _angle_in_waves(arctan: Any, real: Any, imag: Any) -> Any:
     across, up = abs(real), abs(imag)
     ratio = min(across, up) / max(max(across, up), _TINY)
-    squared = ratio * ratio
-    angle = _ARCTAN[0]
-    for power in range(1, 7):
-        angle = angle * squared + _ARCTAN[power]
-    angle *= ratio
+    angle = ratio * _polynomial(arctan, ratio * ratio)
     angle = f32(0.25) - angle if up > across else angle
     angle = f32(0.5) - angle if real < 0 else angle
     return -angle if imag < 0 else angle
 
 
 @_compiled("void(f4[:, :, ::1], f4[:, ::1], f4[:, :, ::1])")
-def synthesise(profiles: Singles, basis: Singles, field: Singles) -> None:
+def down_columns(profiles: Singles, basis: Singles, field: Singles) -> None:
     """Sum plane waves down the columns: field[:, y] = sum over k of basis[k, y] profiles[:, k].
 
     `basis` holds cosines, then as many sines. They are even and odd about the centre, so each
@@ -59,24 +66,42 @@ def synthesise(profiles: Singles, basis: Singles, field: Singles) -> None:
     """
     size = field.shape[1]
     count = basis.shape[0] // 2
-    sums = np.empty((2, size), np.float32)
+    half = (size + 1) // 2
     for part in range(2):
-        for y in range((size + 1) // 2):
-            sums[:] = 0
-            for parity in range(2):
-                total = sums[parity]
-                for k in range(parity * count, (parity + 1) * count, 4):
-                    a, b, c, d = basis[k, y], basis[k + 1, y], basis[k + 2, y], basis[k + 3, y]
-                    p, q = profiles[part, k], profiles[part, k + 1]
-                    r, s = profiles[part, k + 2], profiles[part, k + 3]
+        rows, sums = profiles[part], field[part]
+        for first in range(0, half, _ROWS_IN_CACHE):
+            last = min(first + _ROWS_IN_CACHE, half)
+            sums[first:last] = 0
+            sums[size - last : size - first] = 0
+            for k in range(0, count, 4):
+                j = count + k
+                c0, c1, c2, c3 = rows[k], rows[k + 1], rows[k + 2], rows[k + 3]
+                s0, s1, s2, s3 = rows[j], rows[j + 1], rows[j + 2], rows[j + 3]
+                for y in range(first, last):
+                    upper, lower = sums[y], sums[size - 1 - y]
+                    a0, a1, a2, a3 = basis[k, y], basis[k + 1, y], basis[k + 2, y], basis[k + 3, y]
+                    b0, b1, b2, b3 = basis[j, y], basis[j + 1, y], basis[j + 2, y], basis[j + 3, y]
                     for x in range(size):
-                        total[x] += a * p[x] + b * q[x] + c * r[x] + d * s[x]
-            even, odd = sums[0], sums[1]
-            upper, lower = field[part, y], field[part, size - 1 - y]
-            for x in range(size):
-                upper[x] = even[x] + odd[x]
-            for x in range(size):
-                lower[x] = even[x] - odd[x]
+                        even = a0 * c0[x] + a1 * c1[x] + a2 * c2[x] + a3 * c3[x]
+                        odd = b0 * s0[x] + b1 * s1[x] + b2 * s2[x] + b3 * s3[x]
+                        upper[x] += even + odd
+                        lower[x] += even - odd
+        if size % 2:  # The middle row was both the upper and the lower.
+            sums[half - 1] *= f32(0.5)
+
+
+@_compiled("void(f4[:, :, ::1], f4[:, ::1], f4[:, :, ::1])")
+def along_rows(weights: Singles, basis: Singles, profiles: Singles) -> None:
+    """profiles = weights @ basis, without BLAS, whose threads stall on a busy machine."""
+    for part in range(2):
+        for k in range(len(basis)):
+            profile, w = profiles[part, k], weights[part, k]
+            profile[:] = 0
+            for j in range(0, len(basis), 4):
+                w0, w1, w2, w3 = w[j], w[j + 1], w[j + 2], w[j + 3]
+                b0, b1, b2, b3 = basis[j], basis[j + 1], basis[j + 2], basis[j + 3]
+                for x in range(profile.size):
+                    profile[x] += w0 * b0[x] + w1 * b1[x] + w2 * b2[x] + w3 * b3[x]
 
 
 @_compiled("void(f4[:, :, ::1])")
@@ -84,56 +109,52 @@ def keep_phase(field: Singles) -> None:
     """Set every amplitude to 1."""
     for y in range(field.shape[1]):
         real, imag = field[0, y], field[1, y]
-        for x in range(real.size):
+        for x in range(field.shape[1]):
             squared = real[x] * real[x] + imag[x] * imag[x]
             scale = f32(1) / np.sqrt(max(squared, _TINY))
             real[x] = real[x] * scale if squared > _TINY else f32(1)
             imag[x] *= scale
 
 
-@_compiled("f4(f4[:, :, ::1], f4, f4[:, ::1], f4[:, ::1], f4, f4[:, ::1])")
+@_compiled("f8(f4[:, :, ::1], f4, f4[:, ::1], f4[:, ::1], f8, f8)")
 def clamp_and_adjust(
-    field: Singles, amplitude: float, down: Singles, across: Singles, alpha: float, scratch: Singles
+    field: Singles, amplitude: float, down: Singles, across: Singles, mean: float, alpha: float
 ) -> float:
     """The gain on U1's intensity after three rounds, for U1 = amplitude field + down x across.
 
-    A round can only raise the gain, so the three collapse into one gain and one clamp at 1.
+    `mean` is U1's mean intensity. A round can only raise the gain, so the three collapse into one
+    gain and one clamp at 1, and each needs to know only how much the clamp cuts off.
     """
     size = field.shape[1]
     across_real, across_imag = across[0], across[1]
-    total: Any = 0.0
-    for y in range(size):
-        real, imag, intensity = field[0, y], field[1, y], scratch[y]
-        a, b = down[0, y], down[1, y]
-        row: Any = f32(0)
-        for x in range(size):
-            u = amplitude * real[x] + a * across_real[x] - b * across_imag[x]
-            v = amplitude * imag[x] + a * across_imag[x] + b * across_real[x]
-            intensity[x] = u * u + v * v
-            row += u * u + v * v
-        total += row
-    wanted = alpha * size * size
-    gain: Any = f32(wanted / max(total, 1e-20))
+    gain = first_gain = alpha / mean
+    near_clamp = np.ones(size, np.bool_)
     for _ in range(2):
-        total = 0.0
+        ceiling, margin = f32(1 / gain), f32(1 / (_GAIN_MARGIN * first_gain))
+        cut_off = 0.0
         for y in range(size):
-            intensity = scratch[y]
-            row = f32(0)
-            for x in range(size):
-                row += min(gain * intensity[x], f32(1))
-            total += row
-        adjustment = wanted / max(total, 1e-10)
-        if adjustment < 1 + 1e-7:
-            break
-        gain = f32(gain * adjustment)
+            if not near_clamp[y] and ceiling >= margin:
+                continue
+            real, imag = field[0, y], field[1, y]
+            a, b = down[0, y], down[1, y]
+            above_ceiling = above_margin = f32(0)
+            for x in range(real.size):
+                u = amplitude * real[x] + a * across_real[x] - b * across_imag[x]
+                v = amplitude * imag[x] + a * across_imag[x] + b * across_real[x]
+                above_ceiling += max(u * u + v * v - ceiling, f32(0))
+                above_margin += max(u * u + v * v - margin, f32(0))
+            cut_off += float(above_ceiling)
+            near_clamp[y] = above_margin > 0
+        gain = alpha / max(mean - cut_off / (size * size), 1e-3 * mean)
     return gain
 
 
 @_compiled(
     *(
-        "void(f4[:, :, ::1], f4, f4[:, ::1], f4[:, ::1], f4, f4, f4[::1], f4[::1], f4[:, ::1],"
-        f" i4, u2[::1], {grey}[:, ::1], i8, i8)"
-        for grey in ("u1", "u2")
+        "void(f4[:, :, ::1], f4, f4[:, ::1], f4[:, ::1], f4, f4,"
+        f" UniTuple(f4, {precision.depth_terms}), UniTuple(f4, {len(precision.arctan)}),"
+        f" f4[::1], f4[:, ::1], i4, u2[::1], {np.dtype(grey).name}[:, ::1], i8, i8)"
+        for grey, precision in PRECISIONS.items()
     )
 )
 def write_pattern(
@@ -143,7 +164,8 @@ def write_pattern(
     across: Singles,
     gain: float,
     offset: float,
-    depth_polynomial: Singles,
+    depth_polynomial: tuple[float, ...],
+    arctan: tuple[float, ...],
     sawtooth: Singles,
     flatness: Singles,
     bins: int,
@@ -167,11 +189,8 @@ def write_pattern(
             u = amplitude * real[x] + a * across_real[x] - b * across_imag[x]
             v = amplitude * imag[x] + a * across_imag[x] + b * across_real[x]
             share = min(max(gain * (u * u + v * v) + offset, f32(0)), f32(1))
-            variable = np.sqrt(share) - np.sqrt(f32(1) - share)
-            depth = depth_polynomial[DEPTH_DEGREE]
-            for power in range(DEPTH_DEGREE - 1, -1, -1):
-                depth = depth * variable + depth_polynomial[power]
-            waves = _angle_in_waves(u, v) + depth * sawtooth[x] + flat[x]
+            depth = _polynomial(depth_polynomial, np.sqrt(share) - np.sqrt(f32(1) - share))
+            waves = _angle_in_waves(arctan, u, v) + depth * sawtooth[x] + flat[x]
             row_bins[x] = np.int32(np.rint(waves * f32(bins))) & np.int32(bins - 1)
         row = panel[top + y, left : left + size]
         if grey_of_bin.size:
