@@ -170,9 +170,10 @@ class Corrector:
             "iteration": probe.iteration,
             "mode": probe.mode,
         }
-        for index, (step, reading) in enumerate(zip(probe.steps, readings, strict=True)):
-            row = {**position, **reading, "phase_step": index, "test_phase": step.phase}
-            yield from self._phase_steps.emit(row)
+        rows = [
+            (self._phase_steps, {**position, **reading, "phase_step": n, "test_phase": step.phase})
+            for n, (step, reading) in enumerate(zip(probe.steps, readings, strict=True))
+        ]
         row = {
             **position,
             **vars(measurement.fit),
@@ -182,13 +183,8 @@ class Corrector:
             "dose": self._dose,
             "elapsed": self._meter.elapsed,
         }
-        rows = self._primary.num_rows
-        try:
-            yield from self._primary.emit(row)
-        finally:
-            # An abort may land on either side of the save; the SLM must agree with the record.
-            if self._primary.num_rows > rows:
-                self._rig.resting = self._optimiser.correction
+        self._rig.resting = self._optimiser.correction
+        yield from self._rig.record([*rows, (self._primary, row)])
 
     def _judge(self, before: list[float]) -> MsgGenerator[Outcome]:
         """Measure the finished correction against the uncorrected beam at equal power."""
@@ -213,6 +209,7 @@ class Corrector:
     def _record_result(self, outcome: Outcome) -> MsgGenerator[None]:
         weights = self._rig.resting.weights
         final = {"final_real": weights.real.tolist(), "final_imag": weights.imag.tolist()}
+        yield from self._rig.catch_up()
         yield from self._result.emit({**vars(outcome), **final})
 
     def _record_fault(self, fault: Exception) -> MsgGenerator[None]:

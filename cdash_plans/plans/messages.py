@@ -49,28 +49,35 @@ class Interruptions:
                 return result
 
 
-def move(device: Any, value: Any) -> MsgGenerator[None]:
-    """Set `device` and wait for it, whatever interrupts."""
-    group = next(_groups)
-    status = yield Msg("set", device, value, group=group)
-    yield from _complete(group, [status])
+class Pending:
+    """Moves and triggers that are under way together."""
 
+    def __init__(self) -> None:
+        self._group = next(_groups)
+        self._statuses: list[Any] = []
 
-def trigger(devices: Sequence[Any]) -> MsgGenerator[None]:
-    """Trigger `devices` together and wait for them, whatever interrupts."""
-    group, statuses = next(_groups), []
-    for device in devices:
-        statuses.append((yield Msg("trigger", device, group=group)))
-    yield from _complete(group, statuses)
+    def set(self, device: Any, value: Any) -> MsgGenerator[None]:
+        self._statuses.append((yield Msg("set", device, value, group=self._group)))
 
+    def trigger(self, devices: Sequence[Any]) -> MsgGenerator[None]:
+        for device in devices:
+            self._statuses.append((yield Msg("trigger", device, group=self._group)))
 
-def _complete(group: str, statuses: Sequence[Any]) -> MsgGenerator[None]:
-    if (yield Msg("wait", None, group=group)):
-        return
-    while not all(status is None or status.done for status in statuses):
+    def wait(self) -> MsgGenerator[None]:
+        """Until all are done, whatever interrupts."""
+        if (yield Msg("wait", None, group=self._group)):
+            return
+        while not all(status is None or status.done for status in self._statuses):
+            yield Msg("sleep", None, 0.002)
+        # The RunEngine hears of a failure a moment after the status is done.
         yield Msg("sleep", None, 0.002)
-    # The RunEngine hears of a failure a moment after the status is done.
-    yield Msg("sleep", None, 0.002)
+
+
+def move(device: Any, value: Any) -> MsgGenerator[None]:
+    """Set `device` and wait for it."""
+    pending = Pending()
+    yield from pending.set(device, value)
+    yield from pending.wait()
 
 
 def read(*devices: Any) -> MsgGenerator[dict[str, Any]]:

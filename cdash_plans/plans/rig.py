@@ -2,7 +2,8 @@
 
 import logging
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections import deque
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -17,7 +18,7 @@ from ..algorithm import Wavefront
 from ..readings import LASER_POWER, Channel
 from .detector import Detector, inspect_detector
 from .laser import LaserControl
-from .messages import Interruptions, ask, configuration, move, read, trigger
+from .messages import Interruptions, Pending, Stream, ask, configuration, move, read
 
 logger = logging.getLogger(__name__)
 
@@ -50,6 +51,11 @@ class Rig:
         self.detectors = list(dict.fromkeys(detector.device for detector in detectors))
         self.devices = [*self.detectors, slm, *([laser.device] if laser else [])]
         self._triggered = [device for device in self.detectors if isinstance(device, Triggerable)]
+        # Detectors behind the SLM's own IOC can be triggered early, which saves a round trip.
+        self._detectors_wait_for_slm = all(
+            hasattr(device, "waits_for") and device.waits_for(slm) for device in self.detectors
+        )
+        self._postponed: deque[tuple[Stream, Mapping[str, Any]]] = deque()
         self._fields = {name: key for detector in detectors for name, key in detector.keys.items()}
 
     @property
@@ -75,14 +81,40 @@ class Rig:
 
         The shutter may close in the middle: call this within `interruptions.undisturbed`.
         """
+        pending = Pending()
         if target is not None:
-            yield from move(self.slm, target)
-        yield from trigger(self._triggered)
+            yield from pending.set(self.slm, target)
+            if not self._detectors_wait_for_slm:
+                yield from self.catch_up()
+                yield from pending.wait()
+        yield from pending.trigger(self._triggered)
+        yield from self.catch_up()
+        yield from pending.wait()
         values = yield from read(*self.detectors)
         reading = {field: float(values[field]) for field in self._fields}
         if self.laser:
             reading[LASER_POWER] = self.laser.power
         return reading
+
+    def record(self, rows: Iterable[tuple[Stream, Mapping[str, Any]]]) -> MsgGenerator[None]:
+        """Emit `rows` in order, even across a fault. A slow panel's next frame goes out first.
+
+        An event costs the RunEngine half a millisecond, which is free while a panel settles.
+        """
+        self._postponed.extend(rows)
+        if not self.slm_configuration.get("settle_time"):
+            yield from self.catch_up()
+
+    def catch_up(self) -> MsgGenerator[None]:
+        """Emit what `record` has put off."""
+        while self._postponed:
+            stream, row = self._postponed[0]
+            emitted = stream.num_rows
+            try:
+                yield from stream.emit(row)
+            finally:
+                if stream.num_rows > emitted:
+                    self._postponed.popleft()
 
     def lit(
         self, plan: MsgGenerator[T], *on_fault: Callable[[Exception], MsgGenerator[Any]]
@@ -100,6 +132,7 @@ class Rig:
                 if self.laser:
                     yield from self.laser.open()
                 result = yield from plan
+                yield from self.catch_up()
                 yield from move(self.slm, self.resting)
                 if self.laser:
                     yield from self.laser.release()
@@ -116,7 +149,7 @@ class Rig:
         if fault is self._recovered_from:
             return
         self._recovered_from = fault
-        steps = [lambda _: move(self.slm, self.resting), *more]
+        steps = [lambda _: move(self.slm, self.resting), lambda _: self.catch_up(), *more]
         if laser := self.laser:
             steps.insert(0, lambda _: laser.make_safe())
         for step in steps:

@@ -122,11 +122,12 @@ def test_abort_and_stop(RE, documents, read, request_, status, paused, shutter):
     assert_runs_again(RE, bench)
 
 
-def test_an_abort_after_any_message(RE, documents):
+@pytest.mark.parametrize("settle_time", [0, 1e-5], ids=["events at once", "events put off"])
+def test_an_abort_after_any_message(RE, documents, settle_time):
     options = {"num_modes": 2, "num_iterations": 2}
     messages = []
     RE.msg_hook = messages.append
-    expected = RE(Bench().plan(**options)).plan_result
+    expected = RE(Bench(settle_time=settle_time).plan(**options)).plan_result
     RE.msg_hook = None
     commands = [message.command for message in messages]
     steps = [(message.command, getattr(message.obj, "name", None)) for message in messages]
@@ -151,7 +152,7 @@ def test_an_abort_after_any_message(RE, documents):
     assert len(points) > 60
     for point in points:
         documents.clear()
-        bench = Bench()
+        bench = Bench(settle_time=settle_time)
         RE(aborted_after(bench.plan(**options), point))
         assert documents[-1][1]["exit_status"] == "abort"
         assert_safe_and_recorded(bench, documents)
