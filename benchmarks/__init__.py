@@ -1,0 +1,1 @@
+"""Figures for the docs. Run `python -m benchmarks` in a checkout, on an otherwise idle machine."""
