@@ -5,8 +5,9 @@ compensation in nonlinear microscopy". Docstrings give that paper's symbols.
 """
 
 from .modes import mode_frequencies
-from .optimiser import Measurement, Optimiser, Probe, optimise
+from .optimiser import Optimiser, optimise
 from .phase_stepping import PhaseFit, fit_phase_steps, step_phases
+from .probes import Measurement, Probe
 from .settings import Settings
 from .wavefront import PhaseStep, Wavefront
 

@@ -33,6 +33,21 @@ class PhaseFit:
     fit_error: float
     relative_fit_error: float
 
+    @staticmethod
+    def of(
+        mean_power: float,
+        weight: complex,
+        fit_error: float = math.nan,
+        relative_fit_error: float = math.nan,
+    ) -> "PhaseFit":
+        """The fit with the two amplitudes that `mean_power` and `weight` imply."""
+        # Noise can make the modulation deeper than two beams allow.
+        depth = min(2 * abs(weight) / mean_power, 1.0) if mean_power else 0.0
+        imbalance = math.sqrt(1 - depth**2)
+        v_plus = math.sqrt(mean_power * (1 + imbalance) / 2)
+        v_minus = depth * math.sqrt(mean_power / (2 * (1 + imbalance)))
+        return PhaseFit(mean_power, weight, v_plus, v_minus, fit_error, relative_fit_error)
+
 
 def step_phases(num_steps: int) -> NDArray[np.float64]:
     """The phases 2 pi p / N_p for p = 1 ... N_p."""
@@ -61,16 +76,10 @@ def fit_phase_steps(signals: ArrayLike, nonlinearity: float = 2) -> PhaseFit:
     # The phasors sum to zero, so the shift changes nothing but makes equal readings give exactly 0.
     weight = complex(((power - power[0]) * phasors).sum()) / steps
 
-    # Noise can make the modulation deeper than two beams allow.
-    depth = min(2 * abs(weight) / mean_power, 1.0) if mean_power else 0.0
-    imbalance = math.sqrt(1 - depth**2)
-    v_plus = math.sqrt(mean_power * (1 + imbalance) / 2)
-    v_minus = depth * math.sqrt(mean_power / (2 * (1 + imbalance)))
-
     fit_error = relative_fit_error = math.nan
     if steps > 3:
         fitted = np.maximum(mean_power + 2 * (weight * phasors.conj()).real, 0) ** nonlinearity
         fit_error = math.hypot(*(signals - fitted)) / math.sqrt(steps)
         if mean_signal := mean_power**nonlinearity:
             relative_fit_error = fit_error / mean_signal
-    return PhaseFit(mean_power, weight, v_plus, v_minus, fit_error, relative_fit_error)
+    return PhaseFit.of(mean_power, weight, fit_error, relative_fit_error)

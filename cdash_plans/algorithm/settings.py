@@ -13,7 +13,7 @@ from ..checks import (
 from .modes import mode_frequencies
 
 METHODS = ("cdash", "dash")
-STRATEGIES = ("plain",)
+STRATEGIES = ("plain", "adaptive")
 # Less is a little faster in strong scattering, but lets a weakly aberrated focus fall apart during
 # the first iteration. docs/method.md has the figures.
 INITIAL_WEIGHT = 0.15
@@ -28,7 +28,8 @@ class Settings:
     method
         "cdash" shapes amplitude and phase; "dash" shapes the phase alone.
     strategy
-        "plain" is the paper's algorithm.
+        "plain" is the paper's algorithm. "adaptive" is C-DASH that spends the same reads where they
+        pay. It raises `test_fraction` in dim light, and does not use `initial_weight`.
     num_modes, num_iterations, num_steps
         N_m, N_i and N_p.
     test_fraction
@@ -56,6 +57,8 @@ class Settings:
             raise ValueError(f"method must be one of {METHODS}, not {self.method!r}")
         if self.strategy not in STRATEGIES:
             raise ValueError(f"strategy must be one of {STRATEGIES}, not {self.strategy!r}")
+        if self.strategy == "adaptive" and self.method == "dash":
+            raise ValueError('strategy "adaptive" needs amplitude shaping: use cdash, not dash')
         self._count("num_modes", 2, MAX_MODES)
         self._count("num_iterations", 1, MAX_ITERATIONS)
         self._count("num_steps", 3, MAX_STEPS)

@@ -1,0 +1,91 @@
+"""Each mode's amplitude, how well it is known, and so which mode to measure next."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .spectrum import Spectrum
+
+# A mode this many variances above its noise speaks for itself, whatever the spectrum expects.
+_OUTSTANDING = 4.0
+# Strong modes have more to lose as their measurements age, and so come up again sooner.
+_STRONG_AGEING = 0.3
+# Speckle has its power somewhere, even while no single mode shows above the noise.
+_SPECKLE_POWER = 1.5
+# In speckle any field makes as much signal as the uniform beam, so piston should give way at once.
+_SPECKLE_PISTON = 0.05
+# Without a mode of more than this share of the power, what is left is no reference to go by.
+_LARGEST_SHARE = 0.52
+# Modes of equal promise are taken in their order, and not in the order of their rounding errors.
+_TIE = 1e-6
+
+
+class Estimates:
+    """A Kalman filter for each mode's departure from `start`, with the `Spectrum` as its prior.
+
+    Attributes
+    ----------
+    weights
+        The estimates: a mode that is lost in noise stays near its start.
+    measured
+        Whether each mode has been.
+    """
+
+    def __init__(self, frequencies: NDArray[np.int64], start: NDArray[np.complex128]) -> None:
+        self._spectrum = Spectrum(frequencies)
+        self._start = start.copy()
+        self._start_variance = _power(start)
+        self._piston = start[0]
+        self._least_power = 0.0
+        self._means = np.zeros(len(start), dtype=np.complex128)
+        self._variances = np.zeros(len(start))
+        self._times = np.zeros(len(start))
+        self.measured = np.zeros(len(start), dtype=bool)
+        self.update(0.0)
+
+    def expect_speckle(self, belief: float) -> None:
+        """Go by a `belief`, from 0 to 1, that the run began in speckle and not in a focus."""
+        self._least_power = belief * _SPECKLE_POWER / len(self._start)
+        if not self.measured[0]:
+            self._start[0] *= _SPECKLE_PISTON**belief
+
+    def restore_piston(self) -> None:
+        """Take back `expect_speckle`, and what was measured of piston since."""
+        if self._least_power:
+            self._least_power = self._means[0] = self._variances[0] = 0.0
+            self._start[0], self.measured[0] = self._piston, False
+
+    def add(self, mode: int, amplitude: complex, variance: float, time: float) -> None:
+        """Average a measurement with the earlier ones by their precision."""
+        gain = self._aged[mode] / (self._aged[mode] + variance) if self.measured[mode] else 1.0
+        self._means[mode] += gain * (amplitude - self._start[mode] - self._means[mode])
+        self._variances[mode], self._times[mode] = gain * variance, time
+        self.measured[mode] = True
+        if mode:
+            self._spectrum.note(mode, abs(self._means[mode]) ** 2, gain * variance)
+
+    def update(self, time: float) -> None:
+        """In one unit of `time`, a measurement's error grows as large as the mode itself."""
+        expected = np.maximum(
+            self._spectrum.expected_powers() + self._least_power,
+            _power(self._means) - _OUTSTANDING * self._variances,
+        )
+        prior = expected + self._start_variance
+        self.weights = self._start + self._means * (prior / (prior + self._variances))
+        at_stake = _STRONG_AGEING * _power(self.weights)
+        self._aged = self._variances + (expected + at_stake) * (time - self._times)
+        prior += at_stake
+        self._doubt = np.where(self.measured, prior * self._aged / (prior + self._aged), prior)
+
+    def shares(self) -> NDArray[np.float64]:
+        """Each mode's share of the correction's power."""
+        powers = _power(self.weights)
+        return powers / (powers.sum() or 1.0)
+
+    def most_doubtful(self) -> int:
+        """The mode whose error costs the most signal."""
+        doubt = np.where(self.shares() > _LARGEST_SHARE, -1, self._doubt)
+        return int(np.argmax(doubt >= (1 - _TIE) * doubt.max()))
+
+
+def _power(amplitudes: NDArray[np.complex128]) -> NDArray[np.float64]:
+    return amplitudes.real**2 + amplitudes.imag**2

@@ -1,0 +1,189 @@
+"""Which mode to measure, with how much light and how many reads."""
+
+import cmath
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..phase_stepping import PhaseFit, fit_phase_steps, step_phases
+from ..probes import Measurement, Probe, linked_steps, require_readings
+from ..settings import Settings
+from ..wavefront import Wavefront
+from .estimates import Estimates
+from .light import Light
+
+# The constants of this package were chosen on other seeds than the benchmark's.
+# The first measurements tell speckle from a focus, and the first half of them the noise.
+_OPENING = 16
+_REPEAT_EVERY = 16
+# Below this count, shot noise outweighs the test beam's own speckle, and a stronger test pays.
+_BRIGHT = 270.0
+_DIM_TEST_FRACTION = 0.4
+# Glances need a level that rises smoothly, and a whole measurement now and then to check it.
+_GLANCES_FROM, _WHOLE_EVERY, _GLANCE_VARIANCE, _GLANCE_MEMORY = 40, 8, 2.0, 0.15
+_GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
+# What was measured before one spot dominated ages as that spot grows; all else, slowly.
+_AGEING_BY_GROWTH, _AGEING_AN_ITERATION = 0.6, 0.02
+_NOISE_TRUST = 0.8
+# Speckle cannot be spoilt, so a level this low means that there was a focus after all.
+_LOST_FOCUS = 0.7
+# An initial power this far below the first measurement's was darkness.
+_DARK = 1e-3
+
+
+class _Choice(NamedTuple):
+    mode: int
+    test_fraction: float
+    # The shares of the whole correction's level that the reference and the test beam should give.
+    reference_part: float
+    test_part: float
+    phases: list[float]
+
+
+class AdaptiveStrategy:
+    """Always measures the most doubtful mode, within the reads that the plain strategy takes.
+
+    A measurement has the usual steps, or one more that repeats the last to show the noise. In
+    bright light, a mode's first one is a glance: two reads against the level that is expected.
+    """
+
+    def __init__(
+        self,
+        settings: Settings,
+        frequencies: NDArray[np.int64],
+        initial_power: float,
+        start: NDArray[np.complex128] | None,
+    ) -> None:
+        self._settings = settings
+        self._frequencies = frequencies
+        self._unit = initial_power
+        self._most_measurements = settings.num_modes * settings.num_iterations - (start is None)
+        if start is None or not start.any():
+            start = np.eye(1, settings.num_modes, dtype=np.complex128)[0]
+        self._estimates = Estimates(frequencies, start / np.linalg.norm(start))
+        self._light = Light()
+        self._num_done = self._num_dark = self._num_reads = 0
+        self._speckle = 0.0
+        self._choice = self._choose()
+
+    @property
+    def finished(self) -> bool:
+        out_of_reads = self._reads_left() < self._settings.num_steps
+        return out_of_reads or self._num_done + self._num_dark >= self._most_measurements
+
+    @property
+    def correction(self) -> Wavefront:
+        return Wavefront(self._frequencies, self._scale() * self._estimates.weights)
+
+    def ask(self) -> Probe:
+        choice, reference = self._choice, self._estimates.weights.copy()
+        reference[choice.mode] = 0
+        wavefront = Wavefront(self._frequencies, reference)
+        steps = linked_steps(wavefront, choice.mode, choice.test_fraction, choice.phases)
+        return Probe(self._iteration(), choice.mode, steps)
+
+    def tell(self, signals: Sequence[float]) -> Measurement:
+        choice, iteration, settings = self._choice, self._iteration(), self._settings
+        require_readings(signals, len(choice.phases))
+        if not np.isfinite(signals).all():
+            raise ValueError(f"readings must be finite, not {list(signals)}")
+        powers = np.maximum(signals, 0) ** (1 / settings.nonlinearity)
+        if len(signals) < settings.num_steps:
+            fit = self._fit_glance(powers / self._unit)
+        else:
+            steps = [*signals[: settings.num_steps - 1], np.mean(signals[settings.num_steps - 1 :])]
+            fit = fit_phase_steps(steps, settings.nonlinearity)
+        if not self._num_done and self._unit < _DARK * fit.mean_power:
+            self._unit = fit.mean_power
+        self._num_reads += len(signals)
+        if self._unit:
+            self._learn(fit, powers / self._unit)
+        else:
+            self._num_dark += 1
+        self._choice = self._choose()
+        weight = complex(self._scale() * self._estimates.weights[choice.mode])
+        return Measurement(iteration, choice.mode, fit, weight)
+
+    def _choose(self) -> _Choice:
+        settings, estimates, done = self._settings, self._estimates, self._num_done
+        mode, shares = estimates.most_doubtful(), estimates.shares()
+        if self._num_dark and not done:
+            mode = (mode + self._num_dark) % settings.num_modes
+            mode = mode if shares[mode] < 0.5 else estimates.most_doubtful()
+        share, photons = float(shares[mode]), self._light.photons
+        boost = max(_DIM_TEST_FRACTION - settings.test_fraction, 0) / (1 + photons / _BRIGHT)
+        # The test beam stays the weaker at the spot, since the fit cannot tell the two apart.
+        f = min(settings.test_fraction + boost, (1 - share) / (1 + share), 0.5)
+
+        phases = step_phases(settings.num_steps).tolist()
+        if done < _OPENING // 2 or done % _REPEAT_EVERY == 0:
+            phases = [*phases, phases[-1]][: self._reads_left()]
+        elif (
+            settings.num_steps == 3
+            and photons > _BRIGHT
+            and done >= _GLANCES_FROM
+            and done % _WHOLE_EVERY
+            and not (estimates.measured[mode] or share)
+        ):
+            # Turned from mode to mode, so that an error in the level does not add up in one place.
+            phases = [(_GOLDEN_ANGLE * done + step) % math.tau for step in (0, math.pi / 2)]
+        return _Choice(mode, f, (1 - f) * (1 - share), f * share, phases)
+
+    def _fit_glance(self, powers: NDArray[np.float64]) -> PhaseFit:
+        """The fit of two reads a quarter wave apart, with the reference's power taken as known."""
+        reference = mean = self._choice.reference_part * self._light.level
+        for _ in range(3):
+            weight = complex(*(powers - mean)) / 2
+            mean = reference + min(abs(weight) ** 2 / reference, reference / 2)
+        if abs(weight) > (deepest := 0.4 * powers.mean()):
+            weight *= deepest / abs(weight)
+        weight *= cmath.exp(1j * self._choice.phases[0])
+        return PhaseFit.of(self._unit * mean, self._unit * weight)
+
+    def _learn(self, fit: PhaseFit, powers: NDArray[np.float64]) -> None:
+        choice, light, estimates = self._choice, self._light, self._estimates
+        num_steps, f = self._settings.num_steps, choice.test_fraction
+        mean, part = fit.mean_power / self._unit, choice.reference_part + choice.test_part
+        if len(powers) > num_steps:
+            light.note_repeat(*powers[-2:])
+        if glance := len(powers) < num_steps:
+            light.adjust(_GLANCE_MEMORY * (powers.mean() - mean) / part)
+        else:
+            light.note_mean(mean, part, num_steps)
+
+        reference = max(fit.v_plus**2 / self._unit, choice.reference_part * light.smooth / 2)
+        amplitude = fit.weight / self._unit / math.sqrt(f * reference)
+        variance = _NOISE_TRUST * light.noise / (num_steps * f * reference)
+        is_new = not (estimates.measured[choice.mode] or choice.test_part)
+        self._num_done += 1
+        time = _AGEING_BY_GROWTH * (1 - light.highest**-2.5)
+        time += _AGEING_AN_ITERATION * self._num_done / self._settings.num_modes
+        estimates.add(choice.mode, amplitude, variance * (_GLANCE_VARIANCE if glance else 1), time)
+        if self._num_done <= _OPENING:
+            self._watch_opening(powers)
+        elif light.smooth < _LOST_FOCUS:
+            estimates.restore_piston()
+        estimates.update(time)
+        if is_new:
+            light.expect_rise(estimates.weights[choice.mode])
+
+    def _watch_opening(self, powers: NDArray[np.float64]) -> None:
+        """A test beam costs a focus part of its signal, and speckle nothing."""
+        f, order = self._choice.test_fraction, self._settings.nonlinearity
+        loss = 1 - np.mean(powers[: self._settings.num_steps] ** order)
+        self._speckle += (1 - loss / max(1 - (1 - f) ** order - f**order, f)) / _OPENING
+        if self._num_done == _OPENING:
+            self._estimates.expect_speckle(min(max((self._speckle - 0.4) / 0.3, 0), 1))
+
+    def _reads_left(self) -> int:
+        return self._most_measurements * self._settings.num_steps - self._num_reads
+
+    def _iteration(self) -> int:
+        """Counted in the reads of a plain iteration, since there are no passes."""
+        return self._num_reads // (self._settings.num_modes * self._settings.num_steps)
+
+    def _scale(self) -> float:
+        return self._unit or 1.0

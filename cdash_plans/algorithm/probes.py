@@ -1,0 +1,44 @@
+"""What a strategy asks for, and what it makes of the readings."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from .phase_stepping import PhaseFit
+from .wavefront import PhaseStep, Wavefront
+
+
+@dataclass(frozen=True)
+class Probe:
+    """One mode measurement to make: show each of `steps` and read the signal once."""
+
+    iteration: int
+    mode: int
+    steps: tuple[PhaseStep, ...]
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """A finished mode measurement. `weight` is the mode's weight in the correction after it."""
+
+    iteration: int
+    mode: int
+    fit: PhaseFit
+    weight: complex
+
+
+def linked_steps(
+    reference: Wavefront, mode: int, test_fraction: float, phases: Sequence[float]
+) -> tuple[PhaseStep, ...]:
+    """The steps of one of `reference`'s modes, each of which knows the one that follows."""
+    row, column = reference.frequencies[mode].tolist()
+    steps: list[PhaseStep] = []
+    step = None
+    for phase in reversed(phases):
+        step = PhaseStep(reference, (row, column), test_fraction, phase, step)
+        steps.append(step)
+    return tuple(reversed(steps))
+
+
+def require_readings(signals: Sequence[float], count: int) -> None:
+    if len(signals) != count:
+        raise ValueError(f"expected {count} readings, not {len(signals)}")
