@@ -46,9 +46,13 @@ class Gratings:
         return PhaseFrame(np.broadcast_to(self._teeth(depth, piston), self.shape))
 
     def brightest(self) -> list[PhaseFrame]:
-        """Frames of which one passes the most light. A wrong stroke moves all but order 0."""
-        scales = np.linspace(0.5, 1.5, 11) if self.order else [1]
-        return [self.sawtooth(self.order * scale) for scale in scales]
+        """Frames of which one passes the most light, even on a flawed panel.
+
+        Unmodulated light adds to order 0 at some piston. A wrong stroke moves the other orders.
+        """
+        if self.order:
+            return [self.sawtooth(self.order * scale) for scale in np.linspace(0.4, 1.6, 13)]
+        return [self.sawtooth(0, piston) for piston in np.arange(6) * math.pi / 3]
 
     def knife_edge(self, axis: int, edge: int, bright_before: bool) -> PhaseFrame:
         """The brightest grating on one side of row or column `edge`, the darkest on the other."""

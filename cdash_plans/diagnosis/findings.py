@@ -22,8 +22,9 @@ _VAGUE = 0.25
 
 def light(evidence: Evidence) -> Finding:
     signal, monitor = evidence.light("steady"), evidence.monitor
-    if not np.isfinite(signal).all():
-        return Finding("light", PROBLEM, "The PMT reads no number. Check its driver.")
+    for field in (evidence.pmt.field, *([monitor.field] if monitor else [])):
+        if not all(math.isfinite(row[field]) for row in evidence.rows):
+            return Finding("light", PROBLEM, f"{field} does not always read a number.")
     if monitor and not _above_dark(evidence, monitor.field, monitor.dark_level):
         what = "The laser is at zero" if monitor.field == LASER_POWER else "No light at the pupil"
         return Finding("light", PROBLEM, f"{what}. Check the laser, the shutter and the iris.", 0)
@@ -37,6 +38,8 @@ def light(evidence: Evidence) -> Finding:
 def findings(evidence: Evidence, can_lower: bool) -> Iterator[Finding]:
     """Everything that follows from the readings, once there is light."""
     saturation, order = _response(evidence, can_lower)
+    # With the wrong order, the laser's drift would pass for the sample's.
+    evidence.nonlinearity = order.settings.get("nonlinearity", evidence.nonlinearity)
     yield from (_dark(evidence), saturation, _photons(evidence), order, _modulation(evidence))
     yield from (*_stability(evidence), _settling(evidence))
 

@@ -11,11 +11,14 @@ from ..storage.record import RunRecord
 from ..storage.replay import read_setup
 from .photons import FEW_PHOTONS, photons_a_read, too_few
 
+Rows = list[dict[str, Any]]
+
 _WORTH_ANOTHER_PASS = 1.15
 _FADED = 0.85
 _REPEATABLE = 0.8
-# Of the correction's power, in the outermost fifth of the modes. White scattering puts 0.2 there.
-_RIM_POWER = 0.05
+# Of the correction's power, in the finest fifth of the modes. From here on, more modes gained a
+# tenth or more in the simulator.
+_RIM_POWER = 0.03
 
 
 def limits(run: Any, *, stream_prefix: str = "") -> list[str]:
@@ -82,7 +85,8 @@ class _History:
                 f"The signal fell to {levels[-1] / max(levels):.0%} of its best: the sample "
                 "bleached or moved. Set max_signal and min_gain."
             )
-        if len(passes) > 1 and not rising and (agreement := _agreement(*passes[-2:])) < _REPEATABLE:
+        agreement, rim = _compare(*passes[-2:]) if len(passes) > 1 else (1, 0)
+        if agreement < _REPEATABLE and not rising:
             yield (
                 f"The last two iterations disagree (correlation {agreement:.2f}): the sample "
                 "changes faster than it is measured, or the SLM is read before it has settled. "
@@ -94,7 +98,7 @@ class _History:
             yield f"The last iteration still gained {gain:.0%}. Raise num_iterations."
         elif len(passes) == 1 and self.verdict != "unfinished":
             yield "One iteration cannot show whether the signal has levelled off."
-        if passes and (rim := self._rim_power(passes[-1])) > _RIM_POWER:
+        if rim > _RIM_POWER:
             yield (
                 f"The finest fifth of the modes holds {rim:.0%} of the correction, so finer ones "
                 "would add to it. Raise num_modes."
@@ -113,28 +117,29 @@ class _History:
         signals = [normaliser.signal(row) * normaliser.excitation(first[0]) for row in first]
         return photons_a_read(signals, [row[setup.pmt.field] for row in first])
 
-    def _passes(self) -> list[list[dict[str, Any]]]:
+    def _passes(self) -> list[Rows]:
         """The rows of each iteration that reached nearly all modes."""
-        by_iteration: dict[int, list[dict[str, Any]]] = {}
+        by_iteration: dict[int, Rows] = {}
         for row in self.rows:
             by_iteration.setdefault(row["iteration"], []).append(row)
         needed = max(self._setup.settings.num_modes - 1, 1)
         return [rows for rows in by_iteration.values() if len(rows) >= needed]
 
-    def _rim_power(self, rows: list[dict[str, Any]]) -> float:
-        weights = _weights(rows)
-        first = 0.8 * self._setup.settings.num_modes
-        power = {mode: abs(weight) ** 2 for mode, weight in weights.items()}
-        return sum(power[mode] for mode in power if mode >= first) / (sum(power.values()) or 1)
 
+def _compare(earlier: Rows, later: Rows) -> tuple[float, float]:
+    """The correlation of two iterations' weights, and the share of it in the finest modes.
 
-def _weights(rows: list[dict[str, Any]]) -> dict[int, complex]:
-    return {row["mode"]: complex(row["weight_real"], row["weight_imag"]) for row in rows}
-
-
-def _agreement(earlier: list[dict[str, Any]], later: list[dict[str, Any]]) -> float:
-    """The correlation of two iterations' weights, whatever their common phase and scale."""
-    old, new = _weights(earlier), _weights(later)
-    first, second = np.array([(old[mode], new[mode]) for mode in old.keys() & new.keys()]).T
-    norm = np.linalg.norm(first) * np.linalg.norm(second)
-    return float(abs(np.vdot(first, second)) / norm) if norm else 1.0
+    Noise differs between the iterations, so it adds nothing to that share.
+    """
+    old, new = (
+        {row["mode"]: complex(row["weight_real"], row["weight_imag"]) for row in rows}
+        for rows in (earlier, later)
+    )
+    first, second = np.array([(old[mode], new[mode]) for mode in sorted(old.keys() & new)]).T
+    if not (overlap := np.vdot(first, second)):
+        return 0.0, 0.0
+    rim = slice(round(0.8 * len(first)), None)
+    return (
+        float(abs(overlap) / np.linalg.norm(first) / np.linalg.norm(second)),
+        float((np.vdot(first[rim], second[rim]) / overlap).real),
+    )

@@ -87,19 +87,24 @@ class _Examiner:
             yield from in_the_dark(self._rig, self._read("dark", 0, None, 2 * _READS))
         for _ in range(2):
             yield from self._read_steady()
-        found = [findings.light(self._evidence)]
-        if found[0].verdict == OK:
-            optics = yield from self._try_iris()
-            # Steady reads between the tests show drift and bleaching over the whole check.
-            for test in (self._lower_power, self._step_modes, self._watch_settling):
+        optics = (yield from self._try_iris()) if self._has_light else []
+        # Steady reads between the tests show drift and bleaching over the whole check.
+        for test in (self._lower_power, self._step_modes, self._watch_settling):
+            if self._has_light:
                 yield from test()
                 for _ in range(2):
                     yield from self._read_steady()
+        found = [findings.light(self._evidence)]
+        if self._has_light:
             found += [*findings.findings(self._evidence, self._laser is not None), *optics]
         stream = Stream("findings", _FINDING)
         for finding in found:
             yield from stream.emit(finding.to_row())
         return Checkup.of(found)
+
+    @property
+    def _has_light(self) -> bool:
+        return findings.light(self._evidence).verdict == OK
 
     @property
     def _evidence(self) -> Evidence:

@@ -144,16 +144,14 @@ class Dimmer:
 
     def _find_brightest(self) -> MsgGenerator[PhaseFrame]:
         frames = self.gratings.brightest()
-        brightest = frames[len(frames) // 2]
-        if len(frames) > 1:
-            # Enough light to tell the frames apart, and little enough for the best of them.
-            yield from self.show(brightest)
-            yield from self._approach(self.limit / 8)
-            levels = []
-            for frame in frames:
-                yield from flush(self.rig, frame)
-                levels.append((yield from self.level(num_reads=5)))
-            brightest = frames[levels.index(max(levels))]
+        # Enough light to tell the frames apart, and little enough for the best of them.
+        yield from self.show(frames[len(frames) // 2])
+        yield from self._approach(self.limit / 4, self.gratings.power_fraction / 2)
+        levels = []
+        for frame in frames:
+            yield from flush(self.rig, frame)
+            levels.append((yield from self.level(num_reads=5)))
+        brightest = frames[levels.index(max(levels))]
         yield from self.show(brightest)
         yield from self._approach(_AIM * self.limit)
         self.peak = yield from self.level(num_reads=5)
@@ -162,20 +160,20 @@ class Dimmer:
         yield from self.show(brightest)
         return brightest
 
-    def _approach(self, wanted: float) -> MsgGenerator[None]:
-        """Raise the laser until the photodiode reads `wanted`, but not above `full_power`.
+    def _approach(self, wanted: float, share: float = 1) -> MsgGenerator[None]:
+        """Raise the laser until the photodiode reads `wanted`, up to `share` of its full power.
 
         Each step allows for light that grows with the square of the setting, as behind a wave
         plate near extinction.
         """
-        laser = self.laser
+        laser, ceiling = self.laser, share * self.full_power
         for _ in range(60):
             level = max((yield from self.level()), 1e-9 * wanted)
             old, factor = laser.power, min(math.sqrt(wanted / level), _LARGEST_STEP)
             if old < _FIRST_SHARE * self.full_power and factor == _LARGEST_STEP:
                 yield from laser.set(_FIRST_SHARE * self.full_power)
-            elif not 1 <= factor < 1.005 or old * factor >= self.full_power:
-                yield from laser.set(min(old * factor, self.full_power))
+            elif not 1 <= factor < 1.005 or old * factor >= ceiling:
+                yield from laser.set(min(old * factor, ceiling))
             if laser.power == old:
                 break
         laser.home = laser.power

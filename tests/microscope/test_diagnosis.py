@@ -1,0 +1,126 @@
+"""The check before a run, and the limits of a stored one."""
+
+import math
+
+import pytest
+
+from cdash_plans import cdash, check_microscope, load_checkup
+from cdash_plans.diagnosis import limits
+from sim_devices import AttenuatorDefects, DetectorDefects, PanelDefects, Sample
+
+MODES = {"num_modes": 60}
+
+
+def test_a_sound_rig_passes_with_its_true_figures(scope):
+    rig = scope(photons=500, drift=0)
+    limit = rig.truth.get().pupil_power
+    found = rig(check_microscope, **MODES)
+    assert {finding.verdict for finding in found.values()} == {"ok"}
+    assert found["photons"].value == pytest.approx(rig.truth.get().signal, rel=0.02)
+    assert found["nonlinearity"].value == pytest.approx(2, abs=0.1)
+    assert found["grating"].value == pytest.approx(0.2, abs=0.01)
+    assert rig.truth.get().peak_pupil_power < 1.1 * limit
+    assert (rig.laser.position, found.settings) == (20, {})
+    assert str(load_checkup(rig.record)) == str(found)
+
+
+@pytest.mark.parametrize(
+    ("defect", "topic", "words"),
+    [
+        ({"photons": 0, "detectors": DetectorDefects(pmt_dark=30)}, "light", "sees no light"),
+        ({"detectors": DetectorDefects(pmt_dark=100)}, "dark", "dark_level is 0"),
+        ({"detectors": DetectorDefects(pmt_saturation=1000)}, "saturation", "max_signal="),
+        ({"nonlinearity": 3}, "nonlinearity", "nonlinearity=3.0"),
+        ({"sample": Sample("bead", bleaching=0.3)}, "bleaching", "fades"),
+        ({"sample": Sample("bead", persistence=2000)}, "drift", "sample moves"),
+        ({"drift": 0.4}, "drift", "laser's power"),
+        ({"panel": PanelDefects(frame_lag=1)}, "settling", "written again"),
+    ],
+)
+def test_a_defect_is_named_and_nothing_else(scope, defect, topic, words):
+    found = scope(**defect)(check_microscope, **MODES)
+    assert found.problems == [topic]
+    assert words in found[topic].message
+
+
+def test_a_slow_panel_is_found(scope):
+    found = scope(panel=PanelDefects(response_time=0.03))(check_microscope, **MODES, laser=None)
+    assert found["settling"].verdict == "problem"
+
+
+def test_few_photons_are_counted_even_on_an_analog_detector(scope):
+    rig = scope(photons=12)
+    counts = rig.pmt._read
+    rig.pmt._read = lambda: 0.37 * counts()
+    finding = rig(check_microscope, **MODES)["photons"]
+    assert finding.verdict == "problem"
+    assert finding.value == pytest.approx(12, rel=0.4)
+
+
+def test_a_dead_panel_is_found_without_photodiode_or_laser(scope):
+    rig = scope(panel=PanelDefects(stroke=0))
+    found = rig(check_microscope, **MODES, photodiode=None, laser=None)
+    assert found.problems == ["modulation"]
+    assert found["nonlinearity"].verdict == found["grating"].verdict == "unknown"
+
+
+def test_a_miscalibrated_panel_is_found_without_more_light(scope):
+    rig = scope(panel=PanelDefects(stroke=1.3, gamma=1.4), drift=0, photons=1e5)
+    limit = rig.truth.get().pupil_power
+    assert "grating" in rig(check_microscope, **MODES).problems
+    assert rig.truth.get().peak_pupil_power < 1.3 * limit
+
+
+def test_a_leaky_attenuator_only_costs_the_gratings_test(scope):
+    rig = scope(attenuator=AttenuatorDefects(leakage=0.2))
+    found = rig(check_microscope, **MODES)
+    assert (found.problems, found["grating"].verdict, rig.laser.position) == ([], "unknown", 20)
+
+
+def test_an_iris_smaller_than_configured_is_measured(scope):
+    rig = scope(grating_period=16)
+    rig.slm.reconfigure(grating_period=8)
+    # The true iris has a radius of 3 cycles, which holds 29 modes.
+    assert 20 <= rig(check_microscope, num_modes=100).settings["num_modes"] <= 29
+
+
+def test_the_suggested_settings_make_a_run_work(scope):
+    rig = scope(sample="bead")
+    rig.pmt.saturation.put(4000)
+    found = rig(check_microscope)
+    assert found.settings == {"max_signal": 3200, "num_modes": pytest.approx(105, abs=8)}
+    assert rig(cdash, **found.settings, num_iterations=1).enhancement > 5
+
+
+@pytest.mark.parametrize(
+    ("defect", "options", "words"),
+    [
+        ({"aberration": 0.2}, {}, "Nothing held"),
+        ({"photons": 5}, {}, "too few"),
+        ({"photons": 0}, {}, "no light"),
+        ({}, {"num_modes": 13}, "Raise num_modes"),
+        ({}, {"num_iterations": 2}, "Raise num_iterations"),
+        ({}, {"max_dose": 100}, "max_dose ended"),
+        ({"sample": Sample("bead", bleaching=0.05), "aberration": 1}, {}, "bleached or moved"),
+        ({"sample": Sample(persistence=100)}, {}, "disagree"),
+    ],
+)
+def test_limits_of_a_run(scope, defect, options, words):
+    rig = scope(**defect)
+    rig(cdash, **{"num_modes": 40} | options)
+    assert words in " ".join(limits(rig.record))
+
+
+def test_limits_of_a_run_that_saturated(scope):
+    rig = scope()
+    rig.pmt.saturation.put(2000)
+    with pytest.raises(RuntimeError, match="saturated"):
+        rig(cdash, **MODES)
+    assert "Set max_signal" in " ".join(limits(rig.record))
+
+
+def test_a_read_without_a_number_is_never_passed_as_sound(scope):
+    rig = scope()
+    counts, reads = rig.pmt._read, iter(range(1000))
+    rig.pmt._read = lambda: math.nan if next(reads) == 100 else counts()
+    assert rig(check_microscope, **MODES, laser=None).problems == ["light"]

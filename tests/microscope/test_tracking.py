@@ -1,0 +1,46 @@
+import numpy as np
+import pytest
+
+from cdash_plans import cdash, replay, track_correction
+from sim_devices import Sample
+
+
+def test_tracking_holds_the_signal_that_a_single_correction_loses(scope):
+    tracked, left = (scope(sample=Sample("bead", persistence=5000)) for _ in range(2))
+    start, _ = tracked(cdash, num_modes=40), left(cdash, num_modes=40)
+    fresh = left.signal_at_unit_power
+    latest = tracked(track_correction, start.to_dict(), interval=0, max_dose=1200)
+    left.wait(1200)
+    assert tracked.signal_at_unit_power > 0.5 * fresh > 2 * left.signal_at_unit_power
+    assert tracked.record.column("checks", "dose")[-1] <= 1200
+    assert np.allclose(replay(tracked.record).weights, latest.weights)
+
+
+def test_a_still_sample_is_only_watched_and_lies_dark_in_between(scope, RE):
+    rig = scope()
+    start = rig(cdash, num_modes=20, num_iterations=5)
+    lit_while_waiting = []
+
+    def note(message):
+        if message.command == "sleep" and message.args[0] > 0.005:
+            lit_while_waiting.append(rig.truth.get().pupil_power > 0)
+
+    RE.msg_hook = note
+    rig(track_correction, start, num_checks=8, interval=0.02)
+    assert rig.record.column("checks", "refreshed").tolist() == [0, 1, 0, 0, 0, 0, 0, 0]
+    assert set(lit_while_waiting) == {False}
+    assert rig.truth.get().pupil_power > 0
+
+
+def test_duration_cuts_a_long_interval_short(scope):
+    rig = scope()
+    start = rig(cdash, num_modes=5, num_iterations=2)
+    rig(track_correction, start, duration=0.5, interval=1000)
+    assert rig.record.column("checks", "seconds")[-1] >= 0.5
+
+
+@pytest.mark.parametrize("option", ["duration", "num_checks", "interval", "tolerance"])
+def test_bad_arguments_are_named(scope, option):
+    start = {"frequencies": [[0, 0], [0, 1]], "weights_real": [1, 0], "weights_imag": [0, 0]}
+    with pytest.raises(ValueError, match=option):
+        scope()(track_correction, {**start, "phase_only": False}, **{option: -1})
