@@ -10,7 +10,7 @@ from typing import Any
 from bluesky import RunEngine
 from bluesky.utils import MsgGenerator
 
-from cdash_plans import Store, load_correction, open_store, plans
+from cdash_plans import Store, load_calibration, load_correction, open_store, plans
 
 from .rigs import load_rig
 
@@ -19,6 +19,7 @@ _FROM_RUN: dict[str, Callable[[Any], Any]] = {
     "run": lambda run: run,
     "correction": load_correction,
     "start": load_correction,
+    "calibration": load_calibration,
 }
 
 
@@ -49,7 +50,7 @@ def worker_namespace() -> dict[str, Any]:
 def with_stored_runs(
     plan: Callable[..., MsgGenerator[Any]], store: Store
 ) -> Callable[..., MsgGenerator[Any]]:
-    """`plan`, but taking "last", a scan id or the start of a uid for a run or a correction."""
+    """`plan`, but taking "last", a scan id or the start of a uid for what a run holds."""
     signature = inspect.signature(plan)
 
     @functools.wraps(plan)

@@ -1,5 +1,6 @@
 """The store on a Tiled server: journals in a local spool folder, uploaded between runs."""
 
+import atexit
 import hashlib
 import logging
 import os
@@ -14,6 +15,7 @@ from urllib.parse import parse_qs, urlsplit
 
 from filelock import FileLock, Timeout
 from tiled.client import Context, from_context
+from tiled.queries import KeyPresent
 
 from .errors import StoreError
 from .ingest import ingest, structure_clients
@@ -22,6 +24,7 @@ from .store import Store
 
 logger = logging.getLogger(__name__)
 
+_ATTEMPTS = 3
 _RETRY_PERIOD = 5.0
 _REQUEST_TIMEOUT = 30.0
 _HANDSHAKE_TIMEOUT = 5.0
@@ -63,6 +66,7 @@ class RemoteStore(Store):
         _stores.add(self)
         self._uploader = threading.Thread(target=self._work, name="upload", daemon=True)
         self._uploader.start()
+        atexit.register(self.close)
 
     def __repr__(self) -> str:
         return f"<Store at {self.url}>"
@@ -82,7 +86,8 @@ class RemoteStore(Store):
             self._reader = from_context(context, structure_clients(), self._path)
         if not _a_run_is_open():
             self._upload(patience=-1)
-        return self._reader.sort(("start.time", 1))
+        # A run without a stop is still on its way, from here or from another microscope.
+        return self._reader.search(KeyPresent("stop.exit_status")).sort(("start.time", 1))
 
     def pending(self) -> list[JournalRun]:
         """The finished runs that the server does not have yet."""
@@ -91,6 +96,7 @@ class RemoteStore(Store):
 
     def close(self) -> None:
         """Upload what is left, if the server answers. The next `open_store` does the rest."""
+        atexit.unregister(self.close)
         super().close()
         self._closing = True
         self._wake.set()
@@ -121,12 +127,8 @@ class RemoteStore(Store):
         if not self._due():
             return
         with FileLock(self.folder / "upload.lock", timeout=patience):
-            catalog = self._connect(self._wait_for_quiet, _REQUEST_TIMEOUT)
-            try:
-                for run in self._due():
-                    self._upload_run(catalog, run)
-            finally:
-                catalog.context.close()
+            for run in self._due():
+                self._upload_run(run)
         if self._complaint:
             logger.warning("%s answers again.", self.url)
             self._complaint = ""
@@ -134,19 +136,26 @@ class RemoteStore(Store):
     def _due(self) -> list[JournalRun]:
         return [run for run in self.pending() if run.uid not in self._refused]
 
-    def _upload_run(self, catalog: Any, run: JournalRun) -> None:
-        try:
-            ingest(catalog, run, self._wait_for_quiet)
-        except Exception as error:
-            # Tiled's writer wraps what goes wrong beneath it.
-            if ours := _store_error_behind(error):
-                raise ours from None
-            self._refused.add(run.uid)
-            message = "Run %s is safe in %s, but %s cannot take it: %s"
-            logger.error(message, run.uid[:8], run.path, self.url, self._redact(error))
-        else:
-            self._receipts.mkdir(exist_ok=True)
-            journal_path(self._receipts, run.uid).touch()
+    def _upload_run(self, run: JournalRun) -> None:
+        # On PostgreSQL, two microscopes that create the same table at once make one upload fail.
+        for _ in range(_ATTEMPTS):
+            catalog = self._connect(self._wait_for_quiet, _REQUEST_TIMEOUT)
+            try:
+                ingest(catalog, run, self._wait_for_quiet)
+            except Exception as error:
+                # Tiled's writer wraps what goes wrong beneath it.
+                if ours := _store_error_behind(error):
+                    raise ours from None
+                problem = self._redact(error)
+            else:
+                self._receipts.mkdir(exist_ok=True)
+                journal_path(self._receipts, run.uid).touch()
+                return
+            finally:
+                catalog.context.close()
+        self._refused.add(run.uid)
+        message = "Run %s is safe in %s, but %s cannot take it: %s"
+        logger.error(message, run.uid[:8], run.path, self.url, problem)
 
     def _wait_for_quiet(self) -> None:
         """Tiled's client holds the GIL, which would slow a correction."""

@@ -41,4 +41,19 @@ class Interlock(SuspendBoolHigh):
             self._blocked.put(int(blocked))
         else:
             # From any other thread, Bluesky drops the trip if its loop is busy for 0.1 s.
-            self.RE.loop.call_soon_threadsafe(self._blocked.put, int(blocked))
+            self.RE.loop.call_soon_threadsafe(self._block_in_loop, blocked)
+
+    def _block_in_loop(self, blocked: bool) -> None:
+        was_tripped = self.tripped
+        self._blocked.put(int(blocked))
+        if blocked and not was_tripped:
+            self._guard(self._ev, was_paused=False)
+
+    def _guard(self, release: Any, was_paused: bool) -> None:
+        """Bluesky lets a run that was paused go on in spite of a trip. Suspend it again."""
+        if self.RE is None or release is None or release is not self._ev:
+            return
+        if was_paused and self.RE.state == "running":
+            self.RE.request_suspend(release.wait, justification=self._get_justification())
+        paused = self.RE.state in ("pausing", "paused")
+        self.RE.loop.call_later(0.01, self._guard, release, paused)

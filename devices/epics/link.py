@@ -24,6 +24,16 @@ _GRACE_POLLS = 4
 _ERRORS = {kind.__name__: kind for kind in (LimitError, TypeError, ValueError, DeviceTimeout)}
 
 
+class Showing:
+    """One request to the SLM, which a detector's may follow without waiting for the answer."""
+
+    def __init__(self) -> None:
+        self.sent = threading.Event()
+        self.ended = threading.Event()
+        self.frame: int | None = None
+        """The IOC's count of the frame, once it has settled. It stays None after a failure."""
+
+
 class Link:
     """What the devices of one prefix share.
 
@@ -32,15 +42,15 @@ class Link:
     staged
         The channels of the devices that are in a run. While there are any, the IOC serves this
         process alone.
-    frame
-        The IOC's count of the frame that this run showed last.
+    showing
+        The latest request to the SLM in this run.
     """
 
     def __init__(self, prefix: str) -> None:
         self.prefix = prefix
         self.client = uuid.uuid4().hex[:12]
         self.staged: set[Channel] = set()
-        self.frame: int | None = None
+        self.showing: Showing | None = None
         self.last_heard = time.monotonic()
         self.heartbeat = Pv(f"{prefix}Heartbeat", on_value=self.hear)
         self._channels: dict[str, Channel] = {}
@@ -77,8 +87,13 @@ class Channel:
         self._serials = itertools.count(1)
         self._lock = threading.Lock()
 
-    def ask(self, timeout: float, action: str, **arguments: Any) -> Any:
-        """The IOC's answer. `timeout` is how long it may give no sign of life."""
+    def ask(
+        self, timeout: float, action: str, *, sent: threading.Event | None = None, **arguments: Any
+    ) -> Any:
+        """The IOC's answer. `timeout` is how long it may give no sign of life.
+
+        `sent` is set as soon as the whole request is on its way.
+        """
         in_run = bool(self.link.staged)
         # A device in a run does not wait for a lost IOC, so that the clean-up is quick.
         if self not in self.link.staged:
@@ -86,7 +101,7 @@ class Channel:
         text = encode({"version": wire.VERSION, "do": action, "in_run": in_run, "with": arguments})
         with self._lock:
             for kind, body in wire.split(text):
-                packet = self._exchange(kind, body, timeout)
+                packet = self._exchange(kind, body, timeout, sent if kind == wire.LAST else None)
             bodies = [packet.body]
             while packet.kind == wire.MORE:
                 packet = self._exchange(wire.FETCH, "", timeout)
@@ -96,9 +111,13 @@ class Channel:
             raise _ERRORS.get(reply["type"], DeviceError)(f"{self._request.name}: {reply['error']}")
         return reply["result"]
 
-    def _exchange(self, kind: str, body: str, timeout: float) -> wire.Packet:
+    def _exchange(
+        self, kind: str, body: str, timeout: float, sent: threading.Event | None = None
+    ) -> wire.Packet:
         serial = str(next(self._serials))
         self._request.send(str(wire.Packet(self.link.client, serial, kind, body)))
+        if sent:
+            sent.set()
         deadline, silent_polls = time.monotonic() + LONGEST_REQUEST, 0
         while time.monotonic() < deadline and silent_polls < _GRACE_POLLS:
             try:

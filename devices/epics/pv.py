@@ -27,6 +27,7 @@ class Pv:
     def __init__(self, name: str, *, on_value: Callable[..., None] | None = None) -> None:
         self.name = name
         self._on_value = on_value
+        self.was_connected = False
         self._signal: Any = None
         self._connecting = threading.Lock()
 
@@ -44,6 +45,7 @@ class Pv:
                 if time.monotonic() > deadline:
                     raise DeviceTimeout(f"{self.name} did not connect within {timeout:g} s")
                 time.sleep(0.005)
+            self.was_connected = True
             if self._on_value:
                 self._signal.subscribe(self._on_value, run=False)
 

@@ -22,7 +22,8 @@ class _Records:
 
     def _connect(self, *pvs: Pv) -> None:
         for pv in pvs:
-            pv.connect(self.timeout)
+            # An IOC that is back answers at once, and a plan's clean-up must not wait for more.
+            pv.connect(min(self.timeout, 1) if pv.was_connected else self.timeout)
 
 
 class AnalogInput(_Records):

@@ -18,7 +18,7 @@ from ..driver import CallStatus, DeviceError, DeviceTimeout, DriverThread
 from ..hologram import Encoding
 from ..slm import _read_files
 from . import wire
-from .link import LONGEST_REQUEST, link_to
+from .link import LONGEST_REQUEST, Showing, link_to
 
 logger = logging.getLogger(__name__)
 
@@ -87,7 +87,7 @@ class _ServedDevice(SoftDevice):
     def stage(self) -> list[object]:
         """Claim the rig, which the IOC refuses while another run has it."""
         if not self._link.staged:
-            self._link.frame = None
+            self._link.showing = None
         self._ask("stage")
         self._link.staged.add(self._channel)
         staged: list[object] = super().stage()
@@ -164,15 +164,19 @@ class EpicsSLM(_ServedDevice):
     def set(self, value: Any) -> CallStatus:
         """Show `value`. The status finishes when the panel has settled."""
         self._check_type(value)
-        return self._later(partial(self._show, value))
+        self._link.showing = showing = Showing()
+        return self._later(partial(self._show, value, showing))
 
-    def _show(self, target: Any) -> None:
+    def _show(self, target: Any, showing: Showing) -> None:
         # Outside a run, or after an error, the IOC may hold another wavefront than we think.
         codec, self._codec = self._codec, wire.TargetCodec()
         in_run = self._channel in self._link.staged
         codec = codec if in_run else wire.TargetCodec()
-        self._link.frame = None
-        self._link.frame = self._ask("show", target=codec.pack(target))
+        try:
+            showing.frame = self._ask("show", target=codec.pack(target), sent=showing.sent)
+        finally:
+            showing.sent.set()
+            showing.ended.set()
         if in_run:
             self._codec = codec
 
@@ -194,16 +198,26 @@ class _EpicsDetector(_ServedDevice):
     def hints(self) -> dict[str, Any]:
         return {"fields": [self.name]}
 
-    def trigger(self) -> CallStatus:
-        """Take one reading. Until it is here, the device reads NaN."""
-        self._reading = (math.nan, -1, time.time())
-        return self._later(self._acquire)
+    def waits_for(self, slm: object) -> bool:
+        """Whether a trigger waits by itself for `slm` to settle, so that a plan need not."""
+        return isinstance(slm, EpicsSLM) and slm._link is self._link
 
-    def _acquire(self) -> None:
-        shown = self._link.frame if self._link.staged else None
+    def trigger(self) -> CallStatus:
+        """Take one reading, once the SLM has settled. Until it is here, the device reads NaN."""
+        self._reading = (math.nan, -1, time.time())
+        return self._later(partial(self._acquire, self._link.showing))
+
+    def _acquire(self, showing: Showing | None) -> None:
+        follows = showing is not None and not showing.ended.is_set()
+        if showing:
+            showing.sent.wait()
         value, frame = self._ask("trigger")
-        if shown is not None and frame < shown:
-            raise DeviceError(f"the reading is of frame {frame}, but frame {shown} was shown")
+        if showing and (follows or self._link.staged):
+            showing.ended.wait()
+            if showing.frame is None:
+                return  # The SLM's own status tells why.
+            if frame != showing.frame and not math.isnan(value):
+                raise DeviceError(f"it read under frame {frame}, not under frame {showing.frame}")
         self._reading = (value, frame, time.time())
 
     def read(self) -> dict[str, Any]:

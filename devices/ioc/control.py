@@ -40,15 +40,15 @@ class Control:
 
     def __init__(self, database: Database, rig: ServedRig, store: Store, interlock: Any) -> None:
         self._database, self._rig, self._interlock = database, rig, interlock
+        self._run = _Run()
         self._engine = RunEngine(
             {"scan_id": store.last_scan_id()}, context_managers=[], during_task=DuringTask()
         )
         self._engine.subscribe(store)
-        self._engine.subscribe(self._on_document)
-        self._engine.msg_hook = self._on_message
+        self._engine.subscribe(lambda name, document: self._run.on_document(name, document))
+        self._engine.msg_hook = self._on_message  # type: ignore[assignment]
         if interlock is not None:
             self._engine.install_suspender(interlock)
-        self._run = _Run()
         self._task: asyncio.Task[None] | None = None
         self._go_on = asyncio.Event()
 
@@ -200,14 +200,13 @@ class Control:
         # Last, so that a client which waits for it finds all else in place.
         await self._state.show("Failed" if alarm == FAULT else "Done", alarm)
 
-    def _on_document(self, name: str, document: Mapping[str, Any]) -> None:
-        self._run.on_document(name, document)
-
     def _on_message(self, message: Msg) -> None:
         if message.command == "set" and message.obj is self._rig.slm:
             self._rig.note(message.args[0])
         elif message.command == "_start_suspender":
             self._run.suspended, self._run.why_suspended = True, message.args[2]
+        elif message.command == "wait_for":  # For an interlock that tripped as the run began.
+            self._run.under_way = True
         elif message.command == "_resume_from_suspender":
             self._run.suspended = False
 

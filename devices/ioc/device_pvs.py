@@ -14,7 +14,7 @@ from cdash_plans.checks import MAX_MODES
 
 from ..epics import wire
 from ..hologram import Encoding
-from .pvs import FINE, SATURATED, UNDEFINED, UNREADABLE, Alarm, Database, Handler, Pv, Refused
+from .pvs import FINE, SATURATED, UNDEFINED, UNREADABLE, Alarm, Database, Handler, Pv
 from .requests import Requests
 from .rig import OPERATOR, ServedRig, completion
 
@@ -138,7 +138,7 @@ class DetectorPvs(_DevicePvs):
         Requests(database, section, rig, detector, {"trigger": self._trigger})
         self._one_at_a_time = asyncio.Lock()
         self._latest: tuple[float, int] | None = None
-        self._published = self._latest
+        self._published: tuple[float, int] | None = None
         detector.value.subscribe(self._note, run=False)
 
     def _note(self, value: float, **_: Any) -> None:
@@ -157,18 +157,13 @@ class DetectorPvs(_DevicePvs):
         return SATURATED if 0 < self._device.saturation.get() <= value else FINE
 
     async def _trigger(self) -> tuple[float, int]:
-        rig = self._rig
         async with self._one_at_a_time:
-            await rig.settled()
-            frame = rig.slm.frame_count.get()
+            value = math.nan
             try:
-                await completion(self._device.trigger())
-                if rig.showing or rig.slm.frame_count.get() != frame:
-                    raise Refused("the SLM changed during the reading")
-            except Exception:
-                self._latest = math.nan, frame
-                raise
-            return self._device.value.get(), frame
+                value, frame = await self._rig.acquire(self._device)
+            finally:
+                self._note(value)
+            return value, frame
 
     async def _trigger_for_outsider(self) -> None:
         self._rig.permit()

@@ -9,6 +9,8 @@ from collections.abc import Callable, Mapping, Sequence
 from importlib.resources import files
 from typing import Any
 
+from threadpoolctl import threadpool_limits
+
 from cdash_plans import Store
 
 from ..epics.wire import HEARTBEAT_PERIOD
@@ -53,7 +55,9 @@ class Ioc:
 
     def run(self, on_ready: Callable[[], object] = lambda: None) -> None:
         """Serve until `stop`. Then end any run, and leave the laser dark."""
-        asyncio.run(self._serve(on_ready))
+        # After each small product, OpenBLAS's threads would spin on the cores that a run needs.
+        with threadpool_limits(1, "blas"):
+            asyncio.run(self._serve(on_ready))
 
     def stop(self) -> None:
         """Safe in any thread, and in a signal handler."""

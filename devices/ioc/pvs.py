@@ -34,6 +34,7 @@ class Pv(caproto.ChannelData):
     """Read-only unless it has a `handler`, which may raise, or return what to store instead."""
 
     pvname = ""
+    takes_requests = False
     handler: Handler | None = None
     on_refusal: Callable[[str], Awaitable[None]]
 
@@ -50,13 +51,23 @@ class Pv(caproto.ChannelData):
         try:
             return await super().auth_write(*arguments, **options)
         except Exception as error:
-            await self.alarm.write(status=AlarmStatus.WRITE, severity=AlarmSeverity.MAJOR_ALARM)
-            reason = str(error) or "it does not take that value"
-            await self.on_refusal(f"Refused a write to {self.pvname}: {reason}")
+            await self._refuse(error)
             # A client that awaits completion would wait in vain after caproto's error message.
             if writer.get()[1]:
                 return caproto.CAStatus.ECA_PUTFAIL
             raise
+
+    async def take_request(self, value: Any) -> None:
+        """A write that is neither stored nor published."""
+        try:
+            await self.verify_value(value)
+        except Exception as error:
+            await self._refuse(error)
+
+    async def _refuse(self, error: Exception) -> None:
+        await self.alarm.write(status=AlarmStatus.WRITE, severity=AlarmSeverity.MAJOR_ALARM)
+        reason = str(error) or "it does not take that value"
+        await self.on_refusal(f"Refused a write to {self.pvname}: {reason}")
 
     async def show(self, value: Any, alarm: Alarm | None = None) -> None:
         """Publish `value`, and `alarm` if that is given and new."""
@@ -104,11 +115,10 @@ class _Text(Pv, caproto.ChannelByte):
 
     def preprocess_value(self, value: Any) -> Any:
         if isinstance(value, str):
-            data = value.encode(errors="replace")[: self.max_length - 1]
-        else:
-            data = np.asarray(bytearray(value) if isinstance(value, bytes) else value, "u1")
-            data = data.tobytes()[: self.max_length - 1]
-        return np.frombuffer(data.partition(b"\0")[0] + b"\0", np.uint8)
+            value = value.encode(errors="replace")
+        elif not isinstance(value, bytes):
+            value = np.asarray(value).astype(np.uint8).tobytes()
+        return np.frombuffer(value[: self.max_length - 1].partition(b"\0")[0] + b"\0", np.uint8)
 
 
 def text_of(value: Any) -> str:

@@ -43,6 +43,7 @@ class Requests:
         self._incoming: dict[str, list[str]] = {}
         self._outgoing: dict[str, list[tuple[str, str]]] = {}
         self._request = database.text(f"{section}Request", wire.PACKET_BYTES, self._receive)
+        self._request.takes_requests = True
         self._reply = database.text(f"{section}Reply", wire.PACKET_BYTES)
 
     async def _receive(self, value: Any) -> None:
@@ -60,7 +61,7 @@ class Requests:
                 answer = encode(await self._answer(client, "".join(bodies)))
             _keep(self._outgoing, client, wire.split(answer or "{}"))
         kind, body = self._outgoing[client].pop(0)
-        await self._reply.show(str(packet._replace(kind=kind, body=body)))
+        await writer.get()[0].reply(self._reply, str(packet._replace(kind=kind, body=body)))
 
     async def _answer(self, client: str, text: str) -> dict[str, Any]:
         try:
@@ -77,7 +78,7 @@ class Requests:
         if action not in _HARMLESS:
             closes = arguments == {"signal": "shutter", "value": 0}
             if request["in_run"] and rig.holder != client and not (closes and not rig.holder):
-                raise Refused("the IOC has ended this run: it was aborted there, or restarted")
+                raise RuntimeError("the IOC has ended this run: it was aborted there, or restarted")
             rig.permit(client)
         if action == "stage":
             return await self._stage(client)

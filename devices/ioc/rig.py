@@ -3,12 +3,14 @@
 import asyncio
 import inspect
 import logging
+import math
 from collections.abc import Mapping
 from typing import Any
 
 from cdash_plans.algorithm import PhaseStep, Wavefront
 
 from ..detectors import SoftPhotodiode, SoftPMT
+from ..driver import CallStatus
 from ..laser import SoftLaserPower
 from ..slm import SoftSLM
 from .pvs import Refused
@@ -77,14 +79,23 @@ class ServedRig:
         self._last_move = status
         await completion(status)
 
-    @property
-    def showing(self) -> bool:
-        """Whether the panel is changing."""
-        return self._last_move is not None and not self._last_move.done
+    async def acquire(self, detector: Any) -> tuple[float, int]:
+        """A reading from when the SLM has settled, and the count of the frame that it showed.
 
-    async def settled(self) -> None:
-        while self.showing:
-            await completion(self._last_move)
+        It is NaN if the SLM was set again in the meantime.
+        """
+        move, reading = self._last_move, CallStatus(detector.name, detector.trigger, 0)
+
+        def trigger(_: object = None) -> None:
+            detector.trigger().add_callback(lambda status: reading.finish(status.exception()))
+
+        if move is None:
+            trigger()
+        else:
+            move.add_callback(trigger)  # On the SLM's thread, which saves a turn of our loop.
+        await completion(reading)
+        value = detector.value.get() if move is self._last_move else math.nan
+        return value, self.slm.frame_count.get()
 
     async def evict(self) -> None:
         """End a client's run without its help: no light, and a wavefront on the SLM."""

@@ -11,20 +11,63 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import caproto
+import numpy as np
+from caproto import ChannelType
 from caproto.asyncio.server import Context, VirtualCircuit
 from caproto.server.common import DisconnectedCircuit
 
 LOOPBACK = "127.0.0.1"
+_BLANK = caproto.DBR_TYPES[ChannelType.TIME_CHAR]()
 
 # The connection that the write in hand came through, and whether its client awaits completion.
 writer: contextvars.ContextVar[tuple[Any, bool]] = contextvars.ContextVar("writer")
 
 
+class _Commands(asyncio.Queue[Any]):
+    """A circuit's queue, which a command skips if `shortcut` takes it."""
+
+    def __init__(self, shortcut: Callable[[Any], bool]) -> None:
+        super().__init__(caproto.MAX_COMMAND_BACKLOG)
+        self._shortcut = shortcut
+
+    async def put(self, command: Any) -> None:
+        if not self._shortcut(command):
+            await super().put(command)
+
+
 class _Circuit(VirtualCircuit):
+    """Requests and replies, of which each read makes several, bypass caproto's general path."""
+
     def __init__(self, circuit: Any, client: Any, context: Any) -> None:
         super().__init__(circuit, client, context)
         # Without this, one monitor delays every reply by 40 ms.
         client.writer.get_extra_info("socket").setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self.command_queue = _Commands(self._take_request)
+
+    def _take_request(self, command: Any) -> bool:
+        if not isinstance(command, caproto.WriteRequest) or command.data_type != ChannelType.CHAR:
+            return False
+        channel = self.circuit.channels_sid.get(command.sid)
+        pv = channel and self.context.pvdb.get(channel.name)
+        if pv is None or not pv.takes_requests:
+            return False
+        writer.set((self, False))
+        self.tasks.create(pv.take_request(command.data))
+        return True
+
+    async def reply(self, pv: Any, text: str) -> None:
+        """Update this client's monitors of `pv`. Unusual ones get an ordinary update."""
+        subs = [sub for s, subs in self.subscriptions.items() if s.db_entry is pv for sub in subs]
+        usual = all(sub.data_type == ChannelType.TIME_CHAR and not sub.data_count for sub in subs)
+        if not (subs and usual and self.events_on.is_set()):
+            await pv.show(text)
+            return
+        data = np.frombuffer(text.encode() + b"\0", np.uint8)
+        for sub in subs:
+            update = caproto.EventAddResponse(
+                data, sub.data_type, len(data), 1, sub.subscriptionid, metadata=_BLANK
+            )
+            self.client.writer.write(bytes(update))
 
     async def _process_command(self, command: Any) -> Any:
         writer.set((self, isinstance(command, caproto.WriteNotifyRequest)))

@@ -199,6 +199,15 @@ def test_an_interlock_suspends_the_operators_run(start_ioc, site, until, weights
     assert ioc.wait_for("State", "Done", "Failed") == "Done"
     np.testing.assert_array_equal(load_correction(stored(ioc)).weights, weights_in_process())
 
+    start_a_long_run(ioc, until)
+    site.put("Door", 0)
+    ioc.wait_for("State", "Paused")
+    ioc.put("Abort", 1)
+    ioc.put("Start", 1)
+    site.put("Door", 1)
+    assert (ioc.text("State"), ioc.shutter) == ("Failed", "closed")
+    assert "the interlock has tripped" in ioc.text("Message")
+
 
 @pytest.fixture
 def pv_names(tmp_path):

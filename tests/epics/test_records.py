@@ -8,7 +8,7 @@ import time
 import numpy as np
 import pytest
 from bench import Bench
-from bluesky.utils import FailedStatus
+from bluesky.utils import FailedStatus, RunEngineInterrupted
 from ophyd_async.core import AsyncStatus, StandardReadable, soft_signal_r_and_setter
 
 from cdash_plans import cdash
@@ -105,6 +105,19 @@ def test_an_interlock_suspends_and_resumes(RE, start_ioc, layer, until, weights_
     np.testing.assert_array_equal(RE(bench.plan()).plan_result.weights, expected)
     visitor.join()
     assert reads_in_the_dark == [0]
+
+    # A trip during a pause still holds the run when it is resumed.
+    bench = Bench(settle_time=0.01)
+    bench.hooks["pmt"] = lambda call: RE.request_pause() if call == 15 else None
+    with pytest.raises(RunEngineInterrupted):
+        RE(bench.plan())
+    site.put("Door", 0)
+    until(lambda: interlock.tripped)
+    seen = []
+    visitor = threading.Timer(1, lambda: (seen.append(bench.is_open), site.put("Door", 1)))
+    visitor.start()
+    np.testing.assert_array_equal(RE.resume().plan_result.weights, expected)
+    assert seen == [False]
 
     site.kill()
     until(lambda: interlock.tripped)

@@ -2,6 +2,7 @@ import math
 import signal
 import subprocess
 import sys
+import threading
 import time
 
 import numpy as np
@@ -14,9 +15,10 @@ from ophyd.utils import LimitError
 from cdash_plans import Wavefront, apply_correction, cdash, dash, replay
 from cdash_plans.algorithm import PhaseStep, mode_frequencies
 from cdash_plans.frames import GreyFrame, PhaseFrame
+from cdash_plans.storage.codec import decode, encode
 from cdash_plans.storage.record import RunRecord
 from devices import DeviceError, DeviceTimeout, FlatnessMap, PhaseTable
-from devices.epics import connect
+from devices.epics import connect, wire
 from devices.hologram import Encoder, Encoding
 
 SMALL = {"num_modes": 9, "num_iterations": 2}
@@ -29,10 +31,9 @@ def rig(ioc, layer):
 
 def at_measurement(RE, number, action):
     def callback(name, document):
-        if name == "event" and "weight_real" in document["data"]:
-            if document["seq_num"] == number:
-                RE.unsubscribe(token)
-                action()
+        if name == "event" and "weight_real" in document["data"] and document["seq_num"] == number:
+            RE.unsubscribe(token)
+            action()
 
     token = RE.subscribe(callback)
 
@@ -86,6 +87,21 @@ def test_calibrations_reach_the_ioc_and_come_back(rig):
         assert slm.flatness_map.get() == local.flatness_map.get()
     finally:
         slm.reconfigure(phase_table=None, flatness_map=None)
+
+
+def test_a_large_frame_travels_in_pieces():
+    frame = np.random.default_rng(0).normal(size=(100, 100))
+    text = encode(wire.TargetCodec().pack(PhaseFrame(frame)))
+    kinds, bodies = zip(*wire.split(text), strict=True)
+    assert kinds == (wire.MORE,) * (len(kinds) - 1) + (wire.LAST,) and len(kinds) > 5
+    np.testing.assert_array_equal(wire.TargetCodec().unpack(decode("".join(bodies))).phase, frame)
+
+
+def test_long_text_goes_both_ways(rig):
+    names = encode({"dark_level": "".join(map(str, range(20_000)))})
+    rig["pmt"].calibration.put(names)
+    assert rig["pmt"].calibration.get() == names
+    rig["pmt"].calibration.put("")
 
 
 def test_bad_requests_are_errors_that_name_the_pv(RE, ioc, rig):
@@ -143,7 +159,7 @@ def test_interruptions_change_no_weight(RE, documents, rig, settle_time, weights
 
 
 def test_a_run_has_the_rig_to_itself(RE, ioc, rig, weights_in_process):
-    at_measurement(RE, 3, lambda: RE.loop.create_task(RE._request_pause_coro(True)))
+    at_measurement(RE, 3, lambda: threading.Thread(target=RE.request_pause).start())
     with pytest.raises(RunEngineInterrupted):
         RE(cdash(**rig, **SMALL))
     assert ioc.shutter == "closed"
@@ -176,7 +192,7 @@ def test_the_operator_can_abort_a_clients_run(RE, ioc, rig):
 def test_the_light_goes_off_when_a_client_dies_in_its_run(ioc, until):
     script = (
         "import sys; from bluesky import RunEngine; from cdash_plans import cdash;"
-        "from devices.epics import connect;"
+        "from devices.epics import connect, wire;"
         "RunEngine()(cdash(**connect(sys.argv[1]), num_modes=9, num_iterations=100_000))"
     )
     with subprocess.Popen([sys.executable, "-c", script, ioc.prefix]) as client:

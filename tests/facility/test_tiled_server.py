@@ -1,0 +1,151 @@
+import itertools
+import logging
+import sys
+import time
+
+import numpy as np
+import pytest
+from bench import Bench
+from bluesky.plans import count
+from bluesky.utils import RunEngineInterrupted
+from ophyd.sim import det
+
+from cdash_plans import StoreError, load_correction, open_store, replay
+from cdash_plans.storage import remote
+from cdash_plans.storage.ingest import ingest
+
+KEY = "5ec2e7c0ffee5ec2e7c0ffee"
+CONFIG = """
+trees:
+  - path: /
+    tree: catalog
+    args:
+      uri: sqlite:///catalog.db
+      writable_storage: [arrays, "sqlite:///tables.db"]
+      init_if_not_exists: true
+      specs: [{name: CatalogOfBlueskyRuns, version: "3.0"}]
+media_types:
+  BlueskyRun:
+    application/json-seq: bluesky_tiled_plugins.exporters:json_seq_exporter
+"""
+
+
+@pytest.fixture(scope="module")
+def server(serve, tmp_path_factory):
+    config = tmp_path_factory.mktemp("tiled") / "config.yml"
+    config.write_text(CONFIG)
+    command = ["-m", "tiled", "serve", "config", config, "--host", "127.0.0.1", "--port", "{port}"]
+    server = serve(sys.executable, *command, TILED_SINGLE_USER_API_KEY=KEY)
+    server.url = f"http://127.0.0.1:{server.port}"
+    return server
+
+
+@pytest.fixture(autouse=True)
+def spool(tmp_path, monkeypatch):
+    monkeypatch.setenv("CDASH_SPOOL", str(tmp_path / "spool"))
+    monkeypatch.delenv("TILED_API_KEY", raising=False)
+    return tmp_path / "spool"
+
+
+def test_a_run_reaches_the_server_and_the_key_nothing(RE, server, spool, tmp_path, caplog):
+    caplog.set_level(logging.DEBUG)
+    with open_store(f"{server.url}/?api_key={KEY}") as store:
+        RE.subscribe(store)
+        result = RE(Bench().plan(md={"seed": 2**70}))
+        shown = repr(store) + repr(store.catalog)
+
+    with open_store(server.url, api_key=KEY, spool=tmp_path / "another machine") as elsewhere:
+        run = elsewhere.catalog[-1]
+        assert (run.start["uid"], run.start["seed"]) == (result.run_start_uids[0], 2**70)
+        np.testing.assert_array_equal(replay(run).weights, result.plan_result.weights)
+        np.testing.assert_array_equal(load_correction(run).weights, result.plan_result.weights)
+        shown += repr(list(run.documents()))
+    written = [f"{path}{path.read_text()}" for path in spool.rglob("*") if path.is_file()]
+    assert len(written) > 2 and len(caplog.records) > 100
+    # Tiled itself prints a single-user key as it starts.
+    requests = server.log.read_text().partition("Uvicorn running")[2]
+    assert "POST" in requests and KEY not in "".join([shown, caplog.text, requests, *written])
+
+
+def test_nothing_is_uploaded_while_a_run_is_open(RE, server, until):
+    with open_store(server.url, api_key=KEY) as store:
+        RE.subscribe(store)
+        bench = Bench()
+
+        def two_runs():
+            yield from count([det])
+            yield from bench.plan()
+
+        bench.hooks["pmt"] = lambda call: RE.request_pause() if call == 20 else None
+        with pytest.raises(RunEngineInterrupted):
+            RE(two_runs())
+        time.sleep(1)  # A request that was under way may still end.
+        requests = server.log.read_text()
+        time.sleep(1)
+        assert (server.log.read_text(), len(store.pending())) == (requests, 1)
+        RE.resume()
+        until(lambda: not store.pending())
+
+
+def test_runs_outlive_the_server_and_arrive_once(RE, server, until, caplog):
+    with open_store(server.url, api_key=KEY) as store:
+        token = RE.subscribe(store)
+        before, log_length = len(store.catalog), len(server.log.read_text())
+        (cut_short,) = RE(Bench().plan()).run_start_uids
+        until(lambda: f"/{cut_short}" in server.log.read_text()[log_length:])
+        server.kill()
+        (offline,) = RE(Bench().plan(num_iterations=1)).run_start_uids
+        RE.unsubscribe(token)
+        with pytest.raises(StoreError, match="does not answer"):
+            store.catalog  # noqa: B018
+    assert "2 runs wait in" in caplog.text
+
+    with open_store(server.url, api_key=KEY) as store:
+        server.start()
+        until(lambda: not store.pending())
+        # As if the process had died between an upload and its receipt.
+        for receipt in (store.folder / "uploaded").iterdir():
+            receipt.unlink()
+        assert len(store.catalog) == before + 2
+        for uid in (cut_short, offline):
+            stored = store.catalog[uid]
+            for stream, rows in stored.stop["num_events"].items():
+                assert len(stored[stream].read()["time"]) == rows
+
+
+def test_an_upload_that_fails_halfway_is_made_again(RE, server, monkeypatch):
+    attempts = []
+
+    def fails_once(catalog, run, between):
+        attempts.append(run.uid)
+        documents = itertools.count()
+        ingest(catalog, run, lambda: 1 / (len(attempts) > 1 or next(documents) < 3))
+
+    monkeypatch.setattr(remote, "ingest", fails_once)
+    with open_store(server.url, api_key=KEY) as store:
+        RE.subscribe(store)
+        (uid,) = RE(count([det], 3)).run_start_uids
+        assert len(store.catalog[uid].primary.read()["det"]) == 3
+    assert attempts == [uid, uid]
+
+
+@pytest.mark.parametrize(
+    ("suffix", "key", "words"),
+    [
+        ("", "0123wrong", "refuses the API key"),
+        ("", None, "needs an API key"),
+        ("", "two\nlines", "holds a space"),
+        ("/api/v1/metadata/nowhere", KEY, "is no Tiled catalog"),
+    ],
+)
+def test_a_wrong_key_or_path_is_refused_at_once(server, spool, suffix, key, words):
+    with pytest.raises(StoreError, match=words) as caught:
+        open_store(server.url + suffix, api_key=key)
+    assert str(key) not in str(caught.value)
+    assert not spool.exists()
+
+
+@pytest.mark.parametrize("url", ["ftp://127.0.0.1", "http://", "http://me:secret@127.0.0.1"])
+def test_a_bad_url(url):
+    with pytest.raises(StoreError, match="a store's URL"):
+        open_store(url)
