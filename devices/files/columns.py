@@ -4,6 +4,7 @@ import codecs
 import csv
 import re
 import unicodedata
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,8 +19,11 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
+_TWO_NUMBERS = re.compile(r"[\d.,+-]+[;|\s]+[\d.,+-][\d.,\s+-]*")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-_COMMENT = re.compile(r"#|//|%|!")
+# A spreadsheet's error, such as #DIV/0!, is a lost number and no comment.
+_COMMENT = re.compile(r'[\s"]*(#(?!DIV/|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!|#+[,;\t])|//|%|!)')
+_TRAILING_COMMENT = re.compile(r"\s+#.*")
 # None stands for any white space. A comma comes last, since it may be a decimal mark.
 _DELIMITERS = (";", "\t", "|", None, ",")
 
@@ -51,28 +55,45 @@ def parse_columns(data: bytes) -> Columns:
     ]
     if lines and re.fullmatch(r'"?sep=."?', lines[0][1].strip(), re.IGNORECASE):
         del lines[0]
-    delimiter = max(_DELIMITERS, key=lambda d: sum(_is_data(line, d) for _, line in lines[:200]))
-    first = next((i for i, (_, line) in enumerate(lines) if _is_data(line, delimiter)), None)
-    if first is None:
-        raise ValueError("it holds no table: expected lines of two numbers")
-    width = len(_numbers(lines[first][1], delimiter))
-    if first and not _COMMENT.match(lines[first - 1][1].lstrip()):
-        above = _cells(lines[first - 1][1], delimiter)
-        # A first row with a slip in it must not pass for the header.
-        is_title = first == 1 or len(above) != width
-        if len(above) <= width and any(map(_NUMBER.fullmatch, above[: 1 if is_title else None])):
-            first -= 1
+    delimiter, places = _layout([line for _, line in lines[:2000]])
+    cells = [_cells(_TRAILING_COMMENT.sub("", line), delimiter) for _, line in lines]
+    found = [() if _COMMENT.match(line) else _places(line, delimiter) for _, line in lines]
+    first = found.index(places)
+    # A first row with a slip in it must not pass for the header.
+    while first and set(found[first - 1]) & set(places):
+        is_title = len(cells[first - 1]) != len(cells[first]) or first == 1
+        if is_title and places[0] not in found[first - 1]:
+            break
+        first -= 1
     rows = []
-    for number, line in lines[first:]:
-        if _COMMENT.match(line.lstrip(' \t"')):
+    for (number, line), row, numeric in zip(
+        lines[first:], cells[first:], found[first:], strict=True
+    ):
+        if _COMMENT.match(line):
             continue
-        row = _numbers(line, delimiter)
-        if len(row) != width:
-            raise ValueError(f"line {number} is {line.strip()!r}, where {width} numbers belong")
-        rows.append(row)
+        # One number too many may be a decimal comma that split a cell.
+        if numeric != places:
+            raise ValueError(
+                f"line {number} is {line.strip()!r}, where {len(places)} numbers belong. With "
+                "decimal commas, separate the columns by semicolons; leave out thousands marks"
+            )
+        rows.append([row[place] for place in places])
     _refuse_grouped_digits(rows)
     values = np.array([[float(cell.replace(",", ".")) for cell in row] for row in rows])
-    return Columns(_header([line for _, line in lines[:first]], delimiter, width), values)
+    return Columns(_header([line for _, line in lines[:first]], delimiter, places), values)
+
+
+def _layout(lines: list[str]) -> tuple[str | None, tuple[int, ...]]:
+    """The delimiter, and the cells that hold numbers, on which most lines agree."""
+    votes = Counter(
+        (delimiter, places)
+        for delimiter in _DELIMITERS
+        for line in lines
+        if not _COMMENT.match(line) and len(places := _places(line, delimiter)) >= 2
+    )
+    if not votes:
+        raise ValueError("it holds no table: expected lines with two columns of numbers")
+    return votes.most_common(1)[0][0]
 
 
 def _decode(data: bytes) -> str:
@@ -93,21 +114,18 @@ def _cells(line: str, delimiter: str | None) -> list[str]:
         cells = line.split() if delimiter is None else next(csv.reader([line], delimiter=delimiter))
     except csv.Error:
         return [line]
-    cells = [cell.strip().strip("\"'").strip() for cell in cells]
-    filled = [index for index, cell in enumerate(cells) if cell]
-    return cells[filled[0] : filled[-1] + 1] if filled else [""]
+    return [cell.strip().strip("\"'").strip() for cell in cells]
 
 
-def _numbers(line: str, delimiter: str | None) -> list[str]:
-    """The line's cells if all are numbers, or else none."""
-    cells = _cells(line.split("#")[0], delimiter)
+def _places(line: str, delimiter: str | None) -> tuple[int, ...]:
+    """Which of the line's cells are numbers."""
+    cells = _cells(_TRAILING_COMMENT.sub("", line), delimiter)
     if delimiter is None and any(cell.endswith(",") or cell.startswith(",") for cell in cells):
-        return []
-    return cells if all(_NUMBER.fullmatch(cell) for cell in cells) else []
-
-
-def _is_data(line: str, delimiter: str | None) -> bool:
-    return len(_numbers(line, delimiter)) >= 2
+        return ()
+    # Two numbers in one cell show that the line was split at the wrong mark.
+    if delimiter in (",", None) and any(_TWO_NUMBERS.fullmatch(cell) for cell in cells):
+        return ()
+    return tuple(place for place, cell in enumerate(cells) if _NUMBER.fullmatch(cell))
 
 
 def _refuse_grouped_digits(rows: list[list[str]]) -> None:
@@ -119,19 +137,18 @@ def _refuse_grouped_digits(rows: list[list[str]]) -> None:
             raise ValueError(f"{marked[0]!r} may hold a thousands separator; save it without")
 
 
-def _header(lines: list[str], delimiter: str | None, width: int) -> list[str]:
-    """The last line above the numbers that has a name for each column."""
+def _header(lines: list[str], delimiter: str | None, places: tuple[int, ...]) -> list[str]:
+    """The names in `places`, from the last line above the numbers that reaches that far."""
     for index in reversed(range(len(lines))):
         names = _names(lines[index], delimiter)
-        if len(names) == width - 1 and lines[index].startswith(delimiter or " "):
-            names = ["", *names]  # An index column, as pandas writes it.
-        if len(names) != width:
+        is_prose = delimiter is None and _COMMENT.match(lines[index]) and len(names) > len(places)
+        if len(names) <= places[-1] or is_prose:
             continue
         # Some programs put the units on a line of their own below the names.
         above = _names(lines[index - 1], delimiter) if index else []
-        if len(above) == width and not _COMMENT.match(lines[index - 1].lstrip()):
-            return [f"{upper} {lower}" for upper, lower in zip(above, names, strict=True)]
-        return names
+        if len(above) == len(names) and not _COMMENT.match(lines[index - 1]):
+            names = [f"{upper} {lower}" for upper, lower in zip(above, names, strict=True)]
+        return [names[place] for place in places]
     return []
 
 

@@ -33,6 +33,9 @@ SAVED = {
     "capitals": table("{:.6E},{:.6E}").upper().encode(),
     "descending": table(step=-1).encode(),
     "swapped": table("{1},{0}", "phase (rad),grey").encode(),
+    "a column of notes": table("{},{},ok", "grey,phase (rad),note").encode(),
+    "trailing comments": table("{} {}  # 21 C", "grey phase/rad").encode(),
+    "spaces and decimal commas": table("{} {}", "grey phase_rad").replace(".", ",").encode(),
     "index column": table("7,{},{}", ",grey,phase (rad)").encode(),
     "units on their own line": table(header="grey,phase\n-,rad").encode(),
 }
@@ -88,6 +91,8 @@ def test_slight_noise_hardly_changes_the_look_up_table(saved):
         (table().replace("30,", "30,x"), "line 4"),
         (table().replace("0,0.0\n", "0,\n", 1), "line 2"),
         (table().replace("0,0.0\n", "O,0.0\n", 1), "line 2"),
+        (table().replace("30,", "#DIV/0!,"), "line 4"),
+        (table().replace("30,0.", "30,0,"), "line 4"),
         (table() + "256,nan\n", "line 20"),
         (table().replace(".", ","), "semicolons"),
         ("grey,phase (rad)\n0,0\n100,6\n150,0.2\n255,4\n", "unwrap"),
@@ -110,6 +115,13 @@ def test_a_controller_lut_is_never_read_as_phases(saved, name, unit):
     path = saved("".join(f"{grey} {code}\r\n" for grey, code in enumerate(codes)), name)
     with pytest.raises(ValueError, match=r"Meadowlark controller.*no phases"):
         read_phase_table(path, unit)
+
+
+@pytest.mark.parametrize("gap", [";", "\t", " "])
+def test_thousands_marks_beside_decimal_commas_are_not_split_into_columns(saved, gap):
+    rows = ["0,0;1.250,00", "0,2;1.093,93", "0,5;506,61", "0,8;68,37", "1,0;0,00"]
+    with pytest.raises(ValueError, match=r"line 1 .* thousands"):
+        read_efficiency_table(saved("\n".join(rows).replace(";", gap)), "waves")
 
 
 def test_an_efficiency_table(saved):
