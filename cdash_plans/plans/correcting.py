@@ -149,6 +149,11 @@ def resume_correction(
         More metadata for the run.
     """
     record, setup, history = recover(run)
+    if record.start.get("plan_name") == "track_correction":
+        raise ValueError(
+            f"run {record.uid[:8]} was tracking, which has no end to reach. Pass "
+            "start=load_correction(run) to track_correction"
+        )
     plan_args = record.start.get("plan_args", {})
     fields = plan_args.get("pmt_field"), plan_args.get("photodiode_field")
     rig = yield from connect_rig(pmt, slm, photodiode, laser, *fields)

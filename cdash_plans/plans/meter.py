@@ -4,7 +4,6 @@ import math
 import time
 from collections.abc import Sequence
 
-import numpy as np
 from bluesky import Msg
 from bluesky.utils import MsgGenerator
 
@@ -12,15 +11,10 @@ from ..outcome import CorrectionError
 from ..readings import Reading
 from .messages import Stream
 from .rig import Rig
+from .screen import Screen
 
 # Seconds before each repeat of a bad read. A fault that outlasts them all is lasting.
 _RETRY_DELAYS = (0, 0, 0, 0.01, 0.02, 0.05, 0.1, 0.3, 0.5)
-# Shaping changes the pupil power by tens of percent. Beyond this factor, the laser did.
-_POWER_JUMP = 3
-# A read below this share of the last bright one is checked, if the signal is steady.
-_DARK = 0.01
-# Signal over noise, as from 60 photons a read: there, chance gives no dark reads.
-_STEADY = 8
 # Errors in the pupil power below this are left to the normalisation, to spare the attenuator.
 _DEADBAND = 0.02
 _LARGEST_RAISE = 1.2
@@ -59,10 +53,8 @@ class Meter:
         self._rejected = None if prefix is None else Stream(f"{prefix}rejected", columns)
         self._wanted_level = math.nan
         self._expected_level = math.nan
-        self._bright_target: object = None
-        self._bright_light = 0.0
+        self._screen = Screen(rig)
         self._interruptions = rig.interruptions.count
-        self._steady = False
         self.lowered = False
         self.elapsed = 0.0
         self.num_rejected = 0
@@ -80,15 +72,16 @@ class Meter:
             try:
                 for target in targets:
                     readings.append((yield from self._read_good(target)))
-                if self._bright_target is None and len(set(targets)) == 1:
+                if self._screen.known_target is None and len(set(targets)) == 1:
                     yield from self._check_first_set(targets[0], readings)
             except _Interrupted:
                 continue
             self.elapsed += time.perf_counter() - began
             break
-        light = [rig.pmt.channel.light(reading) for reading in readings]
-        self._bright_light = max(light)
-        self._bright_target = targets[light.index(self._bright_light)]
+        reading, target = max(
+            zip(readings, targets, strict=True), key=lambda pair: rig.pmt.channel.light(pair[0])
+        )
+        self._screen.remember(target, reading)
         if rig.photodiode:
             self._expected_level = rig.photodiode.channel.mean_light(readings)
             if math.isnan(self._wanted_level):
@@ -115,68 +108,32 @@ class Meter:
         return reading
 
     def _read_good(self, target: object) -> MsgGenerator[Reading]:
-        pmt = self._rig.pmt
-        delays = iter(_RETRY_DELAYS)
+        screen, delays = self._screen, iter(_RETRY_DELAYS)
         while True:
             reading = yield from self._read(target)
-            problem = self._problem_with(reading)
-            if not problem and self._is_dark(reading):
-                if (yield from self._confirms_darkness(target)):
+            if not (problem := screen.fault(reading)):
+                problem = screen.surprise(reading)
+                if not problem or (yield from self._is_due_to(target)):
                     return reading
-                problem = f"{pmt.device.name} went dark: a laser dropout, or the detector is off"
-            if not problem:
-                return reading
             yield from self._reject(reading, problem, next(delays, None))
-            if self._max_signal is not None and pmt.channel.saturated(reading):
+            if self._max_signal is not None and self._rig.pmt.channel.saturated(reading):
                 yield from self._scale_power(self._aim_lower(0.5))
 
-    def _is_dark(self, reading: Reading) -> bool:
-        return self._steady and self._rig.pmt.channel.light(reading) < _DARK * self._bright_light
-
-    def _confirms_darkness(self, target: object) -> MsgGenerator[bool]:
-        """Two beams can truly cancel. Then `target` is dark again, right after a bright one."""
-        if self._is_dark((yield from self._read(self._bright_target))):
+    def _is_due_to(self, target: object) -> MsgGenerator[bool]:
+        """Two beams can truly cancel. Then the surprise comes again, right after a known frame."""
+        screen = self._screen
+        control = yield from self._read(screen.known_target)
+        if screen.fault(control) or screen.surprise(control):
             return False
-        return self._is_dark((yield from self._read(target)))
+        again = yield from self._read(target)
+        return not screen.fault(again) and bool(screen.surprise(again))
 
     def _check_first_set(self, target: object, readings: list[Reading]) -> MsgGenerator[None]:
-        """The first readings have no earlier ones to be held against, so their median serves."""
-        rig = self._rig
-        light = np.array([rig.pmt.channel.light(reading) for reading in readings])
-        self._bright_target, self._bright_light = target, float(np.median(light))
-        spread = float(np.quantile(np.abs(light - self._bright_light), 0.7))
-        self._steady = len(light) >= 5 and self._bright_light > _STEADY * spread
-        if rig.photodiode:
-            self._expected_level = float(np.median([*map(rig.photodiode.channel.light, readings)]))
+        self._screen.learn(target, readings)
         for index, reading in enumerate(readings):
-            if (problem := self._problem_with(reading)) or self._is_dark(reading):
-                yield from self._reject(reading, problem or f"{rig.pmt.device.name} went dark", 0)
+            if problem := self._screen.surprise(reading):
+                yield from self._reject(reading, problem, 0)
                 readings[index] = yield from self._read_good(target)
-
-    def _problem_with(self, reading: Reading) -> str | None:
-        rig = self._rig
-        for detector in (rig.pmt, rig.photodiode):
-            if detector is None:
-                continue
-            name, value = detector.device.name, reading[detector.channel.field]
-            if not math.isfinite(value):
-                return f"{name} read {value}"
-            if detector.channel.saturated(reading):
-                return (
-                    f"{name} is saturated: it read {value:g}, and is linear below "
-                    f"{detector.channel.saturation:g}. Lower the power, or set max_signal"
-                )
-        if rig.photodiode:
-            name, level = rig.photodiode.device.name, rig.photodiode.channel.light(reading)
-            if level <= 0:
-                return f"no light on {name}: a laser dropout, or the beam is blocked"
-            if level < self._expected_level / _POWER_JUMP:
-                return f"laser dropout: {name} fell from {self._expected_level:.3g} to {level:.3g}"
-            if level > self._expected_level * _POWER_JUMP:
-                return f"power surge: {name} rose from {self._expected_level:.3g} to {level:.3g}"
-        elif rig.laser and rig.laser.home > 0 and not rig.laser.adjustable:
-            return f"no light: {rig.laser.device.name} is at zero"
-        return None
 
     def _reject(self, reading: Reading, problem: str, delay: float | None) -> MsgGenerator[None]:
         self.num_rejected += 1
@@ -215,4 +172,4 @@ class Meter:
 
     def _expect(self, power_factor: float) -> None:
         self._expected_level *= power_factor
-        self._bright_light *= power_factor**self._nonlinearity
+        self._screen.expect(power_factor, power_factor**self._nonlinearity)

@@ -219,8 +219,10 @@ def test_a_short_stroke_of_bad_luck_is_measured_again(RE, documents, kind):
     np.testing.assert_array_equal(result.weights, expected.weights)
     assert result.enhancement == expected.enhancement
     problems = RunRecord(documents).column("rejected", "problem")
-    assert [BAD_LUCK[kind][2] in problem for problem in problems] == [True] * 5
-    assert "5 bad reads" in result.outcome.message
+    # After a mere surprise, read 31 is of a known frame, to see whether the light is at fault.
+    count = 4 if kind in ("partial dropout", "surge") else 5
+    assert [BAD_LUCK[kind][2] in problem for problem in problems] == [True] * count
+    assert f"{count} bad reads" in result.outcome.message
 
 
 @pytest.mark.parametrize("kind", BAD_LUCK)
@@ -251,13 +253,18 @@ def test_without_a_photodiode_lasting_darkness_stops_the_run(RE):
         RE(bench.plan(photodiode=None))
 
 
-def test_a_step_that_is_truly_dark_is_no_fault(RE, documents):
+@pytest.mark.parametrize("device", ["pmt", "photodiode"])
+def test_a_step_that_is_truly_dark_is_no_fault(RE, documents, device):
     bench = Bench()
-    frames = bench.frames
-    bench.hooks["pmt"] = lambda call: 0 if call >= 30 and (frames[-1] == frames[31]).all() else None
-    RE(bench.plan(photodiode=None))
+    frames, dim = bench.frames, 0.02
+
+    def hook(call):
+        return dim if call >= 30 and (frames[-1] == frames[31]).all() else None
+
+    bench.hooks[device] = hook
+    RE(bench.plan())
     run = RunRecord(documents)
-    assert run.column("phase_steps", "pmt").tolist().count(0) == 1
+    assert run.column("phase_steps", device).tolist().count(dim) == 1
     assert run.rows("rejected") == []
 
 
