@@ -7,10 +7,11 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from cdash_plans import Correction, load_correction, replay
+from cdash_plans import Correction, load_calibration, load_correction, replay, write_tiff
+from cdash_plans.imaging import IMAGE_PLANS
 from cdash_plans.storage.export import write_metadata, write_tables
 from cdash_plans.storage.record import RunRecord
-from cdash_plans.views import report
+from cdash_plans.views import plot
 from devices.hologram import Encoder, Encoding
 
 _FIELD_SIZE = 400
@@ -28,6 +29,16 @@ def export_run(record: RunRecord, folder: Path, measurement: int | None = None) 
     yield from write_tables(record, folder)
     if correction is not None:
         yield from _export_correction(record, correction, folder)
+    plan_name = record.start.get("plan_name")
+    if plan_name in IMAGE_PLANS and record.rows("primary"):
+        write_tiff(record, folder / "image.tif")
+        yield folder / "image.tif"
+    if plan_name == "calibrate" and (record.stop or {}).get("exit_status") == "success":
+        load_calibration(record).save(folder / "calibration.json")
+        yield folder / "calibration.json"
+    if correction is not None or plan_name in (*IMAGE_PLANS, "calibrate", "check_microscope"):
+        plot(record).savefig(folder / "report.png")
+        yield folder / "report.png"
 
 
 def _export_correction(record: RunRecord, correction: Correction, folder: Path) -> Iterator[Path]:
@@ -41,5 +52,3 @@ def _export_correction(record: RunRecord, correction: Correction, folder: Path) 
             frame = Encoder(Encoding.from_record(configuration)).frame(correction)
             Image.fromarray(frame).save(folder / "panel.png")
             yield folder / "panel.png"
-    report(record).savefig(folder / "report.png")
-    yield folder / "report.png"

@@ -12,6 +12,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from cdash_plans import replay
+    from cdash_plans.diagnosis import limits
     from cdash_plans.storage.record import RunRecord
 
     with open_existing_store(arguments.store) as store:
@@ -27,3 +28,5 @@ def run(arguments: argparse.Namespace) -> None:
         print(printable(correction.outcome.message))
     elif count == total:
         print(printable((record.stop or {}).get("reason", "The run is still going on.")))
+    for sentence in limits(record):
+        print(printable(sentence))

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..diagnosis import limits
 from ..storage import load_correction
 from ..storage.record import RunRecord
 from .panels import CorrectionPanels, as_text, heading
@@ -41,6 +42,7 @@ def report(run: Any, *, focus: tuple[NDArray[Any], NDArray[Any]] | None = None) 
 
     stop = record.stop or {"reason": "The run is still going on."}
     sentences = [correction.outcome.message if correction.outcome else stop.get("reason", "")]
+    sentences += limits(record)
     width = 150 if focus is None else 50
     words = "\n\n".join(textwrap.fill(sentence, width) for sentence in sentences)
     axes["words"].set_axis_off()
