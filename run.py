@@ -1,0 +1,68 @@
+"""Set up and run from a checkout.
+
+python run.py demo        or any other `cdash` command
+python run.py test        further arguments go to pytest
+python run.py lint
+python run.py benchmarks
+
+The first use makes a virtual environment in .venv, or in $CDASH_VENV, and installs into it.
+"""
+
+import os
+import subprocess
+import sys
+import venv
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent
+VENV = Path(os.environ.get("CDASH_VENV", ROOT / ".venv")).resolve()
+PYTHON = VENV / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+
+
+def install(extras: str) -> None:
+    stamp = VENV / f"installed-{extras or 'base'}"
+    wanted = f"{ROOT}\n{(ROOT / 'setup.cfg').read_text(encoding='utf-8')}"
+    if stamp.exists() and stamp.read_text(encoding="utf-8") == wanted:
+        return
+    print(f"Installing into {VENV}. This takes a few minutes, once.", flush=True)
+    if not PYTHON.exists():
+        venv.create(VENV, with_pip=True)
+    python("-m", "pip", "install", "--quiet", "-e", f".[{extras}]" if extras else ".", cwd=ROOT)
+    stamp.write_text(wanted, encoding="utf-8")
+
+
+def python(*arguments: str, cwd: Path | None = None) -> None:
+    path = os.pathsep.join([str(PYTHON.parent), os.environ.get("PATH", "")])
+    process = subprocess.Popen([PYTHON, *arguments], cwd=cwd, env={**os.environ, "PATH": path})
+    while process.returncode is None:
+        try:
+            process.wait()
+        except KeyboardInterrupt:  # The child gets it too, and decides what it means.
+            continue
+    if process.returncode:
+        sys.exit(process.returncode)
+
+
+def main(command: str = "--help", *arguments: str) -> None:
+    if command in ("-h", "--help"):
+        print(__doc__)
+    elif command == "test":
+        install("test")
+        python("-m", "pytest", "-n", "2", "--dist", "loadfile", *arguments, cwd=ROOT)
+    elif command == "lint":
+        install("test,lint")
+        python("-m", "ruff", "check", cwd=ROOT)
+        python("-m", "ruff", "format", "--check", cwd=ROOT)
+        python("-m", "mypy", cwd=ROOT)
+    elif command == "benchmarks":
+        install("benchmarks")
+        python("-m", "benchmarks", *arguments, cwd=ROOT)
+    else:
+        install("")
+        python("-m", "cdash_cli", command, *arguments)
+
+
+if __name__ == "__main__":
+    if sys.version_info < (3, 11):  # noqa: UP036
+        sys.exit("cdash-plans needs Python 3.11 or later.")
+    main(*sys.argv[1:])
