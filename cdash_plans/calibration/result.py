@@ -7,6 +7,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+from ..checks import real_number
 from ..storage.record import RunRecord
 
 # The configuration signals that a calibration may set, by the device's role.
@@ -52,8 +53,8 @@ class Calibration:
         for role, values in self.settings.items():
             if role not in SETTINGS or not isinstance(values, Mapping):
                 raise ValueError(f"a calibration has settings for {list(SETTINGS)}, not {role!r}")
-            if unknown := set(values) - set(SETTINGS[role]):
-                raise ValueError(f"a calibration cannot set the {role}'s {min(unknown)!r}")
+            for setting, value in values.items():
+                _check_setting(role, setting, value)
 
     def __repr__(self) -> str:
         return f"<Calibration {self.name!r}>"
@@ -77,6 +78,18 @@ class Calibration:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a JSON file for `read_calibration`."""
         Path(path).write_text(json.dumps(self.to_dict(), indent=2) + "\n", encoding="utf-8")
+
+
+def _check_setting(role: str, setting: str, value: Any) -> None:
+    """Only its kind: the device judges the value."""
+    if setting not in SETTINGS[role]:
+        raise ValueError(f"a calibration cannot set the {role}'s {setting!r}")
+    if not setting.endswith("_table"):
+        for number in value if isinstance(value, list | tuple) else [value]:
+            real_number(f"the {role}'s {setting}", number)
+    elif not (isinstance(value, str) and value[:2] in ("", '{"')):
+        # A device would take other text for the name of a file.
+        raise ValueError(f"the {role}'s {setting} must be JSON text, as its signal reads it")
 
 
 def as_calibration(value: object) -> Calibration:

@@ -56,9 +56,11 @@ def _whole_panel():
         "[1]",
         '{"name": "a"}',
         '{"name": "a", "settings": {"laser": {"setpoint": 50}}}',
+        '{"name": "a", "settings": {"pmt": {"dark_level": NaN}}}',
+        '{"name": "a", "settings": {"slm": {"phase_table": "other.csv"}}}',
         "[" * 10**5,
     ],
-    ids=range(5),
+    ids=range(7),
 )
 def test_other_files_are_refused(tmp_path, text):
     (tmp_path / "rig.json").write_text(text)
