@@ -2,7 +2,7 @@ import argparse
 import importlib
 from pathlib import Path
 
-NAMES = ("seconds", "channel_access", "microscope", "photons", "peers")
+NAMES = ("seconds", "channel_access", "initial_weight", "microscope", "photons", "peers")
 
 
 def main() -> None:

@@ -238,6 +238,8 @@ def connect_rig(
                 logger.warning(
                     "%s has never been set, so its power is unknown and is left alone.", laser.name
                 )
+            elif not control.adjustable:
+                logger.warning("%s is at zero power, and the plan will not raise it.", laser.name)
         return Rig(fluorescence, slm, monitor, control, (yield from configuration(slm)))
 
     return (yield from rewindable_wrapper(connect(), False))
