@@ -53,7 +53,9 @@ class Bench:
         In wavelengths, for a bead on the axis. By default the dye is a layer.
     shortcut_modes
         Send this many modes through the system once, and add up their fields from then on. It
-        changes only the speed, and only for C-DASH with an ideal modulator in a static system.
+        speeds up C-DASH with an ideal modulator in a static system.
+    tolerance
+        The share of the speckle's signal that the shortcut may leave out, far from the focus.
     """
 
     def __init__(
@@ -64,6 +66,7 @@ class Bench:
         bead_diameter: float | None = None,
         nonlinearity: float = 2,
         shortcut_modes: int = 0,
+        tolerance: float = 1e-4,
     ) -> None:
         self.system = system
         self.modulator = modulator or IdealField(system.grid)
@@ -80,7 +83,9 @@ class Bench:
         self._matrix = None
         if shortcut_modes and modulator is None and system.static:
             frequencies = mode_frequencies(shortcut_modes, system.grid)
-            self._matrix = TransmissionMatrix(system, frequencies, self.dye, nonlinearity)
+            self._matrix = TransmissionMatrix(
+                system, frequencies, self.dye, nonlinearity, tolerance
+            )
 
     def read(self, target: Target) -> float:
         """The noise-free signal. Time passes with each phase step, as in the paper."""

@@ -10,14 +10,14 @@ from cdash_plans.algorithm.modes import axis_wave
 
 from .system import Field, System, intensity
 
-# Focal points are left out from the dimmest up, until this share of the reachable signal is gone.
-_DROPPED = 1e-4
 # Rounding errors add up in a running sum, so it starts afresh after this many updates.
 _UPDATES = 512
 
 
 class TransmissionMatrix:
     """The field that each plane wave of `frequencies` makes where there is `dye`.
+
+    The dimmest focal points are left out, up to a share `tolerance` of the signal of this `order`.
 
     Attributes
     ----------
@@ -26,7 +26,12 @@ class TransmissionMatrix:
     """
 
     def __init__(
-        self, system: System, frequencies: NDArray[np.int64], dye: NDArray[np.float32], order: float
+        self,
+        system: System,
+        frequencies: NDArray[np.int64],
+        dye: NDArray[np.float32],
+        order: float,
+        tolerance: float,
     ) -> None:
         self.frequencies = frequencies
         self._mode_of = {(row, column): n for n, (row, column) in enumerate(frequencies.tolist())}
@@ -35,7 +40,7 @@ class TransmissionMatrix:
         matrix = np.array([system.focal_field(np.outer(*pair))[dyed] for pair in waves])
         reachable = dye[dyed] * intensity(matrix).sum(axis=0, dtype=float) ** order
         rising = np.argsort(reachable)
-        kept = rising[np.cumsum(reachable[rising]) > _DROPPED * reachable.sum()]
+        kept = rising[np.cumsum(reachable[rising]) > tolerance * reachable.sum()]
         self.dye = dye[dyed][kept]
         self._matrix = np.ascontiguousarray(matrix[:, kept])
         self._reference: Wavefront | None = None

@@ -8,11 +8,13 @@ from .spectrum import Spectrum
 # A mode this many variances above its noise speaks for itself, whatever the spectrum expects.
 _OUTSTANDING = 4.0
 # Strong modes have more to lose as their measurements age, and so come up again sooner.
-_STRONG_AGEING = 0.3
+_STRONG_AGEING = 0.2
 # Speckle has its power somewhere, even while no single mode shows above the noise.
-_SPECKLE_POWER = 1.5
-# In speckle any field makes as much signal as the uniform beam, so piston should give way at once.
-_SPECKLE_PISTON = 0.05
+_SPECKLE_POWER = 3.0
+# But noise hides no more than this share of its own variance in a mode.
+_HIDDEN = 0.5
+# In speckle any field makes as much signal as the uniform beam, so piston should give way early.
+_SPECKLE_PISTON = 0.15
 # Without a mode of more than this share of the power, what is left is no reference to go by.
 _LARGEST_SHARE = 0.52
 # Modes of equal promise are taken in their order, and not in the order of their rounding errors.
@@ -35,7 +37,7 @@ class Estimates:
         self._start = start.copy()
         self._start_variance = _power(start)
         self._piston = start[0]
-        self._least_power = 0.0
+        self._least_power = self._noise = 0.0
         self._means = np.zeros(len(start), dtype=np.complex128)
         self._variances = np.zeros(len(start))
         self._times = np.zeros(len(start))
@@ -59,14 +61,14 @@ class Estimates:
         gain = self._aged[mode] / (self._aged[mode] + variance) if self.measured[mode] else 1.0
         self._means[mode] += gain * (amplitude - self._start[mode] - self._means[mode])
         self._variances[mode], self._times[mode] = gain * variance, time
-        self.measured[mode] = True
+        self.measured[mode], self._noise = True, variance
         if mode:
             self._spectrum.note(mode, abs(self._means[mode]) ** 2, gain * variance)
 
     def update(self, time: float) -> None:
         """In one unit of `time`, a measurement's error grows as large as the mode itself."""
         expected = np.maximum(
-            self._spectrum.expected_powers() + self._least_power,
+            self._spectrum.expected_powers() + min(self._least_power, _HIDDEN * self._noise),
             _power(self._means) - _OUTSTANDING * self._variances,
         )
         prior = expected + self._start_variance

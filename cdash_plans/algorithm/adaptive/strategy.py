@@ -22,11 +22,12 @@ _REPEAT_EVERY = 16
 # Below this count, shot noise outweighs the test beam's own speckle, and a stronger test pays.
 _BRIGHT = 270.0
 _DIM_TEST_FRACTION = 0.4
-# Glances need a level that rises smoothly, and a whole measurement now and then to check it.
-_GLANCES_FROM, _WHOLE_EVERY, _GLANCE_VARIANCE, _GLANCE_MEMORY = 40, 8, 2.0, 0.15
+# Glances need one spot to dominate, and a whole measurement now and then to check its level.
+_GLANCES_FROM, _GLANCE_LEVEL, _WHOLE_EVERY = 40, 2.0, 8
+_GLANCE_VARIANCE, _GLANCE_MEMORY = 2.0, 0.15
 _GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
 # What was measured before one spot dominated ages as that spot grows; all else, slowly.
-_AGEING_BY_GROWTH, _AGEING_AN_ITERATION = 0.6, 0.02
+_AGEING_BY_GROWTH, _AGEING_AN_ITERATION = 0.4, 0.02
 _NOISE_TRUST = 0.8
 # Speckle cannot be spoilt, so a level this low means that there was a focus after all.
 _LOST_FOCUS = 0.7
@@ -125,6 +126,7 @@ class AdaptiveStrategy:
             settings.num_steps == 3
             and photons > _BRIGHT
             and done >= _GLANCES_FROM
+            and self._light.smooth > _GLANCE_LEVEL
             and done % _WHOLE_EVERY
             and not (estimates.measured[mode] or share)
         ):

@@ -1,0 +1,99 @@
+"""Corrections with shot noise on the simulated bench, which `photons` and `peers` share."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cdash_plans.algorithm import Optimiser, Probe, Settings, Wavefront, mode_frequencies
+from cdash_plans.algorithm.modes import axis_wave
+from sim_devices.bench import Bench
+from sim_devices.optics import (
+    Grid,
+    ScreenSystem,
+    System,
+    VolumeSystem,
+    fluctuating_medium,
+    thick_medium,
+    thin_medium,
+    white_screen,
+)
+
+NUM_MODES = 256
+# As the plan takes them before its first mode.
+INITIAL_READS = 10
+BUDGET = INITIAL_READS + 3 * (3 * NUM_MODES - 1)
+BEAD_DIAMETERS = {"layer": None, "bead": 3.0}
+# The adaptive strategy's constants were chosen on seeds 1000 to 1005.
+FIRST_SEED = 0
+
+_SCORE_EVERY = 8
+
+
+def make_system(medium: str, seed: int, grid: Grid | None = None) -> System:
+    rng = np.random.default_rng(seed)
+    if medium == "white":
+        return ScreenSystem(white_screen(16, rng), square=True, padding=1)
+    if medium == "fluctuating":
+        # It lies lower in the cone than the others, so a narrower grid holds it.
+        return VolumeSystem(fluctuating_medium(grid or Grid(80), rng))
+    return VolumeSystem({"thin": thin_medium, "thick": thick_medium}[medium](grid or Grid(), rng))
+
+
+@dataclass(frozen=True)
+class Curve:
+    """The true signal of the correction so far. Dose is in reads at the starting pupil power."""
+
+    reads: NDArray[np.float64]
+    dose: NDArray[np.float64]
+    signal: NDArray[np.float64]
+
+
+class Counter:
+    """A bench with a counting PMT, and a photodiode and laser that work as in the plan."""
+
+    def __init__(self, system: System, sample: str) -> None:
+        self.bench = Bench(
+            system, bead_diameter=BEAD_DIAMETERS[sample], shortcut_modes=NUM_MODES, tolerance=0.02
+        )
+        self.start = self.bench.score(Wavefront.uniform(), 64)
+        down, across = axis_wave(mode_frequencies(NUM_MODES, system.grid).T, system.grid)
+        modes = (down[:, :, None] * across[:, None])[:, system.pupil].astype(np.complex64)
+        self._overlaps = modes @ modes.conj().T / system.pupil.sum()
+
+    def correct(self, photons: float, seed: int, **options: str) -> Curve:
+        """Run the product's optimiser, with `photons` a read before correction."""
+        bench, rng = self.bench, np.random.default_rng([seed, int(photons)])
+        settings = Settings(num_modes=NUM_MODES, pattern_size=bench.system.grid, **options)
+        optimiser = Optimiser(settings, rng.poisson(INITIAL_READS * photons) / INITIAL_READS)
+        reads, dose, laser = INITIAL_READS, float(INITIAL_READS), 1.0
+        points = [(0, 0.0, self.start)]
+        while probe := optimiser.ask():
+            powers = laser * self._pupil_powers(probe)
+            signals = np.array([bench.read(step) for step in probe.steps])
+            counts = rng.poisson(photons / self.start * laser**2 * signals)
+            optimiser.tell((counts / powers**2).tolist())
+            reads, dose = reads + len(counts), dose + float(np.sum(powers**2))
+            laser /= powers.mean()
+            if optimiser.num_done % (_SCORE_EVERY if bench.system.static else 32) == 0:
+                points.append((reads, dose, bench.score(optimiser.correction, 4)))
+        points.append((reads, dose, bench.score(optimiser.correction, 64)))
+        return Curve(*np.array(points).T)
+
+    def _pupil_powers(self, probe: Probe) -> NDArray[np.float64]:
+        first = probe.steps[0]
+        if first.phase_only:
+            return np.ones(len(probe.steps))
+        weights = first.reference.weights.astype(np.complex64)
+        if not weights.any():
+            return np.array([self.bench.power(step) for step in probe.steps])
+        weights *= first.reference_amplitude / np.linalg.norm(weights)
+        shared = weights @ self._overlaps
+        tests = np.array([step.test_amplitude for step in probe.steps])
+        beat = 2 * (shared[probe.mode] * tests.conj()).real
+        return np.vdot(weights, shared).real + first.test_fraction + beat
+
+
+def on_axis(curves: list[Curve], cost: str, axis: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Each curve's signal at the values `axis` of its "reads" or its "dose"."""
+    return np.array([np.interp(axis, getattr(curve, cost), curve.signal) for curve in curves])
