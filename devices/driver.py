@@ -12,6 +12,8 @@ from typing import Any
 logger = logging.getLogger(__name__)
 
 _WATCH_PERIOD = 0.05
+# A sleep runs about this much too long, so the last stretch of a wait is spent awake.
+_OVERSLEEP = 1e-4
 
 
 class DeviceError(RuntimeError):
@@ -186,7 +188,8 @@ _watchdog = _Watchdog()
 def sleep_until(moment: float) -> None:
     """Return no earlier than `moment` on the `time.perf_counter` clock."""
     while (remaining := moment - time.perf_counter()) > 0:
-        time.sleep(remaining)
+        if remaining > _OVERSLEEP:
+            time.sleep(remaining - _OVERSLEEP)
 
 
 def require_function(name: str, value: object) -> None:

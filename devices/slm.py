@@ -3,6 +3,7 @@
 import dataclasses
 import os
 import sys
+import threading
 import time
 from collections.abc import Callable
 from typing import Any
@@ -21,6 +22,8 @@ from .hologram.encoder import Frame, Target
 from .hologram.encoding import pixel_pair
 
 _MAX_FRAME_LAG = 16
+
+_HANDOVER = 1e-3
 
 
 class _EncodingField(Setting):
@@ -156,9 +159,12 @@ class SoftSLM(CalibratedDevice):
         self.check_value(value)
         settle_time, frames = self.settle_time.get(), self._frames
         writes = 1 + self.frame_lag.get()
+        # Here and not on the driver's thread, which would have to win the GIL for every step.
+        frame = frames.take(value)
+        begun = threading.Event()
 
         def show() -> None:
-            frame = frames.take(value)
+            begun.set()
             for _ in range(writes):
                 self._write_frame(frame)
             settled = time.perf_counter() + settle_time
@@ -168,7 +174,11 @@ class SoftSLM(CalibratedDevice):
                 frames.prepare(value.following)
             sleep_until(settled)
 
-        return self._call(show, settle_time)
+        status = self._call(show, settle_time)
+        if settle_time:
+            # Hand over the GIL, or the caller's work during the settling would delay its start.
+            begun.wait(_HANDOVER)
+        return status
 
     def stage(self) -> list[object]:
         """A panel that was never written may be blank, so it gets the uniform grating."""
@@ -185,11 +195,17 @@ class _FrameSupply:
         self.encoder = encoder
         self._panels: list[Frame] = []
         self._prepared: tuple[PhaseStep, Frame] | None = None
+        self._lock = threading.Lock()
 
     def prepare(self, step: PhaseStep) -> None:
-        self._prepared = step, self.take(step)
+        with self._lock:
+            self._prepared = step, self._take(step)
 
     def take(self, target: Target) -> Frame:
+        with self._lock:
+            return self._take(target)
+
+    def _take(self, target: Target) -> Frame:
         prepared, self._prepared = self._prepared, None
         if prepared and prepared[0] is target:
             return prepared[1]
