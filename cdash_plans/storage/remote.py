@@ -165,19 +165,22 @@ class RemoteStore(Store):
             raise StoreError("the store was closed")
 
     def _connect(self, before_request: Callable[[], None], timeout: float) -> Any:
+        failures: list[Exception] = []
+
         def send_once(send: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
-            before_request()
-            try:
-                response = send(*arguments, **options)
-            except Exception as error:
-                raise _Unreachable(f"{self.url} does not answer: {self._redact(error)}") from None
-            if response.status_code >= 502 or response.status_code == 429:
-                raise _Unreachable(f"{self.url} is unavailable ({response.status_code})")
-            if response.status_code in (401, 403):
-                raise StoreError(f"{self.url} refuses the API key, or it lacks a scope")
-            if response.status_code >= 500:
-                raise RuntimeError(f"the server failed ({response.status_code})")
-            return response
+            # Tiled's writer passes over some errors, and must not go on to finish such a run.
+            if not failures:
+                before_request()
+                try:
+                    response = send(*arguments, **options)
+                except Exception as error:
+                    failure = _Unreachable(f"{self.url} does not answer: {self._redact(error)}")
+                    failures.append(failure)
+                else:
+                    if (problem := self._problem_with(response.status_code)) is None:
+                        return response
+                    failures.append(problem)
+            raise failures[0]
 
         try:
             context = _context_class(send_once)(self._api, api_key=self._api_key, timeout=timeout)
@@ -188,6 +191,13 @@ class RemoteStore(Store):
             raise
         except Exception as error:
             raise StoreError(f"{self.url} is no Tiled catalog: {self._redact(error)}") from None
+
+    def _problem_with(self, status: int) -> Exception | None:
+        if status >= 502 or status == 429:
+            return _Unreachable(f"{self.url} is unavailable ({status})")
+        if status in (401, 403):
+            return StoreError(f"{self.url} refuses the API key, or it lacks a scope")
+        return RuntimeError(f"the server failed ({status})") if status >= 500 else None
 
     def _complain(self, error: Exception) -> None:
         if not self._complaint and not self._closed:

@@ -52,11 +52,12 @@ class Link:
         self.staged: set[Channel] = set()
         self.showing: Showing | None = None
         self.last_heard = time.monotonic()
+        self.grace_polls = _GRACE_POLLS
         self.heartbeat = Pv(f"{prefix}Heartbeat", on_value=self.hear)
         self._channels: dict[str, Channel] = {}
 
     def hear(self, **_: Any) -> None:
-        self.last_heard = time.monotonic()
+        self.last_heard, self.grace_polls = time.monotonic(), _GRACE_POLLS
 
     def channel(self, name: str) -> "Channel":
         return self._channels.setdefault(name, Channel(self, self.prefix + name))
@@ -119,7 +120,7 @@ class Channel:
         if sent:
             sent.set()
         deadline, silent_polls = time.monotonic() + LONGEST_REQUEST, 0
-        while time.monotonic() < deadline and silent_polls < _GRACE_POLLS:
+        while time.monotonic() < deadline and silent_polls < self.link.grace_polls:
             try:
                 packet = self._replies.get(timeout=POLL_PERIOD)
             except queue.Empty:
@@ -129,6 +130,7 @@ class Channel:
             else:
                 if packet.serial == serial:
                     return packet
+        self.link.grace_polls = 1
         raise DeviceTimeout(f"{self._request.name} got no answer within {timeout:g} s")
 
     def _receive(self, value: Any, **_: Any) -> None:

@@ -164,20 +164,25 @@ def test_the_devices_by_hand(ioc):
     assert math.isnan(ioc.get("PMT:Value")) and ioc.severity("PMT:Value") == INVALID
 
 
-def listening_addresses(pid):
+def socket_addresses(pid):
+    """The local and the remote addresses of a process's sockets, in hexadecimal."""
     inodes = {link.readlink().name[8:-1] for link in Path(f"/proc/{pid}/fd").iterdir()}
     tables = (Path(f"/proc/net/{kind}").read_text().splitlines()[1:] for kind in ("tcp", "udp"))
     rows = [line.split() for table in tables for line in table]
-    return {end.partition(":")[0] for row in rows if row[9] in inodes for end in row[1:3]}
+    return [{row[end].partition(":")[0] for row in rows if row[9] in inodes} for end in (1, 2)]
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_loopback_by_default_and_a_clean_stop(start_ioc, until):
-    ioc = start_ioc(EPICS_CAS_INTF_ADDR_LIST=None, EPICS_CAS_BEACON_ADDR_LIST="127.0.0.2")
+    # Under the other layers, importing ophyd opens a client's socket, which serves nothing.
+    ioc = start_ioc(
+        OPHYD_CONTROL_LAYER="dummy",
+        EPICS_CAS_INTF_ADDR_LIST=None,
+        EPICS_CAS_BEACON_ADDR_LIST="127.0.0.2",
+    )
     assert ioc.text("State") == "Idle"
-    sockets = Path("/proc/net/udp").read_text()
-    assert f"0100007F:{ioc.port:04X}" in sockets and f"00000000:{ioc.port:04X}" not in sockets
-    assert listening_addresses(ioc.process.pid) == {"0100007F", "00000000"}
+    assert socket_addresses(ioc.process.pid) == [{"0100007F"}, {"0100007F", "00000000"}]
+    assert ioc.get("SLM:Frame") == 1
     ioc.put("NumModes", 9)
     start_a_long_run(ioc, until)
     ioc.process.terminate()

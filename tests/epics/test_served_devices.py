@@ -38,13 +38,19 @@ def at_measurement(RE, number, action):
     token = RE.subscribe(callback)
 
 
-@pytest.mark.parametrize("plan", [cdash, dash])
-def test_a_run_gives_the_weights_of_one_in_process(RE, documents, rig, plan, weights_in_process):
-    correction = RE(plan(**rig, **SMALL)).plan_result
+@pytest.mark.parametrize(
+    ("plan", "strategy"), [(cdash, "plain"), (dash, "plain"), (cdash, "adaptive")]
+)
+def test_a_run_gives_the_weights_of_one_in_process(
+    RE, documents, rig, plan, strategy, weights_in_process
+):
+    correction = RE(plan(**rig, **SMALL, strategy=strategy)).plan_result
     record = RunRecord(list(documents))
 
     assert correction.enhancement > 2
-    np.testing.assert_array_equal(correction.weights, weights_in_process(plan=plan))
+    np.testing.assert_array_equal(
+        correction.weights, weights_in_process(plan=plan, strategy=strategy)
+    )
     np.testing.assert_array_equal(replay(record).weights, correction.weights)
     frames = record.column("phase_steps", "pmt_frame")
     np.testing.assert_array_equal(np.diff(frames), 1)
@@ -126,6 +132,26 @@ def test_a_failed_trigger_leaves_no_old_reading(ioc, rig):
     with ioc.fault("broken"), pytest.raises(DeviceError, match="cable unplugged"):
         pmt.trigger().wait()
     assert math.isnan(pmt.read()["pmt"]["value"])
+
+
+def test_a_trigger_waits_for_the_slm_to_settle(rig):
+    slm, pmt = rig["slm"], rig["pmt"]
+    assert pmt.waits_for(slm) and not pmt.waits_for(Bench().slm)
+    slm.settle_time.put(0.3)
+    began = time.monotonic()
+    slm.set(Wavefront.uniform())
+    pmt.trigger().wait()
+    assert time.monotonic() - began >= 0.3
+    assert pmt.read()["pmt_frame"]["value"] == slm.frame_count.get()
+
+
+def test_a_reading_across_two_frames_is_nan(rig):
+    rig["pmt"].dwell.put(1)
+    reading = rig["pmt"].trigger()
+    time.sleep(0.3)
+    rig["slm"].set(Wavefront.uniform()).wait()
+    reading.wait()
+    assert math.isnan(rig["pmt"].read()["pmt"]["value"])
 
 
 def test_a_stuck_attenuator_does_not_hold_the_shutter(ioc, rig):

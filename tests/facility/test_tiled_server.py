@@ -87,6 +87,7 @@ def test_nothing_is_uploaded_while_a_run_is_open(RE, server, until):
         until(lambda: not store.pending())
 
 
+@pytest.mark.filterwarnings("ignore:The callback .* does not answer")
 def test_runs_outlive_the_server_and_arrive_once(RE, server, until, caplog):
     with open_store(server.url, api_key=KEY) as store:
         token = RE.subscribe(store)
