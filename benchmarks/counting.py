@@ -24,8 +24,8 @@ NUM_MODES = 256
 INITIAL_READS = 10
 BUDGET = INITIAL_READS + 3 * (3 * NUM_MODES - 1)
 BEAD_DIAMETERS = {"layer": None, "bead": 3.0}
-# The adaptive strategy's constants were chosen on seeds 1000 to 1005.
-FIRST_SEED = 0
+# The adaptive strategy's constants were chosen on seeds below 10 and from 1000 up.
+FIRST_SEED = 200
 
 _SCORE_EVERY = 8
 

@@ -99,7 +99,7 @@ class Absorbing(_Laboratory):
         signal_curves(panels["S"], results, "random masks", from_start=True)
         panels["S"].axhline(4, color="grey", linestyle=":")
         panels["S"].text(0, 4.02, "limit", color="grey")
-        for variant, (left, right) in zip(self.variants, ("AB", "CD"), strict=True):
+        for variant, (left, right) in zip(self.variants, (("A", "B"), ("C", "D")), strict=True):
             first = results(variant, "cdash")[0].observed
             picture(panels[left], first["open"], "pupil and obstacle")
             picture(panels[right], np.abs(first["mask"]), "C-DASH amplitude")

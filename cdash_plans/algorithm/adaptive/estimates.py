@@ -1,5 +1,7 @@
 """Each mode's amplitude, how well it is known, and so which mode to measure next."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -9,6 +11,8 @@ from .spectrum import Spectrum
 _OUTSTANDING = 4.0
 # Strong modes have more to lose as their measurements age, and so come up again sooner.
 _STRONG_AGEING = 0.2
+# The best focus keeps sliding, so an iteration costs every mode this share of the mean power.
+_DRIFT = 0.1
 # Speckle has its power somewhere, even while no single mode shows above the noise.
 _SPECKLE_POWER = 3.0
 # But noise hides no more than this share of its own variance in a mode.
@@ -19,6 +23,13 @@ _SPECKLE_PISTON = 0.15
 _LARGEST_SHARE = 0.52
 # Modes of equal promise are taken in their order, and not in the order of their rounding errors.
 _TIE = 1e-6
+
+
+class Age(NamedTuple):
+    """Two clocks. In one unit of `growth`, a measurement's error grows as large as its mode."""
+
+    growth: float
+    iterations: float
 
 
 class Estimates:
@@ -40,9 +51,9 @@ class Estimates:
         self._least_power = self._noise = 0.0
         self._means = np.zeros(len(start), dtype=np.complex128)
         self._variances = np.zeros(len(start))
-        self._times = np.zeros(len(start))
+        self._measured_at = np.zeros((2, len(start)))
         self.measured = np.zeros(len(start), dtype=bool)
-        self.update(0.0)
+        self.update(Age(0, 0))
 
     def expect_speckle(self, belief: float) -> None:
         """Go by a `belief`, from 0 to 1, that the run began in speckle and not in a focus."""
@@ -56,17 +67,16 @@ class Estimates:
             self._least_power = self._means[0] = self._variances[0] = 0.0
             self._start[0], self.measured[0] = self._piston, False
 
-    def add(self, mode: int, amplitude: complex, variance: float, time: float) -> None:
+    def add(self, mode: int, amplitude: complex, variance: float, now: Age) -> None:
         """Average a measurement with the earlier ones by their precision."""
         gain = self._aged[mode] / (self._aged[mode] + variance) if self.measured[mode] else 1.0
         self._means[mode] += gain * (amplitude - self._start[mode] - self._means[mode])
-        self._variances[mode], self._times[mode] = gain * variance, time
+        self._variances[mode], self._measured_at[:, mode] = gain * variance, now
         self.measured[mode], self._noise = True, variance
         if mode:
             self._spectrum.note(mode, abs(self._means[mode]) ** 2, gain * variance)
 
-    def update(self, time: float) -> None:
-        """In one unit of `time`, a measurement's error grows as large as the mode itself."""
+    def update(self, now: Age) -> None:
         expected = np.maximum(
             self._spectrum.expected_powers() + min(self._least_power, _HIDDEN * self._noise),
             _power(self._means) - _OUTSTANDING * self._variances,
@@ -74,7 +84,9 @@ class Estimates:
         prior = expected + self._start_variance
         self.weights = self._start + self._means * (prior / (prior + self._variances))
         at_stake = _STRONG_AGEING * _power(self.weights)
-        self._aged = self._variances + (expected + at_stake) * (time - self._times)
+        growth, iterations = np.array(now)[:, None] - self._measured_at
+        drift = _DRIFT * _power(self.weights).mean()
+        self._aged = self._variances + (expected + at_stake) * growth + drift * iterations
         prior += at_stake
         self._doubt = np.where(self.measured, prior * self._aged / (prior + self._aged), prior)
 

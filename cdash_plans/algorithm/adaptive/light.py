@@ -34,6 +34,11 @@ class Light:
         return max(min(self._scatter, _REPEAT_MARGIN * self._repeat_scatter), _QUIETEST)
 
     @property
+    def glance_noise(self) -> float:
+        """The `noise` of three reads that are as good as two and the level that was expected."""
+        return 1.5 * self.noise + 0.7 * self._scatter
+
+    @property
     def photons(self) -> float:
         """The two-photon count of a read that would be this noisy."""
         return self.smooth**2 / (4 * self.noise)

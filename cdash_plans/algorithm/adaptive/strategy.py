@@ -12,22 +12,23 @@ from ..phase_stepping import PhaseFit, fit_phase_steps, step_phases
 from ..probes import Measurement, Probe, linked_steps, require_readings
 from ..settings import Settings
 from ..wavefront import Wavefront
-from .estimates import Estimates
+from .estimates import Age, Estimates
 from .light import Light
 
 # The constants of this package were chosen on other seeds than the benchmark's.
 # The first measurements tell speckle from a focus, and the first half of them the noise.
 _OPENING = 16
 _REPEAT_EVERY = 16
+# `_speckle` comes to about 0 for a focus and 1 for speckle. Within this range it is unclear.
+_SPECKLE_RANGE = 0.4, 0.7
 # Below this count, shot noise outweighs the test beam's own speckle, and a stronger test pays.
 _BRIGHT = 270.0
 _DIM_TEST_FRACTION = 0.4
 # Glances need one spot to dominate, and a whole measurement now and then to check its level.
 _GLANCES_FROM, _GLANCE_LEVEL, _WHOLE_EVERY = 40, 2.0, 8
-_GLANCE_VARIANCE, _GLANCE_MEMORY = 2.0, 0.15
+_GLANCE_MEMORY = 0.15
 _GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
-# What was measured before one spot dominated ages as that spot grows; all else, slowly.
-_AGEING_BY_GROWTH, _AGEING_AN_ITERATION = 0.4, 0.02
+# Too much shrinkage costs more than too little, since it starves the spot that should grow.
 _NOISE_TRUST = 0.8
 # Speckle cannot be spoilt, so a level this low means that there was a focus after all.
 _LOST_FOCUS = 0.7
@@ -95,7 +96,8 @@ class AdaptiveStrategy:
         if len(signals) < settings.num_steps:
             fit = self._fit_glance(powers / self._unit)
         else:
-            steps = [*signals[: settings.num_steps - 1], np.mean(signals[settings.num_steps - 1 :])]
+            last = settings.num_steps - 1
+            steps = [*signals[:last], float(np.mean(signals[last:]))]
             fit = fit_phase_steps(steps, settings.nonlinearity)
         if not self._num_done and self._unit < _DARK * fit.mean_power:
             self._unit = fit.mean_power
@@ -112,8 +114,9 @@ class AdaptiveStrategy:
         settings, estimates, done = self._settings, self._estimates, self._num_done
         mode, shares = estimates.most_doubtful(), estimates.shares()
         if self._num_dark and not done:
-            mode = (mode + self._num_dark) % settings.num_modes
-            mode = mode if shares[mode] < 0.5 else estimates.most_doubtful()
+            # Darkness teaches nothing, so try one mode after another until there is light.
+            minor = np.flatnonzero(shares < 0.6)
+            mode = int(minor[self._num_dark % len(minor)])
         share, photons = float(shares[mode]), self._light.photons
         boost = max(_DIM_TEST_FRACTION - settings.test_fraction, 0) / (1 + photons / _BRIGHT)
         # The test beam stays the weaker at the spot, since the fit cannot tell the two apart.
@@ -158,17 +161,17 @@ class AdaptiveStrategy:
 
         reference = max(fit.v_plus**2 / self._unit, choice.reference_part * light.smooth / 2)
         amplitude = fit.weight / self._unit / math.sqrt(f * reference)
-        variance = _NOISE_TRUST * light.noise / (num_steps * f * reference)
+        noise = light.glance_noise if glance else light.noise
+        variance = _NOISE_TRUST * noise / (num_steps * f * reference)
         is_new = not (estimates.measured[choice.mode] or choice.test_part)
         self._num_done += 1
-        time = _AGEING_BY_GROWTH * (1 - light.highest**-2.5)
-        time += _AGEING_AN_ITERATION * self._num_done / self._settings.num_modes
-        estimates.add(choice.mode, amplitude, variance * (_GLANCE_VARIANCE if glance else 1), time)
+        now = Age(_growth(light.highest), self._num_done / self._settings.num_modes)
+        estimates.add(choice.mode, amplitude, variance, now)
         if self._num_done <= _OPENING:
             self._watch_opening(powers)
         elif light.smooth < _LOST_FOCUS:
             estimates.restore_piston()
-        estimates.update(time)
+        estimates.update(now)
         if is_new:
             light.expect_rise(estimates.weights[choice.mode])
 
@@ -178,7 +181,7 @@ class AdaptiveStrategy:
         loss = 1 - np.mean(powers[: self._settings.num_steps] ** order)
         self._speckle += (1 - loss / max(1 - (1 - f) ** order - f**order, f)) / _OPENING
         if self._num_done == _OPENING:
-            self._estimates.expect_speckle(min(max((self._speckle - 0.4) / 0.3, 0), 1))
+            self._estimates.expect_speckle(float(np.interp(self._speckle, _SPECKLE_RANGE, (0, 1))))
 
     def _reads_left(self) -> int:
         return self._most_measurements * self._settings.num_steps - self._num_reads
@@ -189,3 +192,8 @@ class AdaptiveStrategy:
 
     def _scale(self) -> float:
         return self._unit or 1.0
+
+
+def _growth(level: float) -> float:
+    """Most happens while one spot comes to dominate, and a little as long as the level rises."""
+    return float(0.4 * (1 - level**-2.5) + 0.05 * math.log(level))
