@@ -40,8 +40,11 @@ def findings(evidence: Evidence, can_lower: bool) -> Iterator[Finding]:
     saturation, order = _response(evidence, can_lower)
     # With the wrong order, the laser's drift would pass for the sample's.
     evidence.nonlinearity = order.settings.get("nonlinearity", evidence.nonlinearity)
-    yield from (_dark(evidence), saturation, _photons(evidence), order, _modulation(evidence))
-    yield from (*_stability(evidence), _settling(evidence))
+    modulation, settling = _modulation(evidence), _settling(evidence)
+    if modulation.verdict == settling.verdict == PROBLEM:
+        modulation = Finding("modulation", UNKNOWN, "An unsettled SLM blurs the test modes.")
+    yield from (_dark(evidence), saturation, _photons(evidence), order, modulation)
+    yield from (*_stability(evidence), settling)
 
 
 def iris(evidence: Evidence, num_modes: int, allowed: int) -> Finding:
@@ -185,7 +188,7 @@ def _order(evidence: Evidence, order: float, error: float) -> Finding:
     return Finding("nonlinearity", PROBLEM, message, order, {"nonlinearity": round(order, 1)})
 
 
-def modulation_depths(evidence: Evidence) -> Floats:
+def _modulation_depths(evidence: Evidence) -> Floats:
     """The signal's complex swing over its mean, for each test mode and each repeat."""
     signal = evidence.signal("modes")
     swings = signal.reshape(len(signal), -1, NUM_STEPS) @ np.exp(1j * step_phases(NUM_STEPS))
@@ -194,7 +197,7 @@ def modulation_depths(evidence: Evidence) -> Floats:
 
 
 def _modulation(evidence: Evidence) -> Finding:
-    depths = modulation_depths(evidence)
+    depths = _modulation_depths(evidence)
     noise = float(np.mean(np.abs(_error(depths)) ** 2))
     total = float(np.mean(np.abs(depths.mean(axis=1)) ** 2))
     depth = math.sqrt(max(total - noise, 0))

@@ -150,12 +150,12 @@ class _Examiner:
                 yield from self._read("modes", mode, step)
 
     def _watch_settling(self) -> MsgGenerator[None]:
-        """Read each step of the strongest mode at once, later, and after writing it again."""
-        strongest = 1 + int(np.abs(findings.modulation_depths(self._evidence).sum(axis=1)).argmax())
-        steps = self._steps(strongest, 0.5)
+        """Read a step of each test mode at once, later, and after writing it again."""
+        modes = range(1, 1 + _NUM_TEST_MODES)
+        steps = [self._steps(mode, 0.5)[mode % findings.NUM_STEPS] for mode in modes]
         yield from self._scale_power(self._share_for_steps)
         yield from flush(self._rig, steps[-1])
-        for index, step in 4 * list(enumerate(steps)):
+        for index, step in 3 * list(enumerate(steps)):
             yield from self._read("at once", index, step)
             yield from wait(_PATIENCE)
             yield from self._read("later", index, None)
@@ -172,6 +172,8 @@ class _Examiner:
         allowed = int(np.sum(np.hypot(*frequencies.T) <= radius))
 
         def tilt(_: object) -> MsgGenerator[None]:
+            if dimmer.gratings.power_fraction * dimmer.peak < 8 * dimmer.noise:
+                raise CalibrationError("the photodiode is too noisy for a dimmed beam")
             yield from dimmer.show(_plane_wave(0, 1))
             for count in np.unique(
                 np.linspace(2, allowed, _NUM_TILTS).round().astype(int)
@@ -181,6 +183,7 @@ class _Examiner:
                     reading = yield from dimmer.read(_plane_wave(*turned), 2)
                     yield from self._note("iris", count, [reading])
             # On a miscalibrated panel, phase steps can pass far more than the uniform grating.
+            yield from dimmer.show(Wavefront.uniform())
             levels = [uniform := max(dimmer.uniform_transmission * dimmer.peak, dimmer.noise)]
             for step in (*self._steps(1, self._settings.test_fraction), *self._steps(2, 0.5)):
                 levels.append((yield from dimmer.level(step, 2)))
@@ -193,7 +196,7 @@ class _Examiner:
                 yield from dimmer.dimmed(tilt)
             except CalibrationError as refusal:
                 if self._laser.home != dimmer.full_power:
-                    raise
+                    yield from dimmer.restore()
                 grating = Finding("grating", UNKNOWN, f"The grating was not tested: {refusal}.")
             else:
                 grating = findings.grating(

@@ -90,6 +90,12 @@ class Dimmer:
         yield from self.laser.set(self.full_power)
         return result
 
+    def restore(self) -> MsgGenerator[None]:
+        """After a `CalibrationError` that the plan outlives: back to the uniform grating."""
+        yield from self.laser.set(self.laser.low)
+        yield from self.show(self.rig.resting)
+        yield from self._approach(self._uniform_level + 3 * self.noise)
+
     def reconfiguring(self, plan: MsgGenerator[None]) -> MsgGenerator[None]:
         """Run `plan`, which changes what the uniform grating passes, and stay within the limit."""
         yield from self._take_stock()
@@ -135,7 +141,7 @@ class Dimmer:
         self._uniform_level, self.noise = statistics.fmean(levels), statistics.stdev(levels)
         if self.limit == math.inf:
             self.limit = self._uniform_level
-        if self.limit <= 10 * self.noise:
+        if self.limit <= 10 * self.noise or self._uniform_level <= 1.5 * self.noise:
             raise CalibrationError(
                 f"too little light on {self._name}: {self._uniform_level:.3g}, with a noise of "
                 f"{self.noise:.2g}. Check the beam, or raise its dwell. If the uniform grating "
@@ -144,17 +150,21 @@ class Dimmer:
 
     def _find_brightest(self) -> MsgGenerator[PhaseFrame]:
         frames = self.gratings.brightest()
+        # Should the photodiode go blind, this keeps a sound panel within the limit.
+        share = min(self.gratings.power_fraction * self.limit / self._uniform_level, 1)
         # Enough light to tell the frames apart, and little enough for the best of them.
         yield from self.show(frames[len(frames) // 2])
-        yield from self._approach(self.limit / 4, self.gratings.power_fraction / 2)
+        yield from self._approach(self.limit / 4, min(share, self.gratings.power_fraction) / 2)
         levels = []
         for frame in frames:
             yield from flush(self.rig, frame)
             levels.append((yield from self.level(num_reads=5)))
         brightest = frames[levels.index(max(levels))]
         yield from self.show(brightest)
-        yield from self._approach(_AIM * self.limit)
+        yield from self._approach(_AIM * self.limit, share)
         self.peak = yield from self.level(num_reads=5)
+        if self.peak <= 3 * self.noise:
+            raise CalibrationError(f"too little light on {self._name} once the laser is lowered")
         yield from self.show(Wavefront.uniform())
         self.uniform_transmission = (yield from self.level(num_reads=10)) / self.peak
         yield from self.show(brightest)

@@ -1,5 +1,6 @@
 """Each defect is hidden in the simulator, and found from the detectors alone."""
 
+import itertools
 import json
 import threading
 
@@ -7,6 +8,7 @@ import numpy as np
 import pytest
 from bluesky.utils import FailedStatus, RunEngineInterrupted
 from interrupting import run_interrupted
+from ophyd import Signal
 
 from cdash_plans import CalibrationError, calibrate, cdash
 from cdash_plans.calibration.pupil import fit_pupil
@@ -172,9 +174,29 @@ def test_a_panel_that_does_nothing_is_refused(scope):
     assert rig.slm.calibration.get() == ""
 
 
-def test_a_dark_photodiode_is_refused(scope):
+@pytest.mark.parametrize("good_reads", [0, 40])
+def test_a_blind_photodiode_does_not_draw_the_laser_up(scope, good_reads):
+    rig, reads = scope(drift=0), itertools.count()
+    blind = SoftPhotodiode(lambda: rig.truth.get().pupil_power * (next(reads) < good_reads))
     with pytest.raises(CalibrationError, match="too little light"):
-        scope()(calibrate, steps=["pupil"], photodiode=SoftPhotodiode(lambda: 0.0), **QUICK)
+        rig(calibrate, steps=["pupil"], photodiode=blind, max_pupil_power=5, **QUICK)
+    assert rig.truth.get().peak_pupil_power < 5.05
+
+
+@pytest.mark.parametrize("kind", ["no shutter", "any movable"])
+def test_a_plain_attenuator_will_do(scope, kind):
+    rig = scope(panel=PanelDefects(stroke=0.9), drift=0)
+    limit = rig.truth.get().pupil_power
+    if kind == "no shutter":
+        laser = SoftLaserPower(rig.laser.setpoint.put, limits=(0, 50), name="power")
+    else:
+        laser = Signal(name="power")
+        laser.subscribe(lambda value, **_: rig.laser.setpoint.put(value))
+    laser.set(20).wait()
+    rig(calibrate, steps=["dark", "phase"], laser=laser, **QUICK)
+    assert rig.slm.encoding.phase_table.phase[-1] == pytest.approx(0.9 * 2 * np.pi, abs=0.1)
+    assert rig.laser.position == 20
+    assert rig.truth.get().peak_pupil_power <= limit
 
 
 @pytest.mark.parametrize("fault", ["abort", "stuck panel"])

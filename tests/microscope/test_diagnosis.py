@@ -124,3 +124,10 @@ def test_a_read_without_a_number_is_never_passed_as_sound(scope):
     counts, reads = rig.pmt._read, iter(range(1000))
     rig.pmt._read = lambda: math.nan if next(reads) == 100 else counts()
     assert rig(check_microscope, **MODES, laser=None).problems == ["light"]
+
+
+def test_a_photodiode_too_noisy_for_a_dimmed_beam_only_costs_the_gratings_test(scope):
+    defects = DetectorDefects(photodiode_noise=0.25)
+    rig = scope(detectors=defects, attenuator=AttenuatorDefects(bend=1), drift=0)
+    found = rig(check_microscope, **MODES)
+    assert (found["grating"].verdict, rig.laser.position) == ("unknown", 20)
