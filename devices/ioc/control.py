@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -38,7 +38,15 @@ _CAPS = {"max_signal": "", "max_dose": "reads", "max_time": "s", "min_gain": ""}
 class Control:
     """Runs one plan at a time, on a RunEngine of its own."""
 
-    def __init__(self, database: Database, rig: ServedRig, store: Store, interlock: Any) -> None:
+    def __init__(
+        self,
+        database: Database,
+        rig: ServedRig,
+        store: Store,
+        interlock: Any,
+        refresh_all: Callable[[], Awaitable[None]],
+    ) -> None:
+        self._refresh_all = refresh_all
         self._database, self._rig, self._interlock = database, rig, interlock
         self._run = _Run()
         self._engine = RunEngine(
@@ -108,6 +116,7 @@ class Control:
         elif self._rig.connection is not None:
             name = self._rig.holder_name
             await self._rig.evict()
+            await self._refresh_all()
             await self._database.say(f"The run of {name} was {reason}. The light is off.", WARNING)
 
     async def _start(self) -> None:
@@ -173,6 +182,7 @@ class Control:
             if not run.abort_reason:
                 self._go_on.clear()
                 self._rig.paused = True
+                await self._refresh_all()
                 await self._state.show("Paused")
                 await self._database.say("Paused.")
                 await self._go_on.wait()
@@ -190,7 +200,7 @@ class Control:
         elif verdict == "unfinished":
             message = f"The run was {run.abort_reason or 'aborted'}."
         self._rig.release()
-        await self.refresh()
+        await self._refresh_all()
         if alarm != FAULT:
             await self._progress.show(100.0)
         enhancement = run.result.get("enhancement", math.nan)

@@ -39,7 +39,7 @@ class Ioc:
         self._database = database = Database(check_prefix(prefix))
         self._rig = served = ServedRig(rig, prefix)
         self._heartbeat = database.number("Heartbeat", 0)
-        self._control = Control(database, served, store, rig.get("interlock"))
+        self._control = Control(database, served, store, rig.get("interlock"), self._refresh)
         self._parts: list[Any] = [self._control, SlmPvs(database, served)]
         for role, section in (("pmt", "PMT:"), ("photodiode", "Photodiode:")):
             if role in served.devices:

@@ -1,8 +1,10 @@
 """The IOC as an operator meets it, through pyepics in another process."""
 
 import math
+import random
 import re
 import sys
+import time
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -98,6 +100,17 @@ def test_abort(ioc, until, first):
     assert ioc.text("Message") == "The run was aborted by the operator."
     stop = stored(ioc).stop
     assert (stop["exit_status"], stop["reason"]) == ("abort", "aborted by the operator")
+
+
+def test_commands_at_any_moment(ioc):
+    rng, logged = random.Random(0), len(ioc.log())
+    ioc.put("NumIterations", 1)
+    for _ in range(150):
+        ioc.put(rng.choice(["Start", "Start", "Pause", "Resume", "Resume", "Abort"]), 1)
+        time.sleep(rng.expovariate(50))
+    ioc.put("Abort", 1)
+    assert "Failed: " not in ioc.log()[logged:]
+    assert (correct(ioc), ioc.get("Laser:Power_RBV")) == ("Done", 10)
 
 
 def test_a_second_start_and_outside_writes_are_refused(ioc, until):

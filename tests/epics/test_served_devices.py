@@ -1,3 +1,4 @@
+import itertools
 import math
 import signal
 import subprocess
@@ -162,26 +163,25 @@ def test_a_stuck_attenuator_does_not_hold_the_shutter(ioc, rig):
     move.wait()
 
 
-@pytest.mark.parametrize("settle_time", [0, 0.003])
-def test_interruptions_change_no_weight(RE, documents, rig, settle_time, weights_in_process):
-    expected = weights_in_process()
-    rig["slm"].settle_time.put(settle_time)
-    documents.clear()
-    began = time.monotonic()
-    RE(cdash(**rig, **SMALL))
-    # About one interruption in every two mode measurements, however slow the machine is.
-    gap, measurements = (time.monotonic() - began) / 12, RunRecord(documents).rows("primary")
-    total = seed = 0
-    while total < 50:
+def test_150_interruptions_change_no_weight(RE, documents, rig, weights_in_process):
+    expected, seeds = weights_in_process(), itertools.count()
+    for settle_time in (0, 0.003):
+        rig["slm"].settle_time.put(settle_time)
         documents.clear()
-        correction, count = run_interrupted(RE, cdash(**rig, **SMALL), seed, gap)
-        np.testing.assert_array_equal(correction.weights, expected)
-        record = RunRecord(documents)
-        assert list(record.column("primary", "measurement")) == [
-            r["measurement"] for r in measurements
-        ]
-        np.testing.assert_array_equal(replay(record).weights, expected)
-        total, seed = total + count, seed + 1
+        began = time.monotonic()
+        RE(cdash(**rig, **SMALL))
+        # About a dozen interruptions a run, however slow the machine is.
+        gap = (time.monotonic() - began) / 12
+        measurements = RunRecord(documents).column("primary", "measurement")
+        total = 0
+        while total < 75:
+            documents.clear()
+            correction, count = run_interrupted(RE, cdash(**rig, **SMALL), next(seeds), gap)
+            record = RunRecord(documents)
+            np.testing.assert_array_equal(correction.weights, expected)
+            np.testing.assert_array_equal(replay(record).weights, expected)
+            np.testing.assert_array_equal(record.column("primary", "measurement"), measurements)
+            total += count
 
 
 def test_a_run_has_the_rig_to_itself(RE, ioc, rig, weights_in_process):
