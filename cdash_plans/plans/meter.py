@@ -113,20 +113,22 @@ class Meter:
             reading = yield from self._read(target)
             if not (problem := screen.fault(reading)):
                 problem = screen.surprise(reading)
-                if not problem or (yield from self._is_due_to(target)):
+                if not problem:
                     return reading
+                if confirmed := (yield from self._confirm(target)):
+                    return confirmed
             yield from self._reject(reading, problem, next(delays, None))
             if self._max_signal is not None and self._rig.pmt.channel.saturated(reading):
                 yield from self._scale_power(self._aim_lower(0.5))
 
-    def _is_due_to(self, target: object) -> MsgGenerator[bool]:
+    def _confirm(self, target: object) -> MsgGenerator[Reading | None]:
         """Two beams can truly cancel. Then the surprise comes again, right after a known frame."""
         screen = self._screen
         control = yield from self._read(screen.known_target)
         if screen.fault(control) or screen.surprise(control):
-            return False
+            return None
         again = yield from self._read(target)
-        return not screen.fault(again) and bool(screen.surprise(again))
+        return again if not screen.fault(again) and screen.surprise(again, ease=3) else None
 
     def _check_first_set(self, target: object, readings: list[Reading]) -> MsgGenerator[None]:
         self._screen.learn(target, readings)

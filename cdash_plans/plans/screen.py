@@ -44,16 +44,19 @@ class Screen:
             return f"no light: {rig.laser.device.name} is at zero"
         return None
 
-    def surprise(self, reading: Reading) -> str | None:
-        """What is wrong with `reading`, unless its own frame is the cause."""
-        pmt, photodiode = self._rig.pmt, self._rig.photodiode
+    def surprise(self, reading: Reading, ease: float = 1) -> str | None:
+        """What is wrong with `reading`, unless its own frame is the cause.
+
+        With `ease` above 1, less counts as a surprise: noise moves a reading across any threshold.
+        """
+        pmt, photodiode, jump = self._rig.pmt, self._rig.photodiode, _POWER_JUMP ** (1 / ease)
         if photodiode:
             name, level = photodiode.device.name, photodiode.channel.light(reading)
-            if level < self._level / _POWER_JUMP:
+            if level < self._level / jump:
                 return f"laser dropout: {name} fell from {self._level:.3g} to {level:.3g}"
-            if level > self._level * _POWER_JUMP:
+            if level > self._level * jump:
                 return f"power surge: {name} rose from {self._level:.3g} to {level:.3g}"
-        if self._steady and pmt.channel.light(reading) < _DARK * self._light:
+        if self._steady and pmt.channel.light(reading) < ease * _DARK * self._light:
             return f"{pmt.device.name} went dark: a laser dropout, or the detector is off"
         return None
 

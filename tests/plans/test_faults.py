@@ -268,6 +268,13 @@ def test_a_step_that_is_truly_dark_is_no_fault(RE, documents, device):
     assert run.rows("rejected") == []
 
 
+def test_noise_on_a_dim_step_is_no_dropout(RE, documents):
+    bench, counts = Bench(), {30: 9, 32: 12}
+    bench.hooks["pmt"] = lambda call: counts.get(call, 1000)
+    RE(bench.plan())
+    assert RunRecord(documents).rows("rejected") == []
+
+
 def test_a_dropout_during_the_first_reads_does_not_set_the_level(RE):
     expected = RE(Bench().plan()).plan_result
     result = RE(unlucky_bench("partial dropout", {1, 2, 7}).plan()).plan_result
