@@ -32,6 +32,10 @@ def build_parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
     logging.basicConfig(format="%(message)s")
+    # Bluesky logs a harmless traceback for each move that a pause overtakes.
+    logging.getLogger("asyncio").addFilter(
+        lambda record: "_status_object_completed" not in record.getMessage()
+    )
     # Users' metadata must not crash a console that lacks its script.
     if reconfigure := getattr(sys.stdout, "reconfigure", None):
         reconfigure(errors="backslashreplace")

@@ -48,10 +48,6 @@ def run(arguments: argparse.Namespace) -> None:
     logging.getLogger("bluesky").addFilter(
         lambda record: arguments.traceback or record.msg != "Run aborted"
     )
-    # Bluesky logs a harmless traceback for each move that a pause overtakes.
-    logging.getLogger("asyncio").addFilter(
-        lambda record: "_status_object_completed" not in record.getMessage()
-    )
     with open_store(arguments.store) as store:
         ioc = Ioc(load_rig(arguments.startup), prefix, store, interfaces)
         for name in ("SIGINT", "SIGTERM", "SIGBREAK"):

@@ -51,6 +51,12 @@ def run(arguments: argparse.Namespace) -> None:
         stack.callback(lambda: engine.state == "paused" and engine.abort("the shell was closed"))
         if not arguments.no_plot and views.has_display():
             engine.subscribe(stack.enter_context(views.LivePlot()))
+        try:
+            catalog = store.catalog
+        except cdash_plans.StoreError as error:
+            # A server that is down is no reason to keep anyone from correcting.
+            print(f"{error}\nWhen it is back: db = store.catalog")
+            catalog = None
         namespace = {
             **{name: getattr(cdash_plans, name) for name in cdash_plans.__all__},
             **{name: getattr(views, name) for name in views.__all__},
@@ -59,7 +65,7 @@ def run(arguments: argparse.Namespace) -> None:
             "Key": Key,
             "RE": engine,
             "store": store,
-            "db": store.catalog,
+            "db": catalog,
             **rig,
         }
         extras = [role for role in ("photodiode", "laser") if rig.get(role) is not None]

@@ -9,5 +9,5 @@ def import_extra(module: str, extra: str) -> Any:
         return importlib.import_module(module)
     except ImportError as error:
         raise ImportError(
-            f"{error}. Install it with: pip install 'cdash-plans[{extra}]'"
+            f"{error}. In the cdash-plans checkout, run: pip install '.[{extra}]'"
         ) from error

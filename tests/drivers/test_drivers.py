@@ -45,7 +45,7 @@ def test_importing_loads_no_vendor_library():
 
 def test_a_missing_library_names_its_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "nidaqmx", None)
-    with pytest.raises(ImportError, match=r"cdash-plans\[nidaqmx\]"):
+    with pytest.raises(ImportError, match=r"pip install .\.\[nidaqmx\]"):
         NiCounter("Dev1/ctr0")
 
 
