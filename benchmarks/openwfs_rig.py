@@ -3,11 +3,9 @@
 from collections.abc import Iterator
 from typing import Any
 
-import astropy.units as u
 import numpy as np
 from numpy.typing import NDArray
 from openwfs.algorithms import FourierDualReference, SimpleGenetic, StepwiseSequential
-from openwfs.core import Detector
 
 from cdash_plans.algorithm import Wavefront
 from cdash_plans.algorithm.modes import axis_wave
@@ -20,7 +18,7 @@ Phases = NDArray[np.floating[Any]]
 Progress = Iterator[tuple[int, Phases]]
 
 
-class Rig(Detector):
+class Rig:
     """Both the phase-only SLM and the feedback, which is linear in the excitation's intensity.
 
     Attributes
@@ -31,14 +29,9 @@ class Rig(Detector):
         The pattern and the feedback of each read.
     """
 
+    data_shape = ()
+
     def __init__(self, bench: Bench, photons: float | None, seed: int) -> None:
-        super().__init__(
-            data_shape=(),
-            pixel_size=None,
-            duration=0 * u.ms,
-            latency=0 * u.ms,
-            multi_threaded=False,
-        )
         self.bench, self.grid, self.rng = bench, bench.system.grid, np.random.default_rng(seed)
         self.start = bench.score(Wavefront.uniform())
         self.base: Phases | float = 0.0
@@ -51,14 +44,20 @@ class Rig(Detector):
     def signal(self, phases: Phases) -> float:
         segment = np.arange(self.grid) * len(phases) // self.grid
         field = (np.cos(phases) + 1j * np.sin(phases)).astype(np.complex64)
-        return self.bench.read_field(field[segment][:, segment])
+        return self.bench.read_field(field.take(segment, 0).take(segment, 1))
 
-    def _fetch(self) -> NDArray[np.float64]:
+    def trigger(self, out: NDArray[Any]) -> None:
+        out[...] = self.read()
+
+    def wait(self) -> None:
+        """Reads take no time."""
+
+    def read(self) -> float:
         counts = self.signal(self._phases) / self.start
         if self._photons is not None:
             counts = self.rng.poisson(self._photons * counts)
         self.log.append((self._phases, counts ** (1 / self.bench.nonlinearity)))
-        return np.array(self.log[-1][1])
+        return self.log[-1][1]
 
 
 def stepwise(rig: Rig, segments: int, steps: int) -> Progress:

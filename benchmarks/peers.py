@@ -25,7 +25,8 @@ PEERS: dict[str, Callable[..., Progress]] = {
     "SimpleGenetic": genetic,
 }
 
-_GRID = Grid(96, 0.7)
+# Coarse, since phase-only light has to cross the medium for every read.
+_GRID = Grid(84, 0.7, 2.2)
 _TUNING_SEEDS = (1000, 1001)
 _AXIS = np.arange(0.0, BUDGET + 1)
 _EARLY = 800
