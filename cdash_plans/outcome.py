@@ -57,4 +57,10 @@ def compare(before: Sequence[float], after: Sequence[float]) -> Outcome:
         f"Nothing was gained: the signal went {figures}. Either there is little to correct, or "
         "the reads are too noisy, or the SLM does not shape the light."
     )
+    if old - new > _SIGNIFICANT * math.hypot(old_error, new_error) and ratio < 1 / _WORTHWHILE:
+        message = (
+            f"Nothing was gained: the signal fell {figures}. Take the correction off with "
+            "apply_correction(slm, Wavefront.uniform()). If the focus was good already or the "
+            'light is low, try strategy="adaptive".'
+        )
     return Outcome("no gain", message, old, new, ratio, error)

@@ -130,6 +130,12 @@ def test_a_useless_run_says_so(RE, documents, caplog, reading, verdict, words):
     np.testing.assert_array_equal(replay(documents).weights, result.weights)
 
 
+def test_a_correction_that_harms_says_how_to_take_it_off(RE):
+    outcome = RE(Bench(rms=0.2).plan()).plan_result.outcome
+    assert (outcome.verdict, outcome.enhancement < 0.9) == ("no gain", True)
+    assert "Wavefront.uniform()" in outcome.message
+
+
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
