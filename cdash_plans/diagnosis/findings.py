@@ -35,8 +35,13 @@ def light(evidence: Evidence) -> Finding:
     return Finding("light", PROBLEM, message, signal.mean())
 
 
-def findings(evidence: Evidence, can_lower: bool) -> Iterator[Finding]:
-    """Everything that follows from the readings, once there is light."""
+def findings(
+    evidence: Evidence, can_lower: bool, num_modes: int, allowed_modes: int | None
+) -> Iterator[Finding]:
+    """Everything that follows from the readings, once there is light.
+
+    `allowed_modes` of the `num_modes` pass the iris by the SLM's configuration.
+    """
     saturation, order = _response(evidence, can_lower)
     # With the wrong order, the laser's drift would pass for the sample's.
     evidence.nonlinearity = order.settings.get("nonlinearity", evidence.nonlinearity)
@@ -45,12 +50,15 @@ def findings(evidence: Evidence, can_lower: bool) -> Iterator[Finding]:
         modulation = Finding("modulation", UNKNOWN, "An unsettled SLM blurs the test modes.")
     yield from (_dark(evidence), saturation, _photons(evidence), order, modulation)
     yield from (*_stability(evidence), settling)
+    if allowed_modes is None:
+        yield Finding("iris", UNKNOWN, "The SLM does not say what its grating is.")
+    else:
+        yield _iris(evidence, num_modes, allowed_modes, settled=settling.verdict != PROBLEM)
 
 
-def iris(evidence: Evidence, num_modes: int, allowed: int) -> Finding:
-    """`allowed` is how many of the modes pass by the SLM's configuration."""
+def _iris(evidence: Evidence, num_modes: int, allowed: int, settled: bool) -> Finding:
     fitting, how = allowed, "by the SLM's configuration"
-    if evidence.has("iris"):
+    if settled and evidence.has("iris"):
         counts, power = evidence.groups("iris"), evidence.power("iris")
         # The slowest tilts are the yardstick: a flawed panel treats the uniform grating apart.
         passed = power / power[0].mean()

@@ -41,7 +41,7 @@ def check_microscope(
     photodiode_field: str | None = None,
     md: dict[str, Any] | None = None,
 ) -> MsgGenerator[Checkup]:
-    """Find out, in some 500 reads, whether a correction can work. Print the result to read it.
+    """Find out in a few seconds whether a correction can work. Print the result to read it.
 
     The laser never goes above its present power, and the SLM is left uncorrected.
 
@@ -87,7 +87,7 @@ class _Examiner:
             yield from in_the_dark(self._rig, self._read("dark", 0, None, 2 * _READS))
         for _ in range(2):
             yield from self._read_steady()
-        optics = (yield from self._try_iris()) if self._has_light else []
+        grating = (yield from self._try_grating()) if self._has_light else []
         # Steady reads between the tests show drift and bleaching over the whole check.
         for test in (self._lower_power, self._step_modes, self._watch_settling):
             if self._has_light:
@@ -96,7 +96,8 @@ class _Examiner:
                     yield from self._read_steady()
         found = [findings.light(self._evidence)]
         if self._has_light:
-            found += [*findings.findings(self._evidence, self._laser is not None), *optics]
+            modes = self._settings.num_modes, self._allowed_modes
+            found += [*findings.findings(self._evidence, self._laser is not None, *modes), *grating]
         stream = Stream("findings", _FINDING)
         for finding in found:
             yield from stream.emit(finding.to_row())
@@ -162,14 +163,18 @@ class _Examiner:
             yield from flush(self._rig, step)
             yield from self._read("rewritten", index, None)
 
-    def _try_iris(self) -> MsgGenerator[list[Finding]]:
-        """Send all light into single modes, in a dimmed beam: a tilt may let other orders in."""
-        configuration, wanted = self._rig.slm_configuration, self._settings.num_modes
+    @property
+    def _allowed_modes(self) -> int | None:
+        """How many of the modes pass the iris, if the SLM's configuration tells."""
+        configuration = self._rig.slm_configuration
         if not {"pattern_size", "grating_period"} <= set(configuration):
-            return [Finding("iris", UNKNOWN, "The SLM does not say what its grating is.")]
-        frequencies = mode_frequencies(wanted)
+            return None
         radius = configuration["pattern_size"] / configuration["grating_period"] / 2
-        allowed = int(np.sum(np.hypot(*frequencies.T) <= radius))
+        return int(np.sum(np.hypot(*mode_frequencies(self._settings.num_modes).T) <= radius))
+
+    def _try_grating(self) -> MsgGenerator[list[Finding]]:
+        """Send all light into single modes, in a dimmed beam: a tilt may let other orders in."""
+        frequencies, allowed = mode_frequencies(self._settings.num_modes), self._allowed_modes or 2
 
         def tilt(_: object) -> MsgGenerator[None]:
             if dimmer.gratings.power_fraction * dimmer.peak < 8 * dimmer.noise:
@@ -189,8 +194,10 @@ class _Examiner:
                 levels.append((yield from dimmer.level(step, 2)))
             self._share_for_steps = uniform / max(levels)
 
-        grating = Finding("grating", UNKNOWN, "The grating's test needs a photodiode and a laser.")
-        if self._laser and self._rig.photodiode:
+        grating = Finding(
+            "grating", UNKNOWN, "This test needs a photodiode, a laser and a grating."
+        )
+        if self._laser and self._rig.photodiode and self._allowed_modes:
             dimmer = Dimmer(self._rig, None, _PATIENCE)
             try:
                 yield from dimmer.dimmed(tilt)
@@ -202,7 +209,7 @@ class _Examiner:
                 grating = findings.grating(
                     dimmer.uniform_transmission, dimmer.gratings.power_fraction
                 )
-        return [findings.iris(self._evidence, wanted, allowed), grating]
+        return [grating]
 
 
 def _plane_wave(row_cycles: int, column_cycles: int) -> Wavefront:
