@@ -22,7 +22,7 @@ from .trials import overlap, run_directly, run_in_engine
 
 Job = tuple[Study, Trial]
 
-# A worker takes about 300 MB.
+# A worker takes several hundred megabytes.
 _DEFAULT_JOBS_AT_MOST = 8
 _SAME_CORRECTION = 0.999
 
