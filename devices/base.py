@@ -1,7 +1,7 @@
 """What the soft devices share."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 from ophyd import Component, Device, Signal
@@ -9,6 +9,7 @@ from ophyd import Component, Device, Signal
 from cdash_plans.checks import real_number
 
 from .driver import CallStatus, DriverThread
+from .exposure import Exposure
 
 T = TypeVar("T")
 
@@ -83,6 +84,11 @@ class SoftDevice(Device):
     def __repr__(self) -> str:
         # The RunEngine takes this for its trace of every `set`, and ophyd's own is slow.
         return f"{type(self).__name__}(name={self.name!r})"
+
+    def exposure_for(self, detectors: Sequence[object]) -> Exposure | None:
+        """Plans ask this of their SLM. None unless every detector is one of ours."""
+        ours = all(isinstance(detector, SoftDevice) for detector in detectors)
+        return Exposure(self, detectors) if ours else None
 
     def _call(self, action: Callable[[], object], duration: float = 0) -> CallStatus:
         """Run `action`, which is meant to take `duration` seconds."""

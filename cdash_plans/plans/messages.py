@@ -56,8 +56,10 @@ class Pending:
         self._group = next(_groups)
         self._statuses: list[Any] = []
 
-    def set(self, device: Any, value: Any) -> MsgGenerator[None]:
+    def set(self, device: Any, value: Any) -> MsgGenerator[Any]:
+        """Returns the move's status."""
         self._statuses.append((yield Msg("set", device, value, group=self._group)))
+        return self._statuses[-1]
 
     def trigger(self, devices: Sequence[Any]) -> MsgGenerator[None]:
         for device in devices:
@@ -65,7 +67,7 @@ class Pending:
 
     def wait(self) -> MsgGenerator[None]:
         """Until all are done, whatever interrupts."""
-        if (yield Msg("wait", None, group=self._group)):
+        if not self._statuses or (yield Msg("wait", None, group=self._group)):
             return
         while not all(status is None or status.done for status in self._statuses):
             yield Msg("sleep", None, 0.002)

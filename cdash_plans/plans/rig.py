@@ -51,10 +51,8 @@ class Rig:
         self.detectors = list(dict.fromkeys(detector.device for detector in detectors))
         self.devices = [*self.detectors, slm, *([laser.device] if laser else [])]
         self._triggered = [device for device in self.detectors if isinstance(device, Triggerable)]
-        # Detectors behind the SLM's own IOC can be triggered early, which saves a round trip.
-        self._detectors_wait_for_slm = all(
-            hasattr(device, "waits_for") and device.waits_for(slm) for device in self.detectors
-        )
+        # An SLM may offer to show a frame and read the detectors in one message.
+        self._exposure = getattr(slm, "exposure_for", lambda _: None)(self.detectors)
         self._postponed: deque[tuple[Stream, Mapping[str, Any]]] = deque()
         self._fields = {name: key for detector in detectors for name, key in detector.keys.items()}
 
@@ -77,20 +75,23 @@ class Rig:
             yield from ask(check_value, target)
 
     def read(self, target: object = None) -> MsgGenerator[dict[str, float]]:
-        """Show `target`, if given, and read the detectors once. Emits nothing.
+        """Show `target`, if given, and read the detectors once. The reading is not emitted.
 
         The shutter may close in the middle: call this within `interruptions.undisturbed`.
         """
         pending = Pending()
+        exposure = self._exposure if target is not None else None
         if target is not None:
-            yield from pending.set(self.slm, target)
-            if not self._detectors_wait_for_slm:
-                yield from self.catch_up()
-                yield from pending.wait()
-        yield from pending.trigger(self._triggered)
+            status = yield from pending.set(exposure or self.slm, target)
         yield from self.catch_up()
         yield from pending.wait()
-        values = yield from read(*self.detectors)
+        if exposure:
+            values = {field: item["value"] for field, item in status.readings.items()}
+        else:
+            pending = Pending()
+            yield from pending.trigger(self._triggered)
+            yield from pending.wait()
+            values = yield from read(*self.detectors)
         reading = {field: float(values[field]) for field in self._fields}
         if self.laser:
             reading[LASER_POWER] = self.laser.power

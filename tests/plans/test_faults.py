@@ -80,8 +80,9 @@ def test_a_failing_device(RE, documents, clean, device, stage, fault):
 
 
 @pytest.mark.parametrize("dead", [["slm"], ["pmt", "photodiode"], ["shutter", "pmt"], ["laser"]])
-def test_devices_that_stay_dead_do_not_stop_the_rest_of_the_clean_up(RE, documents, dead):
-    bench = drifting_bench()
+@pytest.mark.parametrize("in_one_message", [True, False])
+def test_devices_that_stay_dead_do_not_stop_the_clean_up(RE, documents, dead, in_one_message):
+    bench = drifting_bench(in_one_message=in_one_message)
 
     def hook(_):
         if len(bench.frames) > 30:
@@ -149,7 +150,7 @@ def test_an_abort_after_any_message(RE, documents, settle_time):
                 else:
                     message = plan.send(response)
 
-    assert len(points) > 60
+    assert len(points) > 50
     for point in points:
         documents.clear()
         bench = Bench(settle_time=settle_time)
@@ -164,7 +165,7 @@ def test_an_abort_after_any_message(RE, documents, settle_time):
 
 
 def test_a_failure_that_arrives_before_its_wait_does_not_spoil_the_clean_up(RE, documents, caplog):
-    bench = Bench()
+    bench = Bench(in_one_message=False)
     bench.hooks["pmt"] = lambda _: 1 / 0
     trigger = bench.pmt.trigger
 

@@ -12,8 +12,14 @@ SLOW = {"settle_time": 0.002, "pmt": {"dwell": 0.001}}
 
 @pytest.mark.parametrize(
     ("devices", "gap", "wanted"),
-    [({}, 0.01, 250), (SLOW, 0.04, 150), ({"shutter": False}, 0.01, 150)],
-    ids=["instant", "slow", "no shutter"],
+    [
+        ({}, 0.01, 200),
+        (SLOW, 0.04, 100),
+        ({"shutter": False}, 0.01, 100),
+        ({"in_one_message": False}, 0.01, 150),
+        ({"in_one_message": False, **SLOW}, 0.04, 50),
+    ],
+    ids=["instant", "slow", "no shutter", "separate messages", "separate and slow"],
 )
 def test_random_pauses_and_suspensions_change_nothing(RE, documents, devices, gap, wanted):
     expected = RE(Bench(**devices).plan()).plan_result
