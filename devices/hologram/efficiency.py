@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import Chebyshev, Polynomial
 from numpy.typing import ArrayLike
 
 from .curves import Floats, monotonic_curve, sorted_curve
@@ -58,10 +57,11 @@ class EfficiencyTable:
 
 
 class DepthCurve(NamedTuple):
-    """Depth as a polynomial in sqrt(e) - sqrt(1 - e), for e from 0 at `floor` to 1 at the peak.
+    """Depth as A(e - 1/2) + sqrt(e (1 - e)) B(e - 1/2), for e from 0 at `floor` to 1 at the peak.
 
-    Efficiency is flat at both ends, so depth against e itself has infinite slopes there. In this
-    variable it is smooth, and a polynomial vectorises where a table look-up does not.
+    Efficiency is flat at both ends, so depth against e has infinite slopes there, which the root
+    supplies. Polynomials vectorise where a table look-up does not. `coefficients` alternate
+    between A and B, lowest power first.
     """
 
     coefficients: Floats
@@ -81,8 +81,10 @@ def depth_curve(period: int, order: int, table: EfficiencyTable | None, terms: i
         depth, efficiency = depth[rising], efficiency[rising]
     share = (efficiency - efficiency[0]) / (efficiency[-1] - efficiency[0])
     share = np.clip(share, 0, 1)
-    nodes = np.cos(np.linspace(0, np.pi, 513))
-    depths = np.interp(nodes, np.sqrt(share) - np.sqrt(1 - share), depth)
-    fitted = Chebyshev.fit(nodes, depths, terms - 1).convert(kind=Polynomial).coef
-    coefficients = np.pad(fitted.astype(float), (0, terms - fitted.size))
+    angles = np.linspace(0, np.pi / 2, 513)
+    depths = np.interp(angles, np.arcsin(np.sqrt(share)), depth)
+    powers = np.vander(np.sin(angles) ** 2 - 0.5, terms // 2, increasing=True)
+    root = (np.sin(angles) * np.cos(angles))[:, None]
+    basis = np.stack([powers, root * powers], axis=-1).reshape(angles.size, terms)
+    coefficients = np.linalg.lstsq(basis, depths)[0]
     return DepthCurve(coefficients, float(efficiency[0] / efficiency[-1]), float(depth[0]))

@@ -5,6 +5,7 @@ never during a run. No loop holds the GIL. A `field` is a real and an imaginary 
 are padded with zeros so that no sum ends in a slow remainder.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -37,24 +38,24 @@ _inlined = njit(inline="always", fastmath=True, error_model="numpy")
 
 
 @_inlined
-def _polynomial(coefficients: Any, x: Any) -> Any:
-    """Even and odd powers apart: one long chain would leave the processor waiting."""
-    squared, last = x * x, len(coefficients) - 1
-    even, odd = coefficients[last - 1], coefficients[last]
+def _two_polynomials(coefficients: Any, x: Any, factor: Any) -> Any:
+    """A(x) + factor B(x), for coefficients that alternate between A and B."""
+    last = len(coefficients) - 1
+    a, b = coefficients[last - 1], coefficients[last]
     for power in range(last - 2, 0, -2):
-        even = even * squared + coefficients[power - 1]
-        odd = odd * squared + coefficients[power]
-    return even + x * odd
+        a = a * x + coefficients[power - 1]
+        b = b * x + coefficients[power]
+    return a + factor * b
 
 
 @_inlined
 def _angle_in_waves(arctan: Any, real: Any, imag: Any) -> Any:
+    """Measured from the first quadrant's diagonal, and then mirrored into place."""
     across, up = abs(real), abs(imag)
-    ratio = min(across, up) / max(max(across, up), _TINY)
-    angle = ratio * _polynomial(arctan, ratio * ratio)
-    angle = f32(0.25) - angle if up > across else angle
-    angle = f32(0.5) - angle if real < 0 else angle
-    return -angle if imag < 0 else angle
+    ratio = (up - across) / (up + across + _TINY)
+    squared = ratio * ratio
+    below_axis = f32(0.125) - ratio * _two_polynomials(arctan, squared * squared, squared)
+    return math.copysign(f32(0.25) - math.copysign(below_axis, real), imag)
 
 
 @_compiled("void(f4[:, :, ::1], f4[:, ::1], f4[:, :, ::1])")
@@ -189,7 +190,8 @@ def write_pattern(
             u = amplitude * real[x] + a * across_real[x] - b * across_imag[x]
             v = amplitude * imag[x] + a * across_imag[x] + b * across_real[x]
             share = min(max(gain * (u * u + v * v) + offset, f32(0)), f32(1))
-            depth = _polynomial(depth_polynomial, np.sqrt(share) - np.sqrt(f32(1) - share))
+            root = np.sqrt(abs(share - share * share))
+            depth = _two_polynomials(depth_polynomial, share - f32(0.5), root)
             waves = _angle_in_waves(arctan, u, v) + depth * sawtooth[x] + flat[x]
             row_bins[x] = np.int32(np.rint(waves * f32(bins))) & np.int32(bins - 1)
         row = panel[top + y, left : left + size]

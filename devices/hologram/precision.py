@@ -7,14 +7,14 @@ from numpy.polynomial.polynomial import polyfit
 
 
 class Precision(NamedTuple):
-    """Both polynomials have an even number of terms, lowest power first."""
+    """Both counts of terms are even. The lowest power comes first."""
 
     depth_terms: int
     arctan: tuple[np.float32, ...]
 
 
 def _arctan(terms: int) -> tuple[np.float32, ...]:
-    """arctan(t) / 2 pi on [0, 1], as t times a polynomial in t squared."""
+    """arctan(t) / 2 pi on [-1, 1], as t times a polynomial in t squared."""
     t = np.cos(np.linspace(0, np.pi / 2, 200)[:-1])
     return tuple(map(np.float32, polyfit(t**2, np.arctan(t) / t / (2 * np.pi), terms - 1)))
 
