@@ -11,6 +11,8 @@ from typing import Any
 
 logger = logging.getLogger(__name__)
 
+# The longest that a caller waits for a driver's thread to get going, in seconds.
+HANDOVER = 1e-3
 _WATCH_PERIOD = 0.05
 # A sleep runs about this much too long, so the last stretch of a wait is spent awake.
 _OVERSLEEP = 1e-4

@@ -14,7 +14,7 @@ from cdash_plans.algorithm import PhaseStep, Wavefront
 from cdash_plans.checks import whole_number
 
 from .base import CalibratedDevice, Setting, table_from_text
-from .driver import CallStatus, require_function, sleep_until
+from .driver import HANDOVER, CallStatus, require_function, sleep_until
 from .files import read_efficiency_table, read_flatness_map, read_phase_table
 from .files.source import FilePath
 from .hologram import EfficiencyTable, Encoder, Encoding, FlatnessMap, PhaseTable
@@ -22,8 +22,6 @@ from .hologram.encoder import Frame, Target
 from .hologram.encoding import pixel_pair
 
 _MAX_FRAME_LAG = 16
-
-_HANDOVER = 1e-3
 
 
 class _EncodingField(Setting):
@@ -177,7 +175,7 @@ class SoftSLM(CalibratedDevice):
         status = self._call(show, settle_time)
         if settle_time:
             # Hand over the GIL, or the caller's work during the settling would delay its start.
-            begun.wait(_HANDOVER)
+            begun.wait(HANDOVER)
         return status
 
     def stage(self) -> list[object]:

@@ -14,7 +14,7 @@ from cdash_plans.frames import GreyFrame, PhaseFrame
 
 from ..attenuator import AttenuatorTable
 from ..base import SoftDevice
-from ..driver import CallStatus, DeviceError, DeviceTimeout, DriverThread
+from ..driver import HANDOVER, CallStatus, DeviceError, DeviceTimeout, DriverThread
 from ..hologram import Encoding
 from ..slm import _read_files
 from . import wire
@@ -165,7 +165,10 @@ class EpicsSLM(_ServedDevice):
         """Show `value`. The status finishes when the panel has settled."""
         self._check_type(value)
         self._link.showing = showing = Showing()
-        return self._later(partial(self._show, value, showing))
+        status = self._later(partial(self._show, value, showing))
+        # Hand over the GIL, or the caller's work during the settling would delay the request.
+        showing.sent.wait(HANDOVER)
+        return status
 
     def _show(self, target: Any, showing: Showing) -> None:
         # Outside a run, or after an error, the IOC may hold another wavefront than we think.
