@@ -117,7 +117,7 @@ class Corrector:
         if ended_early:
             notes.append(f"It ended early: {ended_early}.")
         if meter.num_rejected:
-            notes.append(f"{meter.num_rejected} bad reads were taken again: see stream 'rejected'.")
+            notes.append(f"Bad reads taken again: {meter.num_rejected} (stream 'rejected').")
         outcome = dataclasses.replace(outcome, message=" ".join(notes))
         clean = outcome.verdict == "corrected" and not meter.num_rejected
         logger.log(logging.INFO if clean else logging.WARNING, "%s", outcome.message)

@@ -223,7 +223,7 @@ def test_a_short_stroke_of_bad_luck_is_measured_again(RE, documents, kind):
     # After a mere surprise, read 31 is of a known frame, to see whether the light is at fault.
     count = 4 if kind in ("partial dropout", "surge") else 5
     assert [BAD_LUCK[kind][2] in problem for problem in problems] == [True] * count
-    assert f"{count} bad reads" in result.outcome.message
+    assert f"Bad reads taken again: {count} " in result.outcome.message
 
 
 @pytest.mark.parametrize("kind", BAD_LUCK)
@@ -244,7 +244,7 @@ def test_without_a_photodiode_a_dropout_shows_in_the_pmt(RE, dark_reads):
     bench.hooks["pmt"] = lambda call: 0 if call in dark_reads else None
     result = RE(bench.plan(photodiode=None)).plan_result
     np.testing.assert_array_equal(result.weights, expected.weights)
-    assert "bad reads" in result.outcome.message
+    assert "Bad reads" in result.outcome.message
 
 
 def test_without_a_photodiode_lasting_darkness_stops_the_run(RE):

@@ -1,0 +1,47 @@
+"""A store of format 1, as it was written. Never make it anew: every release must read this one."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+from cdash_cli.main import main
+from cdash_plans import load_calibration, load_correction, load_image, open_store, replay
+
+HERE = Path(__file__).parent
+EXPECTED = json.loads((HERE / "store_v1.json").read_bytes())
+
+
+def test_the_store_of_format_1_opens_and_replays(tmp_path):
+    with open_store(shutil.copytree(HERE / "store_v1", tmp_path / "store")) as store:
+        runs = list(store.catalog.values())
+        statuses = [run.stop["exit_status"] for run in runs]
+        assert statuses == ["success"] * 3 + ["abort"] + ["success"] * 3
+        assert (runs[0].start["sample"], runs[0].start["seed"]) == ("Großhirn 脳", 2**100 + 1)
+        assert runs[0].primary.read()["mode"].size == 9
+        assert len(EXPECTED["weights"]) == 5
+        for uid, parts in EXPECTED["weights"].items():
+            weights = np.array(parts).view(complex)
+            for correction in (replay(store.catalog[uid]), load_correction(store.catalog[uid])):
+                np.testing.assert_allclose(correction.weights, weights, rtol=1e-9, atol=1e-12)
+        np.testing.assert_allclose(load_image(runs[5]).uncorrected, EXPECTED["image"])
+        assert load_calibration(runs[6]).settings["pmt"]["dark_level"] == EXPECTED["pmt_dark_level"]
+
+
+def test_every_run_of_format_1_exports(tmp_path):
+    store = shutil.copytree(HERE / "store_v1", tmp_path / "store")
+    for scan_id in "1234567":
+        assert (
+            main(["export", scan_id, "--store", str(store), "--out", str(tmp_path / scan_id)]) == 0
+        )
+        assert (tmp_path / scan_id / "report.png").exists()
+    assert (tmp_path / "6/image.tif").exists()
+    assert (tmp_path / "7/calibration.json").exists()
+    panel, shown = (
+        np.asarray(Image.open(path), dtype=int)
+        for path in (tmp_path / "1/panel.png", HERE / "store_v1_first_panel.png")
+    )
+    # Another processor may round a pixel the other way, also across the wrap.
+    assert np.isin(np.abs(panel - shown), (0, 1, 253, 254, 255)).all()
