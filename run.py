@@ -27,6 +27,8 @@ def install(extras: str) -> None:
     print(f"Installing into {VENV}. This takes a few minutes, once.", flush=True)
     if not PYTHON.exists():
         venv.create(VENV, with_pip=True)
+        # The pip that comes with Python gives up on conflicts that a current one resolves.
+        python("-m", "pip", "install", "--quiet", "--upgrade", "pip")
     python("-m", "pip", "install", "--quiet", "-e", f".[{extras}]" if extras else ".", cwd=ROOT)
     stamp.write_text(wanted, encoding="utf-8")
 

@@ -1,1 +1,1 @@
-"""Figures for the docs. Run `python run.py benchmarks` in a checkout, on an otherwise idle machine."""
+"""Figures for the docs. Run `python run.py benchmarks` on an otherwise idle machine."""
