@@ -61,7 +61,7 @@ def main(command: str = "--help", *arguments: str) -> None:
         python("-m", "benchmarks", *arguments, cwd=ROOT)
     else:
         install("")
-        python("-m", "cdash_cli", command, *arguments)
+        python("-P", "-m", "cdash_cli", command, *arguments)
 
 
 if __name__ == "__main__":

@@ -26,6 +26,12 @@ class DeviceTimeout(DeviceError, TimeoutError):
     """A driver function did not return in time."""
 
 
+def failure_of(name: str, cause: BaseException) -> DeviceError:
+    error = DeviceError(f"{name} failed: {type(cause).__name__}: {cause}")
+    error.__cause__ = cause
+    return error
+
+
 class CallStatus:
     """The Bluesky status of one call. Unlike ophyd's own, it costs no thread."""
 
@@ -122,8 +128,7 @@ class DriverThread:
         try:
             status.action()
         except BaseException as cause:
-            error = DeviceError(f"{self.name} failed: {type(cause).__name__}: {cause}")
-            error.__cause__ = cause
+            error = failure_of(self.name, cause)
         with self._lock:
             if status not in self._pending:
                 if self._repeat_last and self._last is not None and self._last is not status:

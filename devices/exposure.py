@@ -4,7 +4,7 @@ import threading
 from collections.abc import Sequence
 from typing import Any
 
-from .driver import CallStatus
+from .driver import CallStatus, failure_of
 
 
 class ExposureStatus(CallStatus):
@@ -54,11 +54,12 @@ class Exposure:
                 whole.finish(error)
 
         def trigger(_: object = None) -> None:
-            try:
-                for detector in () if whole.done else self._detectors:
-                    detector.trigger().add_callback(part_done)
-            except Exception as error:
-                whole.finish(error)
+            for detector in self._detectors:
+                try:
+                    if not whole.done:
+                        detector.trigger().add_callback(part_done)
+                except Exception as cause:
+                    whole.finish(failure_of(detector.name, cause))
 
         shown = self._slm.set(target)
         shown.add_callback(part_done)

@@ -1,5 +1,7 @@
 """The three pictures of a correction, which the live plot and the report share."""
 
+import contextlib
+import functools
 from typing import Any
 
 import numpy as np
@@ -8,6 +10,7 @@ from ..algorithm import Wavefront
 from ..storage.record import RunRecord
 
 _MASK_SIZE = 160
+_FAMILY = "DejaVu Sans"
 
 
 class CorrectionPanels:
@@ -51,5 +54,32 @@ def heading(record: RunRecord) -> str:
 
 
 def as_text(text: str) -> dict[str, Any]:
-    """Keywords with which matplotlib draws `text` as it is."""
-    return {"text": text.encode(errors="replace").decode(), "parse_math": False, "usetex": False}
+    """Keywords with which matplotlib draws `text` as it is, in any script that a font here has.
+
+    A character that none has is spelled out, where matplotlib would draw an empty box.
+    """
+    families = {character: _family_with(character) for character in text}
+    drawable = (c if families[c] else ascii(c)[1:-1] for c in text)
+    return {
+        "text": "".join(drawable),
+        "fontfamily": list(dict.fromkeys([_FAMILY, *filter(None, families.values())])),
+        "parse_math": False,
+        "usetex": False,
+    }
+
+
+@functools.cache
+def _family_with(character: str) -> str | None:
+    from matplotlib import font_manager
+
+    if character == "\n" or (character.isascii() and character.isprintable()):
+        return _FAMILY
+    upright = {f.name for f in font_manager.fontManager.ttflist if f.style == "normal"}
+    # The font of last resort has a placeholder for everything.
+    names = sorted(name for name in upright if not name.startswith("Last Resort"))
+    for name in [_FAMILY, *names] if character.isprintable() else ():
+        with contextlib.suppress(OSError, RuntimeError, ValueError):
+            path = font_manager.findfont(font_manager.FontProperties(family=[name]))
+            if font_manager.get_font(path).get_char_index(ord(character)):
+                return name
+    return None

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from bluesky.utils import FailedStatus
 from hypothesis import given
 from hypothesis import settings as hypothesis_settings
 from hypothesis import strategies as st
@@ -190,7 +191,7 @@ def test_the_plan_replays_and_resumes_through_the_sawtooth_slm(RE, documents):
     documents.clear()
     broken, mended = rig(), rig()
     broken.slm.frame_count.subscribe(fail_late)
-    with pytest.raises(TypeError):
+    with pytest.raises(FailedStatus, match="pmt failed: TypeError"):
         RE(plan(broken))
     resume = resume_correction(mended.pmt, mended.slm, [*documents], photodiode=mended.photodiode)
     np.testing.assert_allclose(RE(resume).plan_result.weights, whole.weights, rtol=1e-9)

@@ -1,4 +1,5 @@
 import io
+import re
 import subprocess
 
 import numpy as np
@@ -33,6 +34,13 @@ def test_the_report_of_a_failed_run_says_why(RE, documents, failing_read):
     figure = report(documents)
     figure.savefig(io.BytesIO())
     assert any("pmt failed" in text.get_text() for axes in figure.axes for text in axes.texts)
+
+
+def test_any_script_is_drawn_or_spelled_out(RE, documents):
+    RE(Bench().plan(md={"sample": "Мозг 脳 \U000f0000\x07"}))
+    figure = report(documents)
+    figure.savefig(io.BytesIO())  # A missing glyph warns, which fails the test.
+    assert re.search(r"Мозг (脳|\\u8133) \\U000f0000\\x07", figure.get_suptitle())
 
 
 def test_progress_counts_and_gives_the_last_word(RE):
