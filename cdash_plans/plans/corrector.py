@@ -80,6 +80,14 @@ class Corrector:
         """Let the SLM refuse the modes, before anything moves."""
         frequencies = self._optimiser.frequencies
         yield from self._rig.check(Wavefront(frequencies, np.ones(len(frequencies), dtype=complex)))
+        size = self.setup.settings.pattern_size
+        period = self._rig.slm_configuration.get("grating_period")
+        if size and period and np.hypot(*frequencies[-1]) > size / period / 2:
+            logger.warning(
+                "The finest of %d modes lie more than half way to the grating's next order, where "
+                "the iris may cut them off. Use fewer modes or a shorter grating_period.",
+                len(frequencies),
+            )
 
     def correct(self) -> MsgGenerator[Correction]:
         return (yield from self._rig.lit(self._correct(), self._record_fault))

@@ -11,7 +11,6 @@ from bluesky import Msg
 from bluesky.preprocessors import rewindable_wrapper, stage_wrapper
 from bluesky.protocols import Movable, Triggerable
 from bluesky.utils import MsgGenerator, RequestStop, RunEngineControlException
-from event_model import DocumentNames, schema_validators
 
 from .._version import FORMAT_VERSION, __version__
 from ..algorithm import Wavefront
@@ -19,6 +18,7 @@ from ..readings import LASER_POWER, Channel
 from .detector import Detector, inspect_detector
 from .laser import LaserControl
 from .messages import Interruptions, Pending, Stream, ask, configuration, move, read
+from .metadata import check_metadata
 
 logger = logging.getLogger(__name__)
 
@@ -172,7 +172,7 @@ class Rig:
         `defaults` is metadata that the user's `md` may override. `reason` words the plan's result
         for the stop document.
         """
-        _check_metadata({} if md is None else md)
+        check_metadata({} if md is None else md)
         roles = {"pmt": self.pmt, "photodiode": self.photodiode, "laser": self.laser}
         names = {role: part and part.device.name for role, part in roles.items()}
         metadata = {
@@ -260,22 +260,6 @@ def describe_fault(fault: BaseException) -> str:
         return "stopped by request" if isinstance(fault, RequestStop) else "aborted"
     text, cause = str(fault) or type(fault).__name__, fault.__cause__
     return text if cause is None or str(cause) in text else f"{text}: {cause}"
-
-
-def _check_metadata(md: object) -> None:
-    """The RunEngine would find these faults only after staging, and print its whole schema."""
-    if not isinstance(md, Mapping):
-        raise TypeError(f"md must be a dictionary, not {type(md).__name__}")
-    for key in md:
-        if not isinstance(key, str) or key in ("uid", "time", "command", "obj", "run"):
-            raise ValueError(f"md cannot have the key {key!r}: Bluesky does not allow it")
-    start = {"uid": "", "time": 0, **md}
-    for error in schema_validators[DocumentNames.start].iter_errors(start):
-        where = "".join(f"[{key!r}]" for key in error.path)
-        raise ValueError(
-            f"Bluesky refuses md{where}: {error.message}. No key may hold '.' or '/', and "
-            "'sample' must be text or a dictionary"
-        )
 
 
 def _despite_errors(

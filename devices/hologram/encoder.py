@@ -89,11 +89,13 @@ class Encoder:
 
     def _check_frequency(self, cycles: float) -> None:
         encoding = self.encoding
-        if cycles > encoding.iris_radius:
+        # The real iris is not known here, but it must stop the next order.
+        if cycles >= 2 * encoding.iris_radius:
             raise ValueError(
-                f"modes of {cycles:.1f} cycles do not pass the iris: pattern_size "
-                f"{encoding.pattern_size} and grating_period {encoding.grating_period} allow "
-                f"{encoding.iris_radius:.1f}. Use fewer modes or a shorter grating_period"
+                f"modes of {cycles:.1f} cycles do not pass the iris: with pattern_size "
+                f"{encoding.pattern_size} and grating_period {encoding.grating_period}, the next "
+                f"order lies at {2 * encoding.iris_radius:.1f}. Use fewer modes or a shorter "
+                "grating_period"
             )
 
     def frame(self, target: Target) -> Frame:

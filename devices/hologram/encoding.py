@@ -34,7 +34,7 @@ class Encoding:
     def __post_init__(self) -> None:
         shape = pixel_pair("shape", self.shape)
         size = whole_number("pattern_size", self.pattern_size, 2, min(*shape, MAX_PATTERN_SIZE))
-        period = whole_number("grating_period", self.grating_period, 2, max(size // 2, 2))
+        period = whole_number("grating_period", self.grating_period, 2, size)
         highest_order = (period - 1) // 2
         checked = {
             "shape": shape,

@@ -98,7 +98,7 @@ def test_tiff_holds_both_images_and_the_pixel_size(scope, tmp_path, scale, micro
         ({"pixel_size": 1e-9}, ValueError, "size / pixel_size"),
         ({"center": 3}, ValueError, "center"),
         ({"patches": 11}, ValueError, "patches"),
-        ({"num_modes": 500}, ValueError, "iris"),
+        ({"num_modes": 2000}, ValueError, "iris"),
     ],
 )
 def test_bad_arguments_move_nothing(scope, options, error, message):

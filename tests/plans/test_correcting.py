@@ -140,7 +140,7 @@ def test_a_correction_that_harms_says_how_to_take_it_off(RE):
     ("options", "cause"),
     [
         ({"num_steps": 2}, "num_steps"),
-        ({"num_modes": 100}, "iris"),
+        ({"num_modes": 250}, "iris"),
         ({"num_modes": 2000}, "holds only"),
         ({"test_fraction": 1.5}, "test_fraction"),
         ({"max_dose": -1}, "max_dose"),
@@ -163,6 +163,12 @@ def test_bad_arguments_are_refused_before_anything_moves(RE, documents, options,
         RE(bench.plan(**options))
     assert bench.calls == calls
     assert documents == []
+
+
+@pytest.mark.parametrize("num_modes", [49, 50])
+def test_modes_beyond_half_way_to_the_next_order_get_a_warning(RE, caplog, num_modes):
+    RE(Bench().plan(num_modes=num_modes, num_iterations=1))
+    assert ("iris may cut them off" in caplog.text) == (num_modes == 50)
 
 
 def test_standard_callbacks(RE, capsys):

@@ -73,7 +73,7 @@ def test_the_slm_refuses_what_it_cannot_show():
     with pytest.raises(TypeError, match="slm: an SLM shows"):
         slm.set(np.zeros((60, 80)))
     with pytest.raises(ValueError, match="do not pass the iris"):
-        slm.set(Wavefront(mode_frequencies(100), np.ones(100)))
+        slm.set(Wavefront(mode_frequencies(150), np.ones(150)))
     assert frames == []
 
 
