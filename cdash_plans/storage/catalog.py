@@ -1,6 +1,6 @@
 """The databroker catalog of a folder: an embedded Tiled that catches up when it is read.
 
-Indexing costs about a second a run under the GIL. Doing it on the reader's time keeps it out of
+Indexing costs a second or two a run under the GIL. Doing it on the reader's time keeps it out of
 every correction, and lets any process index what any other has written.
 """
 
