@@ -10,6 +10,7 @@ import shutil
 import tempfile
 import threading
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,14 @@ from tiled.server.app import build_app
 
 from .catalog_files import CatalogFiles
 from .ingest import discard, finished_uids, ingest, structure_clients
-from .journal import JournalRun, is_being_written, journal_path, journal_uids, read_journals
+from .journal import (
+    JournalRun,
+    find_journal,
+    is_being_written,
+    journal_path,
+    journal_uids,
+    read_journals,
+)
 
 logger = logging.getLogger(__name__)
 
@@ -44,7 +52,7 @@ class EmbeddedCatalog:
             logger.warning("Using a temporary catalog, since %s cannot hold one: %s", folder, error)
             scratch = tempfile.TemporaryDirectory(prefix="cdash-", ignore_cleanup_errors=True)
             self._open(Path(self._cleanup.enter_context(scratch)).resolve() / "catalog")
-        self._context.find_journal = self._find_journal
+        self._context.find_journal = partial(find_journal, journals)
         self._context.http_client.event_hooks["request"].append(lambda _: self.update())
 
     def client(self) -> Any:
@@ -118,12 +126,6 @@ class EmbeddedCatalog:
         with contextlib.suppress(OSError), self._lock:
             if self.files.problem() is None:
                 self.files.seal()
-
-    def _find_journal(self, uid: str) -> JournalRun | None:
-        try:
-            return JournalRun(journal_path(self._journals, uid))
-        except (OSError, ValueError):
-            return None
 
 
 @contextlib.contextmanager

@@ -122,6 +122,14 @@ class JournalRun:
             )
 
 
+def find_journal(folder: Path, uid: str) -> JournalRun | None:
+    """The run of `uid`, if `folder` has a readable journal of it."""
+    try:
+        return JournalRun(journal_path(folder, uid))
+    except (OSError, ValueError):
+        return None
+
+
 def read_journals(folder: Path, uids: set[str]) -> list[JournalRun]:
     """The runs of `uids`, oldest first. An unreadable journal is reported and left alone."""
     runs = []

@@ -9,6 +9,7 @@ import threading
 import time
 import weakref
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 from urllib.parse import parse_qs, urlsplit
@@ -19,7 +20,7 @@ from tiled.queries import KeyPresent
 
 from .errors import StoreError
 from .ingest import ingest, structure_clients
-from .journal import Document, JournalRun, journal_path, journal_uids, read_journals
+from .journal import Document, JournalRun, find_journal, journal_path, journal_uids, read_journals
 from .store import Store
 
 logger = logging.getLogger(__name__)
@@ -82,7 +83,7 @@ class RemoteStore(Store):
         if self._reader is None:
             self._connect(lambda: None, _HANDSHAKE_TIMEOUT).context.close()
             context = Context(self._api, api_key=self._api_key)
-            context.find_journal = self._find_journal
+            context.find_journal = partial(find_journal, self._journals)
             self._reader = from_context(context, structure_clients(), self._path)
         if not _a_run_is_open():
             self._upload(patience=-1)
@@ -206,9 +207,6 @@ class RemoteStore(Store):
 
     def _redact(self, error: Exception) -> str:
         return str(error).replace(self._api_key, "***") if self._api_key else str(error)
-
-    def _find_journal(self, uid: str) -> JournalRun | None:
-        return next(iter(read_journals(self._journals, {uid} & journal_uids(self._journals))), None)
 
 
 def _a_run_is_open() -> bool:
