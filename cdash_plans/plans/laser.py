@@ -26,6 +26,7 @@ class LaserControl:
         self.low, self.high = (max(float(low), 0.0), float(high)) if low < high else (0.0, math.inf)
         self.power = self.home = math.nan
         self._was_open = True
+        self._set_by_hand = math.inf
 
     @property
     def adjustable(self) -> bool:
@@ -47,7 +48,10 @@ class LaserControl:
         """Read the power again, which a user may have changed during a pause."""
         measured = yield from _value_of(self.device)
         asked = yield from _value_of(self._setpoint)
-        self.power = measured if math.isnan(asked) else asked
+        found = measured if math.isnan(asked) else asked
+        if abs(found - self.power) > 0:
+            self._set_by_hand = found
+        self.power = found
 
     def set(self, power: float) -> MsgGenerator[None]:
         """Go to the allowed power that is nearest to `power`."""
@@ -84,7 +88,11 @@ class LaserControl:
                 yield from move(self._setpoint, self.low)
             raise
         if self._shutter is not None:
-            yield from self.set(self.home)
+            # Going home must not undo a power that a user lowered during a pause.
+            commanded = self.power
+            yield from self.refresh()
+            self.power = max(commanded, self.power)  # Our last move may still be under way.
+            yield from self.set(min(self.home, self._set_by_hand))
 
 
 def _value_of(device: Any) -> MsgGenerator[float]:

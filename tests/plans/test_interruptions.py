@@ -1,10 +1,12 @@
+import contextlib
+
 import numpy as np
 import pytest
 from bench import Bench
 from bluesky.utils import RunEngineInterrupted
 from interrupting import run_interrupted
 
-from cdash_plans import replay
+from cdash_plans import CorrectionError, replay
 from cdash_plans.storage.record import RunRecord
 
 SLOW = {"settle_time": 0.002, "pmt": {"dwell": 0.001}}
@@ -65,6 +67,18 @@ def test_a_power_that_is_set_during_a_pause_is_kept(RE):
     np.testing.assert_allclose(result.weights, expected.weights, rtol=1e-6)
     assert max(bench.powers, default=2) < 2.5
     assert bench.power == 2
+
+
+@pytest.mark.parametrize("shutter", [True, False])
+@pytest.mark.parametrize(("ending", "power"), [("abort", 2), ("stop", 2), ("resume", 0)])
+def test_the_clean_up_does_not_raise_a_power_lowered_in_a_pause(RE, ending, power, shutter):
+    bench = Bench(shutter=shutter)
+    pause_at_read(RE, bench, 30)
+    bench.laser.set(power).wait()
+    with pytest.raises(CorrectionError) if ending == "resume" else contextlib.nullcontext():
+        getattr(RE, ending)()
+    assert bench.light == 0
+    assert bench.laser.setpoint.get() == power
 
 
 def test_a_deferred_pause_comes_within_one_mode(RE):
