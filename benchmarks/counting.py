@@ -1,6 +1,7 @@
 """Corrections with shot noise on the simulated bench, which `photons` and `peers` share."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -61,8 +62,11 @@ class Counter:
         modes = (down[:, :, None] * across[:, None])[:, system.pupil].astype(np.complex64)
         self._overlaps = modes @ modes.conj().T / system.pupil.sum()
 
-    def correct(self, photons: float, seed: int, **options: str) -> Curve:
-        """Run the product's optimiser, with `photons` a read before correction."""
+    def correct(self, photons: float, seed: int, dims: bool = True, **options: Any) -> Curve:
+        """Run the product's optimiser, with `photons` a read before correction.
+
+        Unless it `dims`, the laser holds the pupil power whatever the optimiser advises.
+        """
         bench, rng = self.bench, np.random.default_rng([seed, int(photons)])
         settings = Settings(num_modes=NUM_MODES, pattern_size=bench.system.grid, **options)
         optimiser = Optimiser(settings, rng.poisson(INITIAL_READS * photons) / INITIAL_READS)
@@ -72,9 +76,9 @@ class Counter:
             powers = laser * self._pupil_powers(probe)
             signals = np.array([bench.read(step) for step in probe.steps])
             counts = rng.poisson(photons / self.start * laser**2 * signals)
-            optimiser.tell((counts / powers**2).tolist())
+            optimiser.tell((counts / powers**2).tolist(), float(np.mean(powers**2)))
             reads, dose = reads + len(counts), dose + float(np.sum(powers**2))
-            laser /= powers.mean()
+            laser *= (optimiser.excitation**0.5 if dims else 1) / powers.mean()
             if optimiser.num_done % (_SCORE_EVERY if bench.system.static else 32) == 0:
                 points.append((reads, dose, bench.score(optimiser.correction, 4)))
         points.append((reads, dose, bench.score(optimiser.correction, 64)))

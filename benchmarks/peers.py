@@ -86,7 +86,7 @@ def measure(case: Case, settings: dict[str, Any], num_seeds: int) -> dict[str, A
     for seed in range(FIRST_SEED, FIRST_SEED + num_seeds):
         counter = Counter(make_system(medium, seed, _GRID), sample)
         for name, options in OURS.items():
-            curves[name].append(counter.correct(photons, seed, **options))
+            curves[name].append(counter.correct(photons, seed, dims=False, **options))
         for peer in PEERS:
             curves[peer].append(run_peer(counter.bench, photons, seed, peer, settings[peer]))
     return {name: on_axis(runs, "reads", _AXIS).mean(axis=0) for name, runs in curves.items()}

@@ -73,13 +73,21 @@ class Caps:
 
 @dataclass(frozen=True)
 class History:
-    """What a resumed run takes over: enough to bring the optimiser to the same state."""
+    """What a resumed run takes over: enough to bring the optimiser to the same state.
+
+    There are `signals` and one of `excitations` for each measurement. Format 1 has no excitations.
+    """
 
     monitor_level: float
     initial_signal: float
     signals: list[list[float]]
     dose: float
     elapsed: float
+    excitations: list[float] = field(default_factory=list)
+
+    def measurements(self) -> list[tuple[list[float], float]]:
+        """The arguments of each `Optimiser.tell`."""
+        return list(zip(self.signals, self.excitations or [1.0] * len(self.signals), strict=True))
 
 
 @dataclass(frozen=True)
@@ -103,6 +111,7 @@ class Setup:
     @staticmethod
     def from_json(text: str) -> "Setup":
         plain = json.loads(text)
+        plain["settings"].setdefault("revision", 1)  # Format 1 had no other.
         parts = {name: plain[name] and kind(**plain[name]) for name, kind in _PARTS.items()}
         start = plain["start"] and Wavefront.from_dict(plain["start"])
         return Setup(**parts, geometry=plain["geometry"], start=start)

@@ -50,6 +50,9 @@ class Normaliser:
             return 1.0
         return float((self.monitor.light(reading) / self.level) ** self.nonlinearity)
 
+    def mean_excitation(self, readings: Sequence[Reading]) -> float:
+        return math.fsum(map(self.excitation, readings)) / len(readings)
+
     def signal(self, reading: Reading) -> float:
         return self.pmt.light(reading) / self.excitation(reading)
 

@@ -32,6 +32,7 @@ class Bench:
         self.calls = dict.fromkeys(("slm", "pmt", "photodiode", "laser", "shutter"), 0)
         self.field = np.ones((SIZE, SIZE))
         in_one_message = options.pop("in_one_message", True)
+        limits = options.pop("limits", (0, 50))
         timing = {"timeout": options.pop("timeout", 5)}
         slm = {"pattern_size": SIZE, "grating_period": PERIOD, **timing, **options}
         self.slm = SoftSLM(self.write_frame, shape=(40, 48), name="slm", **slm)
@@ -41,7 +42,7 @@ class Bench:
         self.photodiode = SoftPhotodiode(self.read_power, name="photodiode", **timing)
         self.laser = SoftLaserPower(
             self.write_power,
-            limits=(0, 50),
+            limits=limits,
             write_shutter=self.write_shutter if shutter else None,
             name="laser",
             **timing,

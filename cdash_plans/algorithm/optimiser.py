@@ -50,15 +50,26 @@ class Optimiser:
         """The correction from all measurements so far (C)."""
         return self._strategy.correction
 
+    @property
+    def excitation(self) -> float:
+        """What the next measurement needs of the full power, raised to the nonlinearity.
+
+        It is at most 1, and advice: a caller that cannot dim the light may ignore it.
+        """
+        return self._strategy.excitation
+
     def ask(self) -> Probe | None:
         """The next measurement, or None when all are done. Asking changes nothing."""
         return None if self._strategy.finished else self._strategy.ask()
 
-    def tell(self, signals: Sequence[float]) -> Measurement:
-        """Take the signals of the steps that `ask` named, and update the correction."""
+    def tell(self, signals: Sequence[float], excitation: float = 1.0) -> Measurement:
+        """Take the signals of the steps that `ask` named, and update the correction.
+
+        Readings at another `excitation` than the initial signal's must be divided by it.
+        """
         if self._strategy.finished:
             raise ValueError("the optimiser has finished and takes no more readings")
-        measurement = self._strategy.tell(signals)
+        measurement = self._strategy.tell(signals, real_number("excitation", excitation, above=0))
         self.num_done += 1
         return measurement
 

@@ -18,6 +18,8 @@ _NEGLIGIBLE = 1e-9
 class PlainStrategy:
     """Measures every mode in turn, once an iteration. `Optimiser` explains the arguments."""
 
+    excitation = 1.0
+
     def __init__(
         self,
         settings: Settings,
@@ -55,7 +57,7 @@ class PlainStrategy:
         steps = linked_steps(self._wavefront(reference), mode, settings.test_fraction, phases)
         return Probe(iteration, mode, steps)
 
-    def tell(self, signals: Sequence[float]) -> Measurement:
+    def tell(self, signals: Sequence[float], excitation: float) -> Measurement:
         require_readings(signals, self._settings.num_steps)
         iteration, mode = divmod(self._position, self._settings.num_modes)
         fit = fit_phase_steps(signals, self._settings.nonlinearity)

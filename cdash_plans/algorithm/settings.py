@@ -14,6 +14,7 @@ from .modes import mode_frequencies
 
 METHODS = ("cdash", "dash")
 STRATEGIES = ("plain", "adaptive")
+LATEST_REVISION = 2
 # Less is a little faster in strong scattering, but lets a weakly aberrated focus fall apart during
 # the first iteration. docs/method.md has the figures.
 INITIAL_WEIGHT = 0.15
@@ -28,8 +29,8 @@ class Settings:
     method
         "cdash" shapes amplitude and phase; "dash" shapes the phase alone.
     strategy
-        "plain" is the paper's algorithm. "adaptive" is C-DASH that spends the same reads where they
-        pay. It raises `test_fraction` in dim light, and does not use `initial_weight`.
+        "plain" is the paper's algorithm. "adaptive" is C-DASH that spends reads and light where
+        they pay. It raises `test_fraction` in dim light, and does not use `initial_weight`.
     num_modes, num_iterations, num_steps
         N_m, N_i and N_p.
     test_fraction
@@ -40,6 +41,8 @@ class Settings:
         Piston's first weight (c1), as a multiple of the uncorrected signal ** (1 / l).
     pattern_size
         The side of the SLM's pattern in pixels (N_SLM), where it is known.
+    revision
+        Of the adaptive strategy's arithmetic. Stored runs replay and resume by their own.
     """
 
     method: str = "cdash"
@@ -51,6 +54,7 @@ class Settings:
     nonlinearity: float = 2
     initial_weight: float = INITIAL_WEIGHT
     pattern_size: int | None = None
+    revision: int = LATEST_REVISION
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:
@@ -62,6 +66,7 @@ class Settings:
         self._count("num_modes", 2, MAX_MODES)
         self._count("num_iterations", 1, MAX_ITERATIONS)
         self._count("num_steps", 3, MAX_STEPS)
+        self._count("revision", 1, LATEST_REVISION)
         self._real("test_fraction", above=0, below=1)
         self._real("nonlinearity", at_least=0.5, at_most=10)
         self._real("initial_weight", above=0)

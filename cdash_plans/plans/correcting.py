@@ -68,7 +68,8 @@ def cdash(
     initial_weight
         Piston's first weight (c1), as a multiple of the uncorrected signal ** (1 / l).
     strategy
-        "plain" is the paper's algorithm; "adaptive" spends its reads where they pay.
+        "plain" is the paper's algorithm; "adaptive" spends reads and light where they pay, and
+        dims the laser for part of the run.
     start
         A correction to start from, as load_correction gives it.
     max_signal

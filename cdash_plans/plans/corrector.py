@@ -64,11 +64,11 @@ class Corrector:
 
         # Until the first readings give the weights their unit, this stands for the correction.
         self._optimiser = Optimiser(settings, history.initial_signal if history else 1.0, start)
-        for signals in history.signals if history else ():
+        for signals, excitation in history.measurements() if history else ():
             probe = self._optimiser.ask()
             assert probe is not None
             self._early_stop.note(probe.iteration, signals)
-            self._optimiser.tell(signals)
+            self._optimiser.tell(signals, excitation)
         rig.resting = self._optimiser.correction
 
     @property
@@ -97,25 +97,25 @@ class Corrector:
         before = yield from self._begin()
         optimiser, meter = self._optimiser, self._meter
         searching = [] if shows_light(before) else list(before)
-        excitation, ended_early = 1.0, None
+        full_excitation, ended_early = 1.0, None
 
         while probe := optimiser.ask():
             # The reads after the correction count towards the dose, too.
             reserve = len(probe.steps) + _REFERENCE_READS * (2 + meter.lowered)
-            dose_after = self._dose + reserve * excitation
+            dose_after = self._dose + reserve * full_excitation
             if ended_early := self._early_stop.reason(probe.iteration, dose_after, meter.elapsed):
                 break
             readings = yield from self._measure(probe.steps)
             signals = [self._normaliser.signal(reading) for reading in readings]
-            measurement = optimiser.tell(signals)
+            measurement = optimiser.tell(signals, self._normaliser.mean_excitation(readings))
             yield from self._record(probe, readings, signals, measurement)
             self._early_stop.note(probe.iteration, signals)
             if searching:
                 searching = [] if shows_light(searching + signals) else searching + signals
                 if len(searching) > _DARK_READS:
                     break
-            excitation = self._normaliser.excitation(readings[-1])
-            yield from meter.hold_power(readings)
+            full_excitation = self._normaliser.excitation(readings[-1]) / meter.excitation
+            yield from meter.hold_power(readings, optimiser.excitation)
 
         if searching:
             outcome = self._give_up_in_the_dark()
@@ -143,7 +143,7 @@ class Corrector:
             self._normaliser = dataclasses.replace(self._normaliser, level=history.monitor_level)
         self._dose += sum(map(self._normaliser.excitation, readings))
         before = [self._normaliser.signal(reading) for reading in readings]
-        yield from self._meter.hold_power(readings)
+        yield from self._meter.hold_power(readings, self._optimiser.excitation)
         if not history:
             if setup.start is not None:
                 readings = yield from self._read_reference("start", self._rig.resting)

@@ -32,7 +32,9 @@ class Meter:
     Attributes
     ----------
     lowered
-        Whether the pupil power has been lowered on purpose.
+        Whether the full power has been lowered on purpose.
+    excitation
+        The share of the full power, raised to the nonlinearity, that the laser is steered to.
     elapsed
         Seconds spent measuring, pauses left out.
     """
@@ -56,6 +58,7 @@ class Meter:
         self._screen = Screen(rig)
         self._interruptions = rig.interruptions.count
         self.lowered = False
+        self.excitation = 1.0
         self.elapsed = 0.0
         self.num_rejected = 0
 
@@ -64,9 +67,7 @@ class Meter:
         rig = self._rig
         while True:
             yield Msg("checkpoint")
-            if rig.interruptions.count != self._interruptions:
-                self._interruptions = rig.interruptions.count
-                yield from self._follow_user()
+            yield from self._follow_user()
             began = time.perf_counter()
             readings: list[Reading] = []
             try:
@@ -84,22 +85,34 @@ class Meter:
         self._screen.remember(target, reading)
         if rig.photodiode:
             self._expected_level = rig.photodiode.channel.mean_light(readings)
-            if math.isnan(self._wanted_level):
-                self._wanted_level = self._expected_level
+        elif rig.laser:
+            self._expected_level = rig.laser.power
+        if math.isnan(self._wanted_level):
+            self._wanted_level = self._expected_level
         return readings
 
-    def hold_power(self, readings: Sequence[Reading]) -> MsgGenerator[bool]:
-        """Steer the laser by the latest `readings`, and say whether it moved."""
+    def hold_power(
+        self, readings: Sequence[Reading], excitation: float = 1.0
+    ) -> MsgGenerator[bool]:
+        """Steer the laser to `excitation` by the latest `readings`, and say whether it moved."""
         laser = self._rig.laser
         if not (laser and laser.adjustable):
             return False
-        factor = self._wanted_level / self._expected_level if self._rig.photodiode else 1.0
+        if (yield from self._follow_user()):
+            return True  # The readings are out of date.
+        planned_raise = max(excitation / self.excitation, 1) ** (1 / self._nonlinearity)
+        self.excitation = excitation
+        factor = self._wanted_level * self._dimming / self._expected_level
         peak = max(map(self._rig.pmt.channel.light, readings)) * factor**self._nonlinearity
         if self._max_signal is not None and peak > self._max_signal:
             factor *= self._aim_lower(0.8 * self._max_signal / peak)
         if abs(factor - 1) < _DEADBAND:
             return False
-        return (yield from self._scale_power(min(factor, _LARGEST_RAISE)))
+        return (yield from self._scale_power(min(factor, _LARGEST_RAISE * planned_raise)))
+
+    @property
+    def _dimming(self) -> float:
+        return float(self.excitation ** (1 / self._nonlinearity))
 
     def _read(self, target: object) -> MsgGenerator[Reading]:
         reading = yield from self._rig.read(target)
@@ -156,21 +169,28 @@ class Meter:
         assert laser is not None
         old = laser.power
         if self.lowered:
-            laser.home = min(laser.home, max(old * factor, laser.low))
+            laser.home = min(laser.home, max(old * factor / self._dimming, laser.low))
         yield from laser.set(old * factor)
         self._expect(laser.power / old)
         return laser.power != old
 
-    def _follow_user(self) -> MsgGenerator[None]:
-        """A power that was set during a pause is the one to hold from then on."""
-        if (laser := self._rig.laser) and laser.adjustable:
+    def _follow_user(self) -> MsgGenerator[bool]:
+        """Whether a power was set during a pause. It is the full power from then on."""
+        laser, interruptions, was_set = self._rig.laser, self._rig.interruptions, False
+        while interruptions.count != self._interruptions:
+            self._interruptions = interruptions.count
+            if not (laser and laser.adjustable):
+                break
             old = laser.power
             yield from laser.refresh()
-            if laser.adjustable and abs(laser.power / old - 1) > _DEADBAND:
-                self._wanted_level *= laser.power / old
+            if not laser.adjustable:
+                return True
+            if abs(laser.power / old - 1) > _DEADBAND:
+                self._wanted_level *= self._dimming * laser.power / old
                 self._expect(laser.power / old)
-                self.lowered = True
-                laser.home = laser.power
+                self.excitation, laser.home = 1.0, laser.power
+                self.lowered = was_set = True
+        return was_set
 
     def _expect(self, power_factor: float) -> None:
         self._expected_level *= power_factor

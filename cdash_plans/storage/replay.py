@@ -75,10 +75,14 @@ def recover(run: Any) -> tuple[RunRecord, Setup, History | None]:
         raise ValueError(f"run {record.uid[:8]} is still going on")
     if not replayer.rows:
         return record, setup, setup.history
-    signals = [*(setup.history.signals if setup.history else ()), *replayer.steps()]
-    last = replayer.rows[-1]
+    told = [*(setup.history.measurements() if setup.history else ()), *replayer.steps()]
     history = History(
-        replayer.normaliser.level, replayer.initial_signal, signals, last["dose"], last["elapsed"]
+        replayer.normaliser.level,
+        replayer.initial_signal,
+        [signals for signals, _ in told],
+        replayer.rows[-1]["dose"],
+        replayer.rows[-1]["elapsed"],
+        [excitation for _, excitation in told],
     )
     return record, setup, history
 
@@ -111,11 +115,11 @@ class _Replayer:
             if not math.isfinite(self.initial_signal):
                 raise ReplayError(f"run {record.uid[:8]}: its first readings are not finite")
         self.optimiser = Optimiser(setup.settings, self.initial_signal, setup.start)
-        for signals in history.signals if history else ():
-            self.optimiser.tell(signals)
+        for told in history.measurements() if history else ():
+            self.optimiser.tell(*told)
 
-    def steps(self) -> Iterator[list[float]]:
-        """Tell the optimiser one measurement after another, and yield the signals of each."""
+    def steps(self) -> Iterator[tuple[list[float], float]]:
+        """Tell the optimiser one measurement after another, and yield what it was told."""
         reads: dict[int, list[Document]] = {}
         for read in self._record.rows(f"{self._prefix}phase_steps"):
             reads.setdefault(read["measurement"], []).append(read)
@@ -126,13 +130,14 @@ class _Replayer:
                 raise self._error(number, "is incomplete")
             try:
                 signals = [self.normaliser.signal(reading) for reading in readings]
-                weight = self.optimiser.tell(signals).weight
+                excitation = self.normaliser.mean_excitation(readings)
+                weight = self.optimiser.tell(signals, excitation).weight
             except (ArithmeticError, LookupError, TypeError, ValueError) as error:
                 raise self._error(number, f"has unusable readings ({error})") from None
             stored = complex(row["weight_real"], row["weight_imag"])
             if not _agree(weight, stored, self.optimiser.correction.weights):
                 raise self._error(number, f"replays to {weight:.9g}, but stored {stored:.9g}")
-            yield signals
+            yield signals, excitation
 
     def _reference(self, shown: str) -> list[Document]:
         rows = self._record.rows(f"{self._prefix}reference")

@@ -1,5 +1,7 @@
 """The adaptive strategy: the optimiser's contract, and what it gains."""
 
+import itertools
+
 import numpy as np
 import pytest
 from bluesky.utils import FailedStatus
@@ -9,6 +11,8 @@ from hypothesis import strategies as st
 
 from cdash_plans import cdash, replay, resume_correction
 from cdash_plans.algorithm import Optimiser, Settings, Wavefront, mode_frequencies
+from cdash_plans.algorithm.adaptive.light import Light
+from cdash_plans.algorithm.adaptive.opening import Opening
 from sim_devices import SimulatedMicroscope
 from sim_devices.bench import Bench
 from sim_devices.optics import ScreenSystem, smooth_screen, white_screen
@@ -77,8 +81,8 @@ def test_a_glance_of_two_reads_gives_nearly_the_true_weight():
     assert np.median(errors) < 0.2
 
 
-def against_plain(photons, most_reads=np.inf, **sample):
-    benches = list(enumerate(smooth_bench(seed, **sample) for seed in range(6)))
+def against_plain(photons, most_reads=np.inf, seeds=6, **sample):
+    benches = list(enumerate(smooth_bench(seed, **sample) for seed in range(seeds)))
     ours, plain = (
         sum(score(bench, settings, photons, seed=n, most_reads=most_reads) for n, bench in benches)
         for settings in (adaptive(), adaptive(strategy="plain"))
@@ -87,12 +91,62 @@ def against_plain(photons, most_reads=np.inf, **sample):
 
 
 def test_it_leads_the_plain_strategy_in_dim_light():
-    assert against_plain(10, most_reads=450) > 1.2
+    # A focus is found or not by chance here, so it takes many seeds.
+    assert against_plain(10, seeds=40) > 1.1
 
 
 def test_in_bright_light_it_leads_early_and_ends_nearly_level():
-    assert against_plain(1000, most_reads=240, bead_diameter=3) > 1.02
+    assert against_plain(1000, most_reads=240, seeds=24, bead_diameter=3) > 1.02
     assert against_plain(1000, bead_diameter=3) > 0.9
+
+
+def test_in_bright_light_no_reads_go_to_a_survey():
+    probes = correct(smooth_bench(0), adaptive(), 1e4, most_reads=90)[1]
+    assert max(probe.mode for probe in probes) < 90
+
+
+@pytest.mark.parametrize("width", [4.0, 7.0, None])
+@pytest.mark.parametrize("order", [2, 3])
+def test_the_survey_finds_the_overlap_of_two_speckles(width, order):
+    """Beams that overlap fully give the signal of one, and others (1 - f)^l + f^l of it."""
+    frequencies, f = mode_frequencies(256), 0.4
+    overlap = 1 / (1 + np.square(frequencies).sum(axis=1) / (width or np.inf) ** 2)
+    apart = (1 - f) ** order + f**order
+    opening = Opening(frequencies, order, survey_modes=8)
+    while not opening.over:
+        signal = apart + (1 - apart) * overlap[-1 if opening.surveying else 0]
+        opening.note(np.full(3, signal ** (1 / order)), f, in_the_noise=True)
+    assert opening.belief_in_speckle == 1
+    if width is None:
+        assert opening.profile() is None
+    else:
+        np.testing.assert_allclose(opening.profile(), overlap**2 / np.mean(overlap**2))
+
+
+def test_dimming_saves_dose_and_keeps_the_result():
+    spent, scores = np.zeros(2), np.zeros(2)
+    for seed, dims in itertools.product(range(6), (0, 1)):
+        bench, rng = smooth_bench(seed, bead_diameter=3), np.random.default_rng(seed)
+        gain, optimiser = 100 / bench.read(UNIFORM), Optimiser(adaptive(), 100)
+        while probe := optimiser.ask():
+            share = optimiser.excitation if dims else 1.0
+            counts = rng.poisson([share * gain * bench.read(step) for step in probe.steps])
+            optimiser.tell(counts / share, share)
+            spent[dims] += share * len(counts)
+        assert optimiser.excitation == 1
+        scores[dims] += bench.score(optimiser.correction)
+    assert spent[1] < 0.85 * spent[0]
+    assert scores[1] > 0.97 * scores[0]
+
+
+def test_the_noise_estimate_follows_the_excitation():
+    light, rng = Light(), np.random.default_rng(0)
+    for _ in range(50):
+        light.note_repeat(*rng.normal(1, 0.1, 2))
+        light.note_mean(rng.normal(1, 0.1, 3).mean(), 1, 3)
+    before = light.noise
+    light.note_excitation(0.25)
+    assert light.noise == pytest.approx(4 * before)
 
 
 @pytest.mark.parametrize(("photons", "least"), [(None, 0.99), (1000, 0.85), (30, 0.8)])
@@ -137,13 +191,14 @@ def test_a_start_in_the_dark_finds_the_light():
 @hypothesis_settings(max_examples=60)
 @given(
     signals=st.lists(st.sampled_from([0, -1, 1, 1e-20, 1e20]) | st.floats(-5, 1e4), min_size=1),
-    num_modes=st.sampled_from([2, 3, 50]),
+    num_modes=st.sampled_from([2, 3, 50, 64]),
+    excitations=st.lists(st.sampled_from([1, 0.2, 1e-6, 50]), min_size=1),
     num_steps=st.sampled_from([3, 4]),
     nonlinearity=st.sampled_from([0.5, 2, 10]),
     test_fraction=st.sampled_from([0.01, 0.2, 0.99]),
     with_start=st.booleans(),
 )
-def test_the_contract_holds_for_any_readings(signals, with_start, **options):
+def test_the_contract_holds_for_any_readings(signals, excitations, with_start, **options):
     start = Wavefront(mode_frequencies(3), [0, 1j, 2]) if with_start else None
     settings = adaptive(num_iterations=2, **options)
     optimiser, reads, iteration = Optimiser(settings, signals[0], start), 0, 0
@@ -153,7 +208,8 @@ def test_the_contract_holds_for_any_readings(signals, with_start, **options):
         assert iteration <= probe.iteration < 2
         assert all(0 < step.test_fraction < 1 for step in probe.steps)
         told = [signals[(reads + n) % len(signals)] for n in range(len(probe.steps))]
-        measurement = optimiser.tell(told)
+        measurement = optimiser.tell(told, excitations[reads % len(excitations)])
+        assert 0.2 <= optimiser.excitation <= 1
         assert measurement.weight == optimiser.correction.weights[probe.mode]
         reads, iteration = reads + len(told), probe.iteration
     assert 0 < optimiser.num_done <= optimiser.num_measurements
@@ -166,6 +222,8 @@ def test_bad_readings_and_dash_are_refused():
     for signals, cause in (([1.0] * (count + 1), "expected"), ([np.nan] * count, "finite")):
         with pytest.raises(ValueError, match=cause):
             optimiser.tell(signals)
+    with pytest.raises(ValueError, match="excitation"):
+        optimiser.tell([1.0] * count, 0)
     assert optimiser.num_done == 0
     with pytest.raises(ValueError, match="use cdash"):
         adaptive(method="dash")

@@ -54,7 +54,7 @@ def test_every_read_and_measurement_is_a_document(RE, documents):
     assert run.start["plan_args"]["num_steps"] == 5
     assert run.start["num_points"] == 17
     assert run.start["sample"] == "beads"
-    assert (run.start["cdash_version"], run.start["format_version"]) == (cdash_plans.__version__, 1)
+    assert (run.start["cdash_version"], run.start["format_version"]) == (cdash_plans.__version__, 2)
     assert run.configuration("slm")["grating_period"] == 4
     assert run.stop["reason"].startswith("The signal rose")
 

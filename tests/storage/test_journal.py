@@ -148,11 +148,11 @@ def test_finding_runs(RE, tmp_path):
 
 
 def test_a_newer_format_is_refused(journal, tmp_path):
-    (tmp_path / "store.json").write_text('{"format_version": 2}')
-    with pytest.raises(StoreError, match=r"format version 2.*Upgrade"):
+    (tmp_path / "store.json").write_text('{"format_version": 3}')
+    with pytest.raises(StoreError, match=r"format version 3.*Upgrade"):
         open_store(tmp_path)
     assert [path.name for path in tmp_path.iterdir()] == ["store.json"]
     documents = list(JournalRun(journal).documents())
-    documents[0][1]["format_version"] = 2
-    with pytest.raises(StoreError, match="format version 2"):
+    documents[0][1]["format_version"] = 3
+    with pytest.raises(StoreError, match="format version 3"):
         replay(documents)

@@ -1,14 +1,22 @@
-"""A store of format 1, as it was written. Never make it anew: every release must read this one."""
+"""Stores as each format was written. Never make them anew: every release must read these."""
 
 import json
 import shutil
 from pathlib import Path
 
 import numpy as np
+from bench import Bench
 from PIL import Image
 
 from cdash_cli.main import main
-from cdash_plans import load_calibration, load_correction, load_image, open_store, replay
+from cdash_plans import (
+    load_calibration,
+    load_correction,
+    load_image,
+    open_store,
+    replay,
+    resume_correction,
+)
 
 HERE = Path(__file__).parent
 EXPECTED = json.loads((HERE / "store_v1.json").read_bytes())
@@ -45,3 +53,26 @@ def test_every_run_of_format_1_exports(tmp_path):
     )
     # Another processor may round a pixel the other way, also across the wrap.
     assert np.isin(np.abs(panel - shown), (0, 1, 253, 254, 255)).all()
+
+
+def test_an_adaptive_run_of_format_1_resumes_by_its_own_revision(RE, documents, tmp_path):
+    with open_store(shutil.copytree(HERE / "store_v1", tmp_path / "store")) as store:
+        old = list(store.find(3).documents())
+        broken_off = [*old[: len(old) // 2], old[-1]]
+    bench = Bench()
+    resume = resume_correction(bench.pmt, bench.slm, broken_off, photodiode=bench.photodiode)
+    correction = RE(resume).plan_result
+    plan_args = documents[0][1]["plan_args"]
+    assert (plan_args["strategy"], plan_args["revision"]) == ("adaptive", 1)
+    np.testing.assert_allclose(replay(documents).weights, correction.weights, rtol=1e-9)
+
+
+def test_the_store_of_format_2_opens_and_replays(tmp_path):
+    """An adaptive run that failed while the laser was dimmed, and its resumption."""
+    expected = json.loads((HERE / "store_v2.json").read_bytes())
+    with open_store(shutil.copytree(HERE / "store_v2", tmp_path / "store")) as store:
+        assert [run.stop["exit_status"] for run in store.catalog.values()] == ["fail", "success"]
+        for uid, run in store.catalog.items():
+            weights = np.array(expected[uid]).view(complex)
+            for correction in (replay(run), load_correction(run)):
+                np.testing.assert_allclose(correction.weights, weights, rtol=1e-9, atol=1e-12)

@@ -9,8 +9,6 @@ from .spectrum import Spectrum
 
 # A mode this many variances above its noise speaks for itself, whatever the spectrum expects.
 _OUTSTANDING = 4.0
-# Strong modes have more to lose as their measurements age, and so come up again sooner.
-_STRONG_AGEING = 0.2
 # The best focus keeps sliding, so an iteration costs every mode this share of the mean power.
 _DRIFT = 0.1
 # Speckle has its power somewhere, even while no single mode shows above the noise.
@@ -41,9 +39,15 @@ class Estimates:
         The estimates: a mode that is lost in noise stays near its start.
     measured
         Whether each mode has been.
+    doubt
+        The variance of each weight.
     """
 
-    def __init__(self, frequencies: NDArray[np.int64], start: NDArray[np.complex128]) -> None:
+    def __init__(
+        self, frequencies: NDArray[np.int64], start: NDArray[np.complex128], strong_ageing: float
+    ) -> None:
+        self._strong_ageing = strong_ageing
+        self._profile: NDArray[np.float64] | float = 1.0
         self._spectrum = Spectrum(frequencies)
         self._start = start.copy()
         self._start_variance = _power(start)
@@ -55,9 +59,10 @@ class Estimates:
         self.measured = np.zeros(len(start), dtype=bool)
         self.update(Age(0, 0))
 
-    def expect_speckle(self, belief: float) -> None:
+    def expect_speckle(self, belief: float, profile: NDArray[np.float64] | None) -> None:
         """Go by a `belief`, from 0 to 1, that the run began in speckle and not in a focus."""
         self._least_power = belief * _SPECKLE_POWER / len(self._start)
+        self._profile = 1.0 if profile is None else profile
         if not self.measured[0]:
             self._start[0] *= _SPECKLE_PISTON**belief
 
@@ -77,18 +82,19 @@ class Estimates:
             self._spectrum.note(mode, abs(self._means[mode]) ** 2, gain * variance)
 
     def update(self, now: Age) -> None:
+        hidden = min(self._least_power, _HIDDEN * self._noise) * self._profile
         expected = np.maximum(
-            self._spectrum.expected_powers() + min(self._least_power, _HIDDEN * self._noise),
+            self._spectrum.expected_powers() + hidden,
             _power(self._means) - _OUTSTANDING * self._variances,
         )
         prior = expected + self._start_variance
         self.weights = self._start + self._means * (prior / (prior + self._variances))
-        at_stake = _STRONG_AGEING * _power(self.weights)
+        at_stake = self._strong_ageing * _power(self.weights)
         growth, iterations = np.array(now)[:, None] - self._measured_at
         drift = _DRIFT * _power(self.weights).mean()
         self._aged = self._variances + (expected + at_stake) * growth + drift * iterations
         prior += at_stake
-        self._doubt = np.where(self.measured, prior * self._aged / (prior + self._aged), prior)
+        self.doubt = np.where(self.measured, prior * self._aged / (prior + self._aged), prior)
 
     def shares(self) -> NDArray[np.float64]:
         """Each mode's share of the correction's power."""
@@ -97,7 +103,7 @@ class Estimates:
 
     def most_doubtful(self) -> int:
         """The mode whose error costs the most signal."""
-        doubt = np.where(self.shares() > _LARGEST_SHARE, -1, self._doubt)
+        doubt = np.where(self.shares() > _LARGEST_SHARE, -1, self.doubt)
         return int(np.argmax(doubt >= (1 - _TIE) * doubt.max()))
 
 

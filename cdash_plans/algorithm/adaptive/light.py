@@ -17,10 +17,12 @@ class Light:
         The power that the whole correction should give now.
     smooth, highest
         A slower mean of that, and the most that it has been.
+    excitation
+        That of the latest reads, to which the noise applies.
     """
 
     def __init__(self) -> None:
-        self.level = self.smooth = self.highest = 1.0
+        self.level = self.smooth = self.highest = self.excitation = 1.0
         self._scatter = self._repeat_scatter = 0.0
         self._num_levels = self._num_repeats = 0
 
@@ -33,15 +35,22 @@ class Light:
         """
         return max(min(self._scatter, _REPEAT_MARGIN * self._repeat_scatter), _QUIETEST)
 
-    @property
-    def glance_noise(self) -> float:
+    def glance_noise(self, share_of_scatter: float) -> float:
         """The `noise` of three reads that are as good as two and the level that was expected."""
-        return 1.5 * self.noise + 0.7 * self._scatter
+        return 1.5 * self.noise + share_of_scatter * self._scatter
 
     @property
     def photons(self) -> float:
         """The two-photon count of a read that would be this noisy."""
         return self.smooth**2 / (4 * self.noise)
+
+    def note_excitation(self, excitation: float) -> None:
+        """Signals are scaled to the full power, so their shot noise grows as the light falls."""
+        if excitation != self.excitation:
+            factor = self.excitation / excitation
+            self._scatter += min(self.noise, self._scatter) * (factor - 1)
+            self._repeat_scatter *= factor
+            self.excitation = excitation
 
     def note_repeat(self, first: float, second: float) -> None:
         self._num_repeats += 1

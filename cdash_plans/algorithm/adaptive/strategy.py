@@ -12,20 +12,20 @@ from ..phase_stepping import PhaseFit, fit_phase_steps, step_phases
 from ..probes import Measurement, Probe, linked_steps, require_readings
 from ..settings import Settings
 from ..wavefront import Wavefront
+from .economy import Economy
 from .estimates import Age, Estimates
 from .light import Light
+from .opening import COARSE_MODES, Opening
+from .tuning import REVISIONS
 
-# The constants of this package were chosen on other seeds than the benchmark's.
-# The first measurements tell speckle from a focus, and the first half of them the noise.
-_OPENING = 16
-_REPEAT_EVERY = 16
-# `_speckle` comes to about 0 for a focus and 1 for speckle. Within this range it is unclear.
-_SPECKLE_RANGE = 0.4, 0.7
+# The first measurements all repeat a read, to learn the noise.
+_REPEAT_UNTIL = COARSE_MODES // 2
 # Below this count, shot noise outweighs the test beam's own speckle, and a stronger test pays.
 _BRIGHT = 270.0
-_DIM_TEST_FRACTION = 0.4
-# Glances need one spot to dominate, and a whole measurement now and then to check its level.
-_GLANCES_FROM, _GLANCE_LEVEL, _WHOLE_EVERY = 40, 2.0, 8
+# From the first level on, the weights stand out of the noise. From the second, one spot dominates.
+_CLEAR_LEVEL, _SPOT_LEVEL = 2.5, 3.0
+# Glances need a whole measurement now and then, to check the level.
+_WHOLE_EVERY = 8
 _GLANCE_MEMORY = 0.15
 _GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
 # Too much shrinkage costs more than too little, since it starves the spot that should grow.
@@ -65,10 +65,14 @@ class AdaptiveStrategy:
         self._most_measurements = settings.num_modes * settings.num_iterations - (start is None)
         if start is None or not start.any():
             start = np.eye(1, settings.num_modes, dtype=np.complex128)[0]
-        self._estimates = Estimates(frequencies, start / np.linalg.norm(start))
+        self._tuning = tuning = REVISIONS[settings.revision]
+        start = start / np.linalg.norm(start)
+        self._estimates = Estimates(frequencies, start, tuning.strong_ageing)
+        self._opening = Opening(frequencies, settings.nonlinearity, tuning.survey_modes)
+        self._economy = Economy(settings.nonlinearity)
         self._light = Light()
         self._num_done = self._num_dark = self._num_reads = 0
-        self._speckle = 0.0
+        self._noise_trust = _NOISE_TRUST
         self._choice = self._choose()
 
     @property
@@ -80,6 +84,10 @@ class AdaptiveStrategy:
     def correction(self) -> Wavefront:
         return Wavefront(self._frequencies, self._scale() * self._estimates.weights)
 
+    @property
+    def excitation(self) -> float:
+        return self._economy.excitation
+
     def ask(self) -> Probe:
         choice, reference = self._choice, self._estimates.weights.copy()
         reference[choice.mode] = 0
@@ -87,7 +95,7 @@ class AdaptiveStrategy:
         steps = linked_steps(wavefront, choice.mode, choice.test_fraction, choice.phases)
         return Probe(self._iteration(), choice.mode, steps)
 
-    def tell(self, signals: Sequence[float]) -> Measurement:
+    def tell(self, signals: Sequence[float], excitation: float) -> Measurement:
         choice, iteration, settings = self._choice, self._iteration(), self._settings
         require_readings(signals, len(choice.phases))
         if not np.isfinite(signals).all():
@@ -102,11 +110,16 @@ class AdaptiveStrategy:
         if not self._num_done and self._unit < _DARK * fit.mean_power:
             self._unit = fit.mean_power
         self._num_reads += len(signals)
+        if self._tuning.knows_excitation:
+            self._light.note_excitation(excitation)
         if self._unit:
             self._learn(fit, powers / self._unit)
         else:
             self._num_dark += 1
         self._choice = self._choose()
+        # Light that the noise estimate knows nothing of would be trusted too much.
+        if self._tuning.knows_excitation:
+            self._economise()
         weight = complex(self._scale() * self._estimates.weights[choice.mode])
         return Measurement(iteration, choice.mode, fit, weight)
 
@@ -117,25 +130,33 @@ class AdaptiveStrategy:
             # Darkness teaches nothing, so try one mode after another until there is light.
             minor = np.flatnonzero(shares < 0.6)
             mode = int(minor[self._num_dark % len(minor)])
-        share, photons = float(shares[mode]), self._light.photons
-        boost = max(_DIM_TEST_FRACTION - settings.test_fraction, 0) / (1 + photons / _BRIGHT)
+        elif self._opening.surveying:
+            mode = int(np.flatnonzero(~estimates.measured & (shares < 0.5))[-1])
+        share, photons, tuning = float(shares[mode]), self._light.photons, self._tuning
+        dim_fraction = tuning.dim_test_fractions[bool(self._light.smooth > _SPOT_LEVEL)]
+        boost = max(dim_fraction - settings.test_fraction, 0) / (1 + photons / _BRIGHT)
         # The test beam stays the weaker at the spot, since the fit cannot tell the two apart.
         f = min(settings.test_fraction + boost, (1 - share) / (1 + share), 0.5)
 
         phases = step_phases(settings.num_steps).tolist()
-        if done < _OPENING // 2 or done % _REPEAT_EVERY == 0:
+        if done < _REPEAT_UNTIL or done % tuning.repeat_every == 0:
             phases = [*phases, phases[-1]][: self._reads_left()]
         elif (
             settings.num_steps == 3
             and photons > _BRIGHT
-            and done >= _GLANCES_FROM
-            and self._light.smooth > _GLANCE_LEVEL
+            and done >= tuning.glances_from
+            and self._light.smooth > tuning.glance_level
             and done % _WHOLE_EVERY
             and not (estimates.measured[mode] or share)
         ):
             # Turned from mode to mode, so that an error in the level does not add up in one place.
             phases = [(_GOLDEN_ANGLE * done + step) % math.tau for step in (0, math.pi / 2)]
         return _Choice(mode, f, (1 - f) * (1 - share), f * share, phases)
+
+    def _economise(self) -> None:
+        light, doubt = self._light, float(self._estimates.doubt[self._choice.mode])
+        progress = self._num_reads / (self._num_reads + self._reads_left())
+        self._economy.reconsider(doubt, light.smooth, light.noise * light.excitation, progress)
 
     def _fit_glance(self, powers: NDArray[np.float64]) -> PhaseFit:
         """The fit of two reads a quarter wave apart, with the reference's power taken as known."""
@@ -161,13 +182,13 @@ class AdaptiveStrategy:
 
         reference = max(fit.v_plus**2 / self._unit, choice.reference_part * light.smooth / 2)
         amplitude = fit.weight / self._unit / math.sqrt(f * reference)
-        noise = light.glance_noise if glance else light.noise
-        variance = _NOISE_TRUST * noise / (num_steps * f * reference)
+        noise = light.glance_noise(self._tuning.glance_scatter) if glance else light.noise
+        variance = self._noise_trust * noise / (num_steps * f * reference)
         is_new = not (estimates.measured[choice.mode] or choice.test_part)
         self._num_done += 1
-        now = Age(_growth(light.highest), self._num_done / self._settings.num_modes)
+        now = Age(self._growth(), self._num_done / self._settings.num_modes)
         estimates.add(choice.mode, amplitude, variance, now)
-        if self._num_done <= _OPENING:
+        if not self._opening.over:
             self._watch_opening(powers)
         elif light.smooth < _LOST_FOCUS:
             estimates.restore_piston()
@@ -176,12 +197,19 @@ class AdaptiveStrategy:
             light.expect_rise(estimates.weights[choice.mode])
 
     def _watch_opening(self, powers: NDArray[np.float64]) -> None:
-        """A test beam costs a focus part of its signal, and speckle nothing."""
-        f, order = self._choice.test_fraction, self._settings.nonlinearity
-        loss = 1 - np.mean(powers[: self._settings.num_steps] ** order)
-        self._speckle += (1 - loss / max(1 - (1 - f) ** order - f**order, f)) / _OPENING
-        if self._num_done == _OPENING:
-            self._estimates.expect_speckle(float(np.interp(self._speckle, _SPECKLE_RANGE, (0, 1))))
+        opening, light = self._opening, self._light
+        in_the_noise = light.photons < _BRIGHT and light.smooth < _CLEAR_LEVEL
+        opening.note(powers[: self._settings.num_steps], self._choice.test_fraction, in_the_noise)
+        if opening.over:
+            profile = opening.profile()
+            self._estimates.expect_speckle(opening.belief_in_speckle, profile)
+            if profile is not None:
+                self._noise_trust = self._tuning.narrow_noise_trust
+
+    def _growth(self) -> float:
+        """Most happens while one spot comes to dominate, and a little as the level rises on."""
+        tuning, level = self._tuning, self._light.highest
+        return float(tuning.growth * (1 - level**-tuning.growth_pace) + 0.05 * math.log(level))
 
     def _reads_left(self) -> int:
         return self._most_measurements * self._settings.num_steps - self._num_reads
@@ -192,8 +220,3 @@ class AdaptiveStrategy:
 
     def _scale(self) -> float:
         return self._unit or 1.0
-
-
-def _growth(level: float) -> float:
-    """Most happens while one spot comes to dominate, and a little as long as the level rises."""
-    return float(0.4 * (1 - level**-2.5) + 0.05 * math.log(level))

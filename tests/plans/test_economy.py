@@ -1,0 +1,123 @@
+"""The adaptive strategy dims the laser, and never raises it above the user's power."""
+
+import numpy as np
+import pytest
+from bench import Bench
+from bluesky.utils import FailedStatus, RunEngineInterrupted
+
+from cdash_plans import replay, resume_correction
+from cdash_plans.storage.record import RunRecord
+
+WITH_AND_WITHOUT_PHOTODIODE = pytest.mark.parametrize("devices", [{}, {"photodiode": None}])
+
+
+def speckled():
+    return Bench(rms=2.5)
+
+
+def plan(bench, **options):
+    return bench.plan(**{"strategy": "adaptive", "num_modes": 36, "num_iterations": 3} | options)
+
+
+def pupil_powers(record, stream):
+    """Relative to the start, as the plan knows them."""
+    field = "photodiode" if "photodiode" in record.rows(stream)[0] else "laser_power"
+    return record.column(stream, field) / record.column("reference", field)[0]
+
+
+@WITH_AND_WITHOUT_PHOTODIODE
+def test_it_dims_and_ends_at_the_full_power(RE, documents, devices):
+    bench = speckled()
+    correction = RE(plan(bench, **devices)).plan_result
+    record = RunRecord(documents)
+    powers = pupil_powers(record, "phase_steps")
+    assert 0.35 < powers.min() < 0.7
+    assert record.rows("primary")[-1]["dose"] < 0.85 * len(powers)
+    np.testing.assert_allclose(pupil_powers(record, "reference"), 1, atol=0.03)
+    assert bench.power == 10
+    assert not record.rows("rejected")
+    np.testing.assert_allclose(replay(documents).weights, correction.weights, rtol=1e-9)
+    undimmed = RE(plan(speckled(), **devices, laser=None)).plan_result
+    assert correction.enhancement > 0.95 * undimmed.enhancement > 10
+
+
+def test_a_limit_that_stops_the_dimming_does_not_raise_the_power_later(RE):
+    bench = Bench(rms=2.5, limits=(8, 50))
+    RE(plan(bench, photodiode=None))
+    assert (min(bench.powers), max(bench.powers)) == (8, pytest.approx(10))
+
+
+@WITH_AND_WITHOUT_PHOTODIODE
+def test_max_signal_holds_while_the_power_comes_back(RE, documents, devices):
+    bench = speckled()
+    RE(plan(bench, **devices))
+    cap = 0.4 * RunRecord(documents).column("phase_steps", "pmt").max()
+    documents.clear()
+    bench = speckled()
+    RE(plan(bench, **devices, max_signal=cap))
+    assert RunRecord(documents).column("phase_steps", "pmt").max() < 1.5 * cap
+    assert 0.4 * cap < bench.signal() < cap
+
+
+def test_max_dose_allows_for_the_last_reads_at_full_power(RE, documents):
+    bench, dose = speckled(), []
+    bench.hooks["photodiode"] = lambda _: dose.append(bench.light * bench.transmission)
+    RE(plan(bench, max_dose=90))
+    assert pupil_powers(RunRecord(documents), "phase_steps")[-1] < 0.9
+    assert 70 < np.sum(np.square(dose)) / dose[0] ** 2 <= 90
+
+
+@pytest.mark.parametrize("after", ["set", "save"])
+def test_a_power_set_while_dimmed_is_never_exceeded(RE, after):
+    """A pause after "save" falls between a measurement and the steering that follows it."""
+    bench = speckled()
+
+    def pause_when_dimmed(message):
+        moves_laser = message.obj is bench.laser.setpoint
+        if bench.power < 7.5 and message.command == after and not moves_laser:
+            RE.msg_hook = None
+            RE.loop.create_task(RE._request_pause_coro())
+
+    RE.msg_hook = pause_when_dimmed
+    with pytest.raises(RunEngineInterrupted):
+        RE(plan(bench, photodiode=None))
+    bench.laser.setpoint.set(3).wait()
+    bench.powers.clear()
+    RE.resume()
+    assert max(bench.powers) == pytest.approx(3)
+    assert bench.power == 3
+
+
+def test_steering_does_not_undo_a_power_set_just_before_it(RE):
+    bench = Bench()
+
+    def pause_at_an_event(message):
+        if bench.calls["pmt"] > 14 and message.command == "create":
+            RE.msg_hook = None
+            RE.loop.create_task(RE._request_pause_coro())
+
+    def sag(number):
+        bench.laser_health = 0.9 if number > 12 else 1.0
+
+    RE.msg_hook, bench.hooks["slm"] = pause_at_an_event, sag
+    with pytest.raises(RunEngineInterrupted):
+        RE(bench.plan())
+    bench.laser.setpoint.set(3).wait()
+    bench.powers.clear()
+    RE.resume()
+    assert max(bench.powers) < 5
+
+
+def test_a_run_that_failed_while_dimmed_resumes_to_the_same_weights(RE, documents):
+    whole = RE(plan(speckled(), photodiode=None)).plan_result
+    documents.clear()
+    broken, mended = speckled(), speckled()
+    broken.hooks["pmt"] = lambda number: 1 / 0 if broken.power < 7.5 else None
+    with pytest.raises(FailedStatus, match="ZeroDivisionError"):
+        RE(plan(broken, photodiode=None))
+    assert (broken.is_open, broken.power) == (False, 10)
+    failed = [*documents]
+    documents.clear()
+    resumed = RE(resume_correction(mended.pmt, mended.slm, failed, laser=mended.laser)).plan_result
+    np.testing.assert_allclose(resumed.weights, whole.weights, rtol=1e-9, atol=1e-9)
+    np.testing.assert_allclose(replay(documents).weights, resumed.weights, rtol=1e-9)
