@@ -63,10 +63,16 @@ def hologram(size: int, repeats: int) -> str:
     step = PhaseStep(Wavefront(mode_frequencies(256), weights), (2, 3), 0.2, 1.0)
     encoder = Encoder(instant_rig(size)["slm"].encoding)
     panel, field, phi_slm = encoder.frame(step), step.field(size), plain_phi_slm(size)
+
+    def one_mode() -> None:
+        encoder._find_peaks()  # The clamp's share of what the three steps have in common.
+        for _ in range(3):
+            encoder.draw(step, panel)
+
     plain, ours = _medians(
-        repeats * 5,
+        repeats * 15,
         lambda: timeit.timeit(lambda: phi_slm(field), number=2) / 2,
-        lambda: timeit.timeit(lambda: encoder.draw(step, panel), number=40) / 40,
+        lambda: timeit.timeit(one_mode, number=15) / 45,
     )
     return f"{plain / ours:.0f} times faster ({ours * 1e3:.3f} ms against {plain * 1e3:.1f} ms)"
 

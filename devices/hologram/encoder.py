@@ -51,19 +51,23 @@ class Encoder:
         # Integers with zero mean: a mean would add a phase that varies with the depth.
         teeth = 2 * ((np.arange(encoding.shape[1]) - columns.start) % period) - (period - 1)
         sawtooth = teeth / (2 * period)
-        self._sawtooth = sawtooth[columns].astype(np.float32)
+        self._sawtooth = _zeros(size)
+        self._sawtooth[:] = sawtooth[columns]
 
         self._bins, self._grey_of_bin = encoding.levels, np.empty(0, np.uint16)
         if encoding.phase_table is not None:
             self._bins = min(32 * encoding.levels, 2**16)
             self._grey_of_bin = encoding.phase_table.inverse(self._bins)
-        self._flatness = np.full((1, size), _PISTON, np.float32)
-        if encoding.flatness_map is not None:
-            self._flatness = self._flatness + encoding.flatness_map.waves[rows, columns]
+        flatness = encoding.flatness_map
+        self._flatness = _zeros(1 if flatness is None else size, size)
+        self._flatness[:] = _PISTON + (0 if flatness is None else flatness.waves[rows, columns])
 
         self._background = self._grey(_PISTON + self._depth.darkest_depth * sawtooth)
         self._reference: Wavefront | None = None
         self._field = _zeros(2, size, _padded(size))
+        self._peaks = _zeros(-(-size // kernels.TILE[0]), _padded(size) // kernels.TILE[1])
+        self._intensities = _zeros(size * _padded(size))
+        self._rows = _zeros(2, _padded(size))
 
     def check(self, target: object) -> None:
         """Raise if `target` cannot be shown."""
@@ -116,18 +120,18 @@ class Encoder:
         step = target if isinstance(target, PhaseStep) else PhaseStep(target, (0, 0), 0, 0)
         self._load(step.reference)
         size, alpha = encoding.pattern_size, encoding.power_fraction
-        down = _times(step.test_amplitude, _planar_wave(step.frequency[0], size))
-        across = _planar_wave(step.frequency[1], size)
-        mixture = (self._field, step.reference_amplitude, down, across)
+        down, across = _planar_wave(step.frequency[0], size), _planar_wave(step.frequency[1], size)
+        beams = (self._field, step.reference_amplitude, step.test_amplitude, down, across)
         if step.phase_only:
             gain, level = 0.0, alpha
         else:
             mean = self._mean_intensity(step)
-            gain, level = self._kernels.clamp_and_adjust(*mixture, mean, alpha), 0.0
+            clamp = self._kernels.clamp_and_adjust
+            gain, level = clamp(*beams, self._peaks, self._intensities, mean, alpha), 0.0
         floor = self._depth.floor
         rows, columns = encoding.window
         self._kernels.write_pattern(
-            *mixture,
+            *beams,
             gain / (1 - floor),
             (level - floor) / (1 - floor),
             self._depth_polynomial,
@@ -136,6 +140,7 @@ class Encoder:
             self._flatness,
             self._bins,
             self._grey_of_bin,
+            self._rows,
             panel,
             rows.start,
             columns.start,
@@ -162,7 +167,12 @@ class Encoder:
         self._kernels.down_columns(profiles, basis, self._field)
         if reference.phase_only:
             self._kernels.keep_phase(self._field)
+        else:
+            self._find_peaks()
         self._reference = reference
+
+    def _find_peaks(self) -> None:
+        self._kernels.find_peaks(self._field, self._peaks)
 
     def _grey(self, waves: NDArray[Any]) -> Frame:
         encoding = self.encoding
@@ -187,11 +197,6 @@ def _zeros(*shape: int) -> NDArray[np.float32]:
 
 def _planar(values: NDArray[np.complex128]) -> NDArray[np.float32]:
     return np.array([values.real, values.imag], dtype=np.float32, order="C")
-
-
-def _times(factor: complex, planar: NDArray[np.float32]) -> NDArray[np.float32]:
-    rotation = np.array([[factor.real, -factor.imag], [factor.imag, factor.real]], np.float32)
-    return rotation @ planar
 
 
 @lru_cache(maxsize=1024)

@@ -19,13 +19,21 @@ Singles = NDArray[np.float32]
 f32 = np.float32
 _TINY = f32(1e-30)
 _ROWS_IN_CACHE = 8
-# The last round skips the rows that would not reach the clamp even at this multiple of the gain.
+TILE = _TILE_ROWS, _TILE_COLUMNS = 8, 32
+# The tiles that are gathered for one round serve the next too, if the gain rises by less than this.
 _GAIN_MARGIN = 1.05
+# A longer sum would be too coarse in single precision.
+_SUMMED_AT_ONCE = 4096
+# Unsigned, since the test for a negative index keeps a loop from vectorising.
+_index: Any = np.uint64
+# All but approximate reciprocals, which take longer than a division.
+_FAST_MATH = {"nnan", "ninf", "nsz", "contract", "reassoc"}
+_BEAMS = "f4[:, :, ::1], f4, c8, f4[:, ::1], f4[:, ::1]"
 
 
 def _compiled(*signatures: str) -> Callable[[Any], Any]:
     def compile_now(function: Any) -> Any:
-        options: dict[str, Any] = {"nogil": True, "fastmath": True, "error_model": "numpy"}
+        options: dict[str, Any] = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
         try:
             return njit(list(signatures), cache=True, **options)(function)
         except RuntimeError:  # No folder can hold the cache.
@@ -34,7 +42,7 @@ def _compiled(*signatures: str) -> Callable[[Any], Any]:
     return compile_now
 
 
-_inlined = njit(inline="always", fastmath=True, error_model="numpy")
+_inlined = njit(inline="always", fastmath=_FAST_MATH, error_model="numpy")
 
 
 @_inlined
@@ -56,6 +64,20 @@ def _angle_in_waves(arctan: Any, real: Any, imag: Any) -> Any:
     squared = ratio * ratio
     below_axis = f32(0.125) - ratio * _two_polynomials(arctan, squared * squared, squared)
     return math.copysign(f32(0.25) - math.copysign(below_axis, real), imag)
+
+
+@_inlined
+def _test_in_row(test: Any, down: Any, y: Any) -> Any:
+    real, imag = down[0, y], down[1, y]
+    return test.real * real - test.imag * imag, test.real * imag + test.imag * real
+
+
+@_inlined
+def _both_beams(field: Any, amplitude: Any, a: Any, b: Any, across: Any, y: Any, x: Any) -> Any:
+    """U1 at one pixel, in a row where the test beam is (a + ib) across."""
+    u = amplitude * field[0, y, x] + a * across[0, x] - b * across[1, x]
+    v = amplitude * field[1, y, x] + a * across[1, x] + b * across[0, x]
+    return u, v
 
 
 @_compiled("void(f4[:, :, ::1], f4[:, ::1], f4[:, :, ::1])")
@@ -117,50 +139,101 @@ def keep_phase(field: Singles) -> None:
             imag[x] *= scale
 
 
-@_compiled("f8(f4[:, :, ::1], f4, f4[:, ::1], f4[:, ::1], f8, f8)")
+@_compiled("void(f4[:, :, ::1], f4[:, ::1])")
+def find_peaks(field: Singles, peaks: Singles) -> None:
+    """The highest intensity in each `TILE` of `field`."""
+    size, width = field.shape[1], _index(field.shape[2])
+    highest = np.empty(width, f32)
+    # Positive floats have the order of their bits, and a maximum of integers vectorises.
+    bits, peak_bits = highest.view(np.int32), peaks.view(np.int32)
+    for band in range(peaks.shape[0]):
+        highest[:] = 0
+        for y in range(band * _TILE_ROWS, min((band + 1) * _TILE_ROWS, size)):
+            for x in range(width):
+                real, imag = field[0, _index(y), x], field[1, _index(y), x]
+                highest[x] = max(highest[x], real * real + imag * imag)
+        for tile in range(peaks.shape[1]):
+            peak, left = np.int32(0), _index(tile * _TILE_COLUMNS)
+            for x in range(_index(_TILE_COLUMNS)):
+                peak = max(peak, bits[left + x])
+            peak_bits[band, tile] = peak
+
+
+@_inlined
+def _gather_intensities(beams: Any, peaks: Any, least_peak: Any, gathered: Any) -> Any:
+    """Copy U1's intensity in the tiles that reach `least_peak`. Returns the count of pixels."""
+    field, amplitude, test, down, across = beams
+    count = _index(0)
+    for band in range(peaks.shape[0]):
+        for tile in range(peaks.shape[1]):
+            if peaks[band, tile] < least_peak:
+                continue
+            left = _index(tile * _TILE_COLUMNS)
+            for y in range(band * _TILE_ROWS, min((band + 1) * _TILE_ROWS, field.shape[1])):
+                a, b = _test_in_row(test, down, y)
+                for x in range(_index(_TILE_COLUMNS)):
+                    u, v = _both_beams(field, amplitude, a, b, across, _index(y), left + x)
+                    gathered[count + x] = u * u + v * v
+                count += _index(_TILE_COLUMNS)
+    return count
+
+
+@_compiled(f"f8({_BEAMS}, f4[:, ::1], f4[::1], f8, f8)")
 def clamp_and_adjust(
-    field: Singles, amplitude: float, down: Singles, across: Singles, mean: float, alpha: float
+    field: Singles,
+    amplitude: float,
+    test: complex,
+    down: Singles,
+    across: Singles,
+    peaks: Singles,
+    scratch: Singles,
+    mean: float,
+    alpha: float,
 ) -> float:
-    """The gain on U1's intensity after three rounds, for U1 = amplitude field + down x across.
+    """The gain on the intensity of U1 = amplitude field + test down x across, after three rounds.
 
     `mean` is U1's mean intensity. A round can only raise the gain, so the three collapse into one
-    gain and one clamp at 1, and each needs to know only how much the clamp cuts off.
+    gain and one clamp at 1, and each needs to know only how much the clamp cuts off. Few tiles can
+    reach it, since the test beam adds no more than its own amplitude to their `peaks`.
     """
-    size = field.shape[1]
-    across_real, across_imag = across[0], across[1]
-    gain = first_gain = alpha / mean
-    near_clamp = np.ones(size, np.bool_)
+    gain, count = alpha / mean, _index(0)
+    complete_above = 2 / gain
     for _ in range(2):
-        ceiling, margin = f32(1 / gain), f32(1 / (_GAIN_MARGIN * first_gain))
+        ceiling = f32(1 / gain)
+        if ceiling < complete_above:
+            complete_above = ceiling / _GAIN_MARGIN
+            needed = max(math.sqrt(complete_above) - abs(test), 0) / max(amplitude, 1e-9)
+            beams = field, amplitude, test, down, across
+            count = _gather_intensities(beams, peaks, needed**2, scratch)
         cut_off = 0.0
-        for y in range(size):
-            if not near_clamp[y] and ceiling >= margin:
-                continue
-            real, imag = field[0, y], field[1, y]
-            a, b = down[0, y], down[1, y]
-            above_ceiling = above_margin = f32(0)
-            for x in range(real.size):
-                u = amplitude * real[x] + a * across_real[x] - b * across_imag[x]
-                v = amplitude * imag[x] + a * across_imag[x] + b * across_real[x]
-                above_ceiling += max(u * u + v * v - ceiling, f32(0))
-                above_margin += max(u * u + v * v - margin, f32(0))
-            cut_off += float(above_ceiling)
-            near_clamp[y] = above_margin > 0
-        gain = alpha / max(mean - cut_off / (size * size), 1e-3 * mean)
+        for first in range(_index(0), count, _index(_SUMMED_AT_ONCE)):
+            part, intensities = f32(0), scratch[first : min(first + _index(_SUMMED_AT_ONCE), count)]
+            for n in range(intensities.size):
+                part += max(intensities[n] - ceiling, f32(0))
+            cut_off += float(part)
+        gain = alpha / max(mean - cut_off / field.shape[1] ** 2, 1e-3 * mean)
     return gain
+
+
+@_inlined
+def _bin(share: Any, waves: Any, depth_polynomial: Any, tooth: Any, bins: Any) -> Any:
+    root = np.sqrt(abs(share - share * share))
+    depth = _two_polynomials(depth_polynomial, share - f32(0.5), root)
+    return np.int32(np.int32(np.rint((waves + depth * tooth) * f32(bins))) & np.int32(bins - 1))
 
 
 @_compiled(
     *(
-        "void(f4[:, :, ::1], f4, f4[:, ::1], f4[:, ::1], f4, f4,"
+        f"void({_BEAMS}, f4, f4,"
         f" UniTuple(f4, {precision.depth_terms}), UniTuple(f4, {len(precision.arctan)}),"
-        f" f4[::1], f4[:, ::1], i4, u2[::1], {np.dtype(grey).name}[:, ::1], i8, i8)"
+        f" f4[::1], f4[:, ::1], i4, u2[::1], f4[:, ::1], {np.dtype(grey).name}[:, ::1], u8, u8)"
         for grey, precision in PRECISIONS.items()
     )
 )
 def write_pattern(
     field: Singles,
     amplitude: float,
+    test: complex,
     down: Singles,
     across: Singles,
     gain: float,
@@ -171,6 +244,7 @@ def write_pattern(
     flatness: Singles,
     bins: int,
     grey_of_bin: NDArray[np.uint16],
+    scratch: Singles,
     panel: NDArray[Any],
     top: int,
     left: int,
@@ -180,24 +254,22 @@ def write_pattern(
     Phases are in waves, rounded to one of `bins`, a power of two. An empty `grey_of_bin` means
     that bins are grey levels. `flatness` has one row for all, or one for each.
     """
-    size = field.shape[1]
-    across_real, across_imag = across[0], across[1]
+    size, shares, phases = _index(field.shape[1]), scratch[0], scratch[1]
     row_bins = np.empty(size, np.uint16)
     for y in range(size):
-        real, imag, flat = field[0, y], field[1, y], flatness[y % flatness.shape[0]]
-        a, b = down[0, y], down[1, y]
+        a, b = _test_in_row(test, down, y)
+        flat = y % _index(flatness.shape[0])
+        # Two loops, since the processor overlaps more pixels of a short one.
         for x in range(size):
-            u = amplitude * real[x] + a * across_real[x] - b * across_imag[x]
-            v = amplitude * imag[x] + a * across_imag[x] + b * across_real[x]
-            share = min(max(gain * (u * u + v * v) + offset, f32(0)), f32(1))
-            root = np.sqrt(abs(share - share * share))
-            depth = _two_polynomials(depth_polynomial, share - f32(0.5), root)
-            waves = _angle_in_waves(arctan, u, v) + depth * sawtooth[x] + flat[x]
-            row_bins[x] = np.int32(np.rint(waves * f32(bins))) & np.int32(bins - 1)
-        row = panel[top + y, left : left + size]
+            u, v = _both_beams(field, amplitude, a, b, across, y, x)
+            shares[x] = min(max(gain * (u * u + v * v) + offset, f32(0)), f32(1))
+            phases[x] = _angle_in_waves(arctan, u, v) + flatness[flat, x]
         if grey_of_bin.size:
             for x in range(size):
-                row[x] = grey_of_bin[row_bins[x]]
+                row_bins[x] = _bin(shares[x], phases[x], depth_polynomial, sawtooth[x], bins)
+            for x in range(size):
+                panel[top + y, left + x] = grey_of_bin[row_bins[x]]
         else:
             for x in range(size):
-                row[x] = row_bins[x]
+                grey = _bin(shares[x], phases[x], depth_polynomial, sawtooth[x], bins)
+                panel[top + y, left + x] = grey

@@ -69,6 +69,15 @@ def test_at_full_size_nearly_every_pixel_is_exact():
     assert error.mean() < 0.02
 
 
+@pytest.mark.parametrize(("alpha", "fraction"), [(0.2, 0.2), (0.4, 0.05), (0.9, 0.5), (0.2, 1)])
+def test_the_clamp_misses_no_bright_tile(alpha, fraction):
+    step = PhaseStep(random_wavefront(4, 256), (2, 3), fraction, 1.0)
+    frame = encoder(403, power_fraction=alpha, bit_depth=12).frame(step)
+    error = grey_error(frame, plain.phi_slm(step.field(403), alpha, 10), 2**12)
+    assert np.quantile(error, 0.9999) <= 1
+    assert error.mean() < 0.05
+
+
 def test_beams_that_cancel_give_darkness_and_never_a_blank():
     frame = encoder().frame(PhaseStep(Wavefront.uniform(), (0, 0), 0.5, np.pi))
     assert np.mean(np.abs(through_iris(frame * (2 * np.pi / 256), 10)) ** 2) < 0.01
