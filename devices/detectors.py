@@ -42,6 +42,12 @@ class _SoftDetector(CalibratedDevice):
         self.dark_level.put(dark_level)
         self.saturation.put(saturation or 0.0)
 
+    @property
+    def in_range(self) -> bool:
+        """Whether the latest reading is a number below the saturation."""
+        value = self.value.get()
+        return math.isfinite(value) and not 0 < self.saturation.get() <= value
+
     def trigger(self) -> CallStatus:
         """Take one reading. The status finishes when the dwell is over."""
         dwell = self.dwell.get()

@@ -1,22 +1,34 @@
-"""One frame and its readings as a single action, which spares a plan four messages a read."""
+"""A mode's frames and their readings as one action, which spares a plan most of its messages."""
 
 import threading
+import time
 from collections.abc import Sequence
 from typing import Any
 
 from .driver import CallStatus, failure_of
 
+# No further frame is begun after this many seconds, so that a plan soon has its say again.
+_LONGEST_SERIES = 0.05
+
 
 class ExposureStatus(CallStatus):
-    """When it has succeeded, `readings` holds what the detectors read."""
+    """When it has succeeded, `series` holds what the detectors read under each frame."""
 
     def __init__(self, name: str) -> None:
         super().__init__(name, dict, 0)
-        self.readings: dict[str, Any] = {}
+        self.series: list[dict[str, Any]] = []
+
+    @property
+    def readings(self) -> dict[str, Any]:
+        """Those of the last frame."""
+        return self.series[-1] if self.series else {}
 
 
 class Exposure:
     """Shows a target, triggers the detectors once it has settled, and reads them.
+
+    Of a tuple of targets it takes the first, and goes on while the detectors call their readings
+    `in_range`, time remains and nobody has called `stop`.
 
     Each stage starts from the thread on which the one before it ended, so the devices must be ours,
     which allow that. Their own timeouts apply. Detectors behind the SLM's IOC wait there for the
@@ -25,31 +37,47 @@ class Exposure:
 
     parent = None
 
-    def __init__(self, slm: Any, detectors: Sequence[Any]) -> None:
+    def __init__(self, slm: Any, detectors: Sequence[Any], also_read: Sequence[Any] = ()) -> None:
         self.name = slm.name
         self._slm, self._detectors = slm, detectors
+        self._read = [*detectors, *also_read]
         self._triggers_early = all(
             hasattr(detector, "waits_for") and detector.waits_for(slm) for detector in detectors
         )
+        self._lock = threading.Lock()
+        self._going_on: ExposureStatus | None = None
 
     def __repr__(self) -> str:
         return f"Exposure({self.name!r})"
 
     def set(self, target: object) -> ExposureStatus:
-        whole, lock = ExposureStatus(self.name), threading.Lock()
-        waiting = 1 + len(self._detectors)
+        targets = target if isinstance(target, tuple) else (target,)
+        whole, deadline = ExposureStatus(self.name), time.perf_counter() + _LONGEST_SERIES
+        with self._lock:
+            self._going_on = whole
+            shown = self._slm.set(targets[0])
+        self._read_under(shown, whole, targets[1:], deadline)
+        return whole
+
+    def stop(self, *, success: bool = False) -> None:
+        """Once this returns, no further frame is sent. The RunEngine calls it at a pause."""
+        with self._lock:
+            self._going_on = None
+
+    def _read_under(
+        self, shown: CallStatus, whole: ExposureStatus, rest: tuple[object, ...], deadline: float
+    ) -> None:
+        waiting, counting = 1 + len(self._detectors), threading.Lock()
 
         def part_done(part: CallStatus) -> None:
             nonlocal waiting
             try:
                 part.wait()
-                with lock:
+                with counting:
                     waiting -= 1
                     is_last = not waiting
                 if is_last:
-                    for detector in self._detectors:
-                        whole.readings.update(detector.read())
-                    whole.finish()
+                    self._go_on(whole, rest, deadline)
             except Exception as error:
                 whole.finish(error)
 
@@ -61,10 +89,21 @@ class Exposure:
                 except Exception as cause:
                     whole.finish(failure_of(detector.name, cause))
 
-        shown = self._slm.set(target)
         shown.add_callback(part_done)
         if self._triggers_early:
             trigger()
         else:
             shown.add_callback(trigger)
-        return whole
+
+    def _go_on(self, whole: ExposureStatus, rest: tuple[object, ...], deadline: float) -> None:
+        whole.series.append({k: v for device in self._read for k, v in device.read().items()})
+        in_range = all(getattr(detector, "in_range", False) for detector in self._detectors)
+        shown = None
+        if rest and in_range and time.perf_counter() < deadline:
+            with self._lock:
+                if self._going_on is whole:
+                    shown = self._slm.set(rest[0])
+        if shown is None:
+            whole.finish()
+        else:
+            self._read_under(shown, whole, rest[1:], deadline)

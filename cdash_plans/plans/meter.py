@@ -71,8 +71,9 @@ class Meter:
             began = time.perf_counter()
             readings: list[Reading] = []
             try:
-                for target in targets:
-                    readings.append((yield from self._read_good(target)))
+                while rest := targets[len(readings) :]:
+                    for target, first_try in zip(rest, (yield from self._read(rest)), strict=False):
+                        readings.append((yield from self._make_good(target, first_try)))
                 if self._screen.known_target is None and len(set(targets)) == 1:
                     yield from self._check_first_set(targets[0], readings)
             except _Interrupted:
@@ -114,16 +115,17 @@ class Meter:
     def _dimming(self) -> float:
         return float(self.excitation ** (1 / self._nonlinearity))
 
-    def _read(self, target: object) -> MsgGenerator[Reading]:
-        reading = yield from self._rig.read(target)
+    def _read(self, targets: Sequence[object]) -> MsgGenerator[Sequence[Reading]]:
+        """Readings for the first of `targets`, and maybe for more."""
+        readings = yield from self._rig.read_some(targets)
         if self._rig.interruptions.count != self._interruptions:
             raise _Interrupted
-        return reading
+        return readings
 
-    def _read_good(self, target: object) -> MsgGenerator[Reading]:
+    def _make_good(self, target: object, reading: Reading) -> MsgGenerator[Reading]:
+        """`reading` if it is good, and otherwise a repeat that is."""
         screen, delays = self._screen, iter(_RETRY_DELAYS)
         while True:
-            reading = yield from self._read(target)
             if not (problem := screen.fault(reading)):
                 problem = screen.surprise(reading)
                 if not problem:
@@ -133,14 +135,15 @@ class Meter:
             yield from self._reject(reading, problem, next(delays, None))
             if self._max_signal is not None and self._rig.pmt.channel.saturated(reading):
                 yield from self._scale_power(self._aim_lower(0.5))
+            (reading,) = yield from self._read([target])
 
     def _confirm(self, target: object) -> MsgGenerator[Reading | None]:
         """Two beams can truly cancel. Then the surprise comes again, right after a known frame."""
         screen = self._screen
-        control = yield from self._read(screen.known_target)
+        (control,) = yield from self._read([screen.known_target])
         if screen.fault(control) or screen.surprise(control):
             return None
-        again = yield from self._read(target)
+        (again,) = yield from self._read([target])
         return again if not screen.fault(again) and screen.surprise(again, ease=3) else None
 
     def _check_first_set(self, target: object, readings: list[Reading]) -> MsgGenerator[None]:
@@ -148,7 +151,8 @@ class Meter:
         for index, reading in enumerate(readings):
             if problem := self._screen.surprise(reading):
                 yield from self._reject(reading, problem, 0)
-                readings[index] = yield from self._read_good(target)
+                (again,) = yield from self._read([target])
+                readings[index] = yield from self._make_good(target, again)
 
     def _reject(self, reading: Reading, problem: str, delay: float | None) -> MsgGenerator[None]:
         self.num_rejected += 1

@@ -24,6 +24,8 @@ logger = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
+_MOST_AT_ONCE = 16
+
 
 class Rig:
     """Made by `connect_rig`.
@@ -51,7 +53,7 @@ class Rig:
         self.detectors = list(dict.fromkeys(detector.device for detector in detectors))
         self.devices = [*self.detectors, slm, *([laser.device] if laser else [])]
         self._triggered = [device for device in self.detectors if isinstance(device, Triggerable)]
-        # An SLM may offer to show a frame and read the detectors in one message.
+        # An SLM may offer to show several frames and read the detectors in one message.
         self._exposure = getattr(slm, "exposure_for", lambda _: None)(self.detectors)
         self._postponed: deque[tuple[Stream, Mapping[str, Any]]] = deque()
         self._fields = {name: key for detector in detectors for name, key in detector.keys.items()}
@@ -79,23 +81,30 @@ class Rig:
 
         The shutter may close in the middle: call this within `interruptions.undisturbed`.
         """
+        (reading,) = yield from self.read_some([target])
+        return reading
+
+    def read_some(self, targets: Sequence[object]) -> MsgGenerator[list[dict[str, float]]]:
+        """As `read`, for the first of `targets` and for as many more as the SLM takes at once."""
         pending = Pending()
-        exposure = self._exposure if target is not None else None
-        if target is not None:
-            status = yield from pending.set(exposure or self.slm, target)
+        exposure = self._exposure if targets[0] is not None else None
+        if exposure:
+            status = yield from pending.set(exposure, tuple(targets[:_MOST_AT_ONCE]))
+        elif targets[0] is not None:
+            yield from pending.set(self.slm, targets[0])
         yield from self.catch_up()
         yield from pending.wait()
         if exposure:
-            values = {field: item["value"] for field, item in status.readings.items()}
+            series = [{key: item["value"] for key, item in each.items()} for each in status.series]
         else:
             pending = Pending()
             yield from pending.trigger(self._triggered)
             yield from pending.wait()
-            values = yield from read(*self.detectors)
-        reading = {field: float(values[field]) for field in self._fields}
-        if self.laser:
-            reading[LASER_POWER] = self.laser.power
-        return reading
+            series = [(yield from read(*self.detectors))]
+        power = {LASER_POWER: self.laser.power} if self.laser else {}
+        return [
+            {field: float(values[field]) for field in self._fields} | power for values in series
+        ]
 
     def record(self, rows: Iterable[tuple[Stream, Mapping[str, Any]]]) -> MsgGenerator[None]:
         """Emit `rows` in order, even across a fault. A slow panel's next frame goes out first.
@@ -150,6 +159,8 @@ class Rig:
         if fault is self._recovered_from:
             return
         self._recovered_from = fault
+        if self._exposure:
+            self._exposure.stop()
         steps = [lambda _: move(self.slm, self.resting), lambda _: self.catch_up(), *more]
         if laser := self.laser:
             steps.insert(0, lambda _: laser.make_safe())

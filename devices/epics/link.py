@@ -7,6 +7,7 @@ import queue
 import threading
 import time
 import uuid
+from collections.abc import Sequence
 from typing import Any
 
 from ophyd.utils import LimitError
@@ -44,6 +45,8 @@ class Link:
         process alone.
     showing
         The latest request to the SLM in this run.
+    offers
+        The actions that the IOC has beyond those of its first release.
     """
 
     def __init__(self, prefix: str) -> None:
@@ -51,6 +54,7 @@ class Link:
         self.client = uuid.uuid4().hex[:12]
         self.staged: set[Channel] = set()
         self.showing: Showing | None = None
+        self.offers: Sequence[str] = ()
         self.last_heard = time.monotonic()
         self.grace_polls = _GRACE_POLLS
         self.heartbeat = Pv(f"{prefix}Heartbeat", on_value=self.hear)

@@ -3,7 +3,7 @@
 import logging
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -15,12 +15,15 @@ from cdash_plans.frames import GreyFrame, PhaseFrame
 from ..attenuator import AttenuatorTable
 from ..base import SoftDevice
 from ..driver import HANDOVER, CallStatus, DeviceError, DeviceTimeout, DriverThread
+from ..exposure import Exposure, ExposureStatus
 from ..hologram import Encoding
 from ..slm import _read_files
 from . import wire
 from .link import LONGEST_REQUEST, Showing, link_to
 
 logger = logging.getLogger(__name__)
+
+_Pack = Callable[[Any], dict[str, Any]]
 
 
 class _Served(Signal):
@@ -88,7 +91,7 @@ class _ServedDevice(SoftDevice):
         """Claim the rig, which the IOC refuses while another run has it."""
         if not self._link.staged:
             self._link.showing = None
-        self._ask("stage")
+        self._link.offers = self._ask("stage") or ()
         self._link.staged.add(self._channel)
         staged: list[object] = super().stage()
         return staged
@@ -163,29 +166,68 @@ class EpicsSLM(_ServedDevice):
 
     def set(self, value: Any) -> CallStatus:
         """Show `value`. The status finishes when the panel has settled."""
+
+        def show(showing: Showing, pack: _Pack) -> int:
+            return int(self._ask("show", target=pack(value), sent=showing.sent))
+
         self._check_type(value)
+        return self._send(show)
+
+    def exposure_for(self, detectors: Sequence[object]) -> Exposure | None:
+        if all(isinstance(each, _EpicsDetector) and each.waits_for(self) for each in detectors):
+            return _ServedExposure(self, detectors)
+        return super().exposure_for(detectors)
+
+    def _send(self, request: Callable[[Showing, _Pack], int]) -> CallStatus:
+        """Make a `request` that changes the frame, and returns the frame's count."""
         self._link.showing = showing = Showing()
-        status = self._later(partial(self._show, value, showing))
+
+        def in_step() -> None:
+            # Outside a run, or after an error, the IOC may hold another wavefront than we think.
+            codec, self._codec = self._codec, wire.TargetCodec()
+            in_run = self._channel in self._link.staged
+            codec = codec if in_run else wire.TargetCodec()
+            try:
+                showing.frame = request(showing, codec.pack)
+            finally:
+                showing.sent.set()
+                showing.ended.set()
+            if in_run:
+                self._codec = codec
+
+        status = self._later(in_step)
         # Hand over the GIL, or the caller's work during the settling would delay the request.
         showing.sent.wait(HANDOVER)
         return status
 
-    def _show(self, target: Any, showing: Showing) -> None:
-        # Outside a run, or after an error, the IOC may hold another wavefront than we think.
-        codec, self._codec = self._codec, wire.TargetCodec()
-        in_run = self._channel in self._link.staged
-        codec = codec if in_run else wire.TargetCodec()
-        try:
-            showing.frame = self._ask("show", target=codec.pack(target), sent=showing.sent)
-        finally:
-            showing.sent.set()
-            showing.ended.set()
-        if in_run:
-            self._codec = codec
-
     def stage(self) -> list[object]:
         self._codec = wire.TargetCodec()
         return super().stage()
+
+
+class _ServedExposure(Exposure):
+    """In a run, the IOC steps through the frames and reads the detectors for one request."""
+
+    def set(self, target: object) -> ExposureStatus:
+        slm, detectors = self._slm, self._detectors
+        if not (slm._channel in slm._link.staged and "expose" in slm._link.offers):
+            return super().set(target)
+        targets = target if isinstance(target, tuple) else (target,)
+        whole, roles = ExposureStatus(self.name), [detector._role for detector in detectors]
+
+        def expose(showing: Showing, pack: _Pack) -> int:
+            packed = [pack(each) for each in targets]
+            rows = slm._ask("expose", targets=packed, roles=roles, sent=showing.sent)
+            for *values, frame in rows:
+                for detector, value in zip(detectors, values, strict=True):
+                    detector._reading = (value, frame, time.time())
+                whole.series.append({k: v for each in detectors for k, v in each.read().items()})
+            return int(rows[-1][-1])
+
+        for each in targets:
+            slm._check_type(each)
+        slm._send(expose).add_callback(lambda status: whole.finish(status.exception()))
+        return whole
 
 
 class _EpicsDetector(_ServedDevice):
@@ -239,7 +281,7 @@ class _EpicsDetector(_ServedDevice):
 class EpicsPMT(_EpicsDetector):
     """The IOC's PMT. Beside its value it reads the count of the frame that the SLM showed."""
 
-    _section = "PMT:"
+    _section, _role = "PMT:", "pmt"
 
     def __init__(self, prefix: str, *, name: str = "pmt", **kwargs: Any) -> None:
         super().__init__(prefix, name=name, **kwargs)
@@ -248,7 +290,7 @@ class EpicsPMT(_EpicsDetector):
 class EpicsPhotodiode(_EpicsDetector):
     """The IOC's photodiode."""
 
-    _section = "Photodiode:"
+    _section, _role = "Photodiode:", "photodiode"
 
     def __init__(self, prefix: str, *, name: str = "photodiode", **kwargs: Any) -> None:
         super().__init__(prefix, name=name, **kwargs)

@@ -68,6 +68,7 @@ class SlmPvs(_DevicePvs):
         self._amplitude = database.array("MaskAmplitude", MASK_SIZE**2)
         actions = {
             "show": self._show,
+            "expose": self._expose,
             "check": self._check,
             "frame": self._frame,
             "reconfigure": self._reconfigure,
@@ -108,6 +109,9 @@ class SlmPvs(_DevicePvs):
     async def _show(self, target: dict[str, Any]) -> int:
         await self._rig.show(self._codec.unpack(target))
         return int(self._device.frame_count.get())
+
+    async def _expose(self, targets: list[dict[str, Any]], roles: list[str]) -> list[list[float]]:
+        return await self._rig.expose(tuple(map(self._codec.unpack, targets)), roles)
 
     async def _check(self, target: dict[str, Any]) -> None:
         self._device.check_value(wire.TargetCodec().unpack(target))

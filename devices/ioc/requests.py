@@ -18,6 +18,8 @@ _HARMLESS = frozenset({"roles", "report", "get", "check", "frame"})
 _REPORTS = ("read", "describe", "read_configuration", "describe_configuration")
 _BY_RECONFIGURE = ("phase_table", "efficiency_table", "flatness_map")
 _CLIENTS_AT_ONCE = 16
+# A client asks for these actions only if they are offered, since its IOC may be an older one.
+_OFFERS = ("expose",)
 
 
 class Requests:
@@ -81,7 +83,8 @@ class Requests:
                 raise RuntimeError("the IOC has ended this run: it was aborted there, or restarted")
             rig.permit(client)
         if action == "stage":
-            return await self._stage(client)
+            await self._stage(client)
+            return _OFFERS
         return await self._actions[action](**arguments)
 
     async def _roles(self) -> list[str]:

@@ -4,13 +4,14 @@ import asyncio
 import inspect
 import logging
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from cdash_plans.algorithm import PhaseStep, Wavefront
 
 from ..detectors import SoftPhotodiode, SoftPMT
 from ..driver import CallStatus
+from ..exposure import Exposure
 from ..laser import SoftLaserPower
 from ..slm import SoftSLM
 from .pvs import Refused
@@ -53,6 +54,7 @@ class ServedRig:
         self.staged: set[Any] = set()
         self._prefix = prefix
         self._last_move: Any = None
+        self._exposure: Exposure | None = None
 
     def permit(self, client: str | None = None) -> None:
         """Raise if a run other than `client`'s has the rig."""
@@ -79,6 +81,19 @@ class ServedRig:
         self._last_move = status
         await completion(status)
 
+    async def expose(self, targets: tuple[Any, ...], roles: Sequence[str]) -> list[list[float]]:
+        """For each target that an `Exposure` gets to: the detectors' values and the frame count."""
+        holder, detectors = self.holder, [self.devices[role] for role in roles]
+        self._exposure = Exposure(self.slm, detectors, also_read=[self.slm.frame_count])
+        self._last_move = status = self._exposure.set(targets)
+        self.note(targets[0])
+        await completion(status)
+        if self.holder != holder:
+            raise RuntimeError("the IOC has ended this run: it was aborted there")
+        self.note(targets[len(status.series) - 1])
+        fields = [signal.name for signal in (*detectors, self.slm.frame_count)]
+        return [[readings[field]["value"] for field in fields] for readings in status.series]
+
     async def acquire(self, detector: Any) -> tuple[float, int]:
         """A reading from when the SLM has settled, and the count of the frame that it showed.
 
@@ -100,6 +115,8 @@ class ServedRig:
     async def evict(self) -> None:
         """End a client's run without its help: no light, and a wavefront on the SLM."""
         self.holder, self.connection = "nobody", None
+        if self._exposure:
+            self._exposure.stop()
         try:
             await self.darken()
             await self.show(self.wavefront)

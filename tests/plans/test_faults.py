@@ -270,7 +270,7 @@ def test_a_step_that_is_truly_dark_is_no_fault(RE, documents, device):
 
 
 def test_noise_on_a_dim_step_is_no_dropout(RE, documents):
-    bench, counts = Bench(), {30: 9, 32: 12}
+    bench, counts = Bench(), {30: 9, 33: 12}
     bench.hooks["pmt"] = lambda call: counts.get(call, 1000)
     RE(bench.plan())
     assert RunRecord(documents).rows("rejected") == []
