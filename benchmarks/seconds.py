@@ -59,13 +59,16 @@ def seconds_a_read(rig: dict[str, Any], *callbacks: Any, **options: Any) -> floa
 
 
 def hologram(size: int, repeats: int) -> str:
+    from devices.hologram import kernels
+
     weights = np.random.default_rng(0).normal(size=(256, 2)) @ [1, 1j]
     step = PhaseStep(Wavefront(mode_frequencies(256), weights), (2, 3), 0.2, 1.0)
     encoder = Encoder(instant_rig(size)["slm"].encoding)
     panel, field, phi_slm = encoder.frame(step), step.field(size), plain_phi_slm(size)
 
     def one_mode() -> None:
-        encoder._find_peaks()  # The clamp's share of what the three steps have in common.
+        # Of what the three steps share, this much is the clamp's work and not the field's.
+        kernels.find_peaks(*encoder._scratch[:2])
         for _ in range(3):
             encoder.draw(step, panel)
 

@@ -59,6 +59,11 @@ class Exposure:
         self._read_under(shown, whole, targets[1:], deadline)
         return whole
 
+    def anticipate(self, steps: Sequence[object]) -> None:
+        """A hint that these phase steps come next."""
+        if anticipate := getattr(self._slm, "anticipate", None):
+            anticipate(steps)
+
     def stop(self, *, success: bool = False) -> None:
         """Once this returns, no further frame is sent. The RunEngine calls it at a pause."""
         with self._lock:

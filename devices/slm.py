@@ -2,10 +2,9 @@
 
 import dataclasses
 import os
-import sys
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from ophyd import Component, Signal, Staged
@@ -17,6 +16,7 @@ from .base import CalibratedDevice, Setting, table_from_text
 from .driver import HANDOVER, CallStatus, require_function, sleep_until
 from .files import read_efficiency_table, read_flatness_map, read_phase_table
 from .files.source import FilePath
+from .frame_supply import FrameSupply
 from .hologram import EfficiencyTable, Encoder, Encoding, FlatnessMap, PhaseTable
 from .hologram.encoder import Frame, Target
 from .hologram.encoding import pixel_pair
@@ -126,7 +126,7 @@ class SoftSLM(CalibratedDevice):
                 flatness_map=flatness_map,
             ),
         )
-        self._frames = _FrameSupply(Encoder(encoding))
+        self._frames = FrameSupply(Encoder(encoding))
         super().__init__(name=name, timeout=timeout, repeat_last=True, **kwargs)
         self.settle_time.put(settle_time)
         self.frame_lag.put(frame_lag)
@@ -143,7 +143,7 @@ class SoftSLM(CalibratedDevice):
         if self._staged == Staged.yes:
             raise RuntimeError(f"{self.name} is in a run, which has recorded its configuration")
         encoding = dataclasses.replace(self.encoding, **_read_files(**changes))
-        self._frames = _FrameSupply(Encoder(encoding))
+        self._frames = FrameSupply(Encoder(encoding))
         self.forget_calibration(*changes)
 
     def check_value(self, value: Target) -> None:
@@ -178,54 +178,16 @@ class SoftSLM(CalibratedDevice):
             begun.wait(HANDOVER)
         return status
 
+    def anticipate(self, steps: Sequence[PhaseStep]) -> None:
+        """Begin to encode one mode's `steps` on another core. The panel does not change."""
+        self._frames.anticipate(steps)
+
     def stage(self) -> list[object]:
         """A panel that was never written may be blank, so it gets the uniform grating."""
         if self.frame is None:
             self.set(Wavefront.uniform()).wait()
         staged: list[object] = super().stage()
         return staged
-
-
-class _FrameSupply:
-    """Frames for one encoder, with only the pattern's window redrawn where that is safe."""
-
-    def __init__(self, encoder: Encoder) -> None:
-        self.encoder = encoder
-        self._panels: list[Frame] = []
-        self._prepared: tuple[PhaseStep, Frame] | None = None
-        self._lock = threading.Lock()
-
-    def prepare(self, step: PhaseStep) -> None:
-        with self._lock:
-            self._prepared = step, self._take(step)
-
-    def take(self, target: Target) -> Frame:
-        with self._lock:
-            return self._take(target)
-
-    def _take(self, target: Target) -> Frame:
-        prepared, self._prepared = self._prepared, None
-        if prepared and prepared[0] is target:
-            return prepared[1]
-        if not isinstance(target, Wavefront | PhaseStep):
-            panel = self.encoder.frame(target)
-        elif (spare := self._spare()) is not None:
-            panel = spare
-            panel.flags.writeable = True
-            self.encoder.draw(target, panel)
-        else:
-            panel = self.encoder.frame(target)
-            self._panels = [*self._panels[-2:], panel]
-        panel.flags.writeable = False
-        return panel
-
-    def _spare(self) -> Frame | None:
-        """A panel that only our list refers to: no driver or user can see it change."""
-        control = [object()]
-        for index in range(len(self._panels)):
-            if sys.getrefcount(self._panels[index]) == sys.getrefcount(control[0]):
-                return self._panels[index]
-        return None
 
 
 def _read_files(**fields: Any) -> dict[str, Any]:

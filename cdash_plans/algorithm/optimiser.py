@@ -39,6 +39,7 @@ class Optimiser:
         strategy = AdaptiveStrategy if settings.strategy == "adaptive" else PlainStrategy
         self._strategy = strategy(settings, self.frequencies, power, weights)
         self._skipped = int(start is None)
+        self._probe: Probe | None = None
 
     @property
     def num_measurements(self) -> int:
@@ -60,7 +61,9 @@ class Optimiser:
 
     def ask(self) -> Probe | None:
         """The next measurement, or None when all are done. Asking changes nothing."""
-        return None if self._strategy.finished else self._strategy.ask()
+        if self._probe is None and not self._strategy.finished:
+            self._probe = self._strategy.ask()
+        return self._probe
 
     def tell(self, signals: Sequence[float], excitation: float = 1.0) -> Measurement:
         """Take the signals of the steps that `ask` named, and update the correction.
@@ -71,6 +74,7 @@ class Optimiser:
             raise ValueError("the optimiser has finished and takes no more readings")
         measurement = self._strategy.tell(signals, real_number("excitation", excitation, above=0))
         self.num_done += 1
+        self._probe = None
         return measurement
 
 

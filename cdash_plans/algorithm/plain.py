@@ -29,6 +29,7 @@ class PlainStrategy:
     ) -> None:
         self._settings = settings
         self._frequencies = frequencies
+        self._phases = step_phases(settings.num_steps).tolist()
         self._weights = np.zeros(settings.num_modes, dtype=np.complex128)
         if start is None:
             self._weights[0] = settings.initial_weight * initial_power
@@ -53,8 +54,7 @@ class PlainStrategy:
         reference = self._weights.copy()
         if self._replaces(mode):
             reference[mode] = 0
-        phases = step_phases(settings.num_steps).tolist()
-        steps = linked_steps(self._wavefront(reference), mode, settings.test_fraction, phases)
+        steps = linked_steps(self._wavefront(reference), mode, settings.test_fraction, self._phases)
         return Probe(iteration, mode, steps)
 
     def tell(self, signals: Sequence[float], excitation: float) -> Measurement:

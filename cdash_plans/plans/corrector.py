@@ -11,7 +11,7 @@ from ..algorithm import Measurement, Optimiser, Probe, Settings, Wavefront
 from ..correction import Caps, Correction, History, Setup
 from ..outcome import Outcome, compare, shows_light
 from ..readings import Normaliser, Reading
-from .messages import Stream, array_key
+from .messages import FastStream, Stream, array_key
 from .meter import Meter
 from .rig import Rig, describe_fault, geometry_of
 from .stopping import EarlyStop
@@ -50,7 +50,7 @@ class Corrector:
 
         self._setup_stream = Stream(f"{prefix}setup", {"setup": str}, configured=rig.devices)
         self._reference = Stream(f"{prefix}reference", rig.columns(shown=str))
-        self._phase_steps = Stream(
+        self._phase_steps = FastStream(
             f"{prefix}phase_steps", rig.columns(**_POSITION, phase_step=int, test_phase=float)
         )
         self._primary = Stream(
@@ -178,7 +178,7 @@ class Corrector:
             "iteration": probe.iteration,
             "mode": probe.mode,
         }
-        rows = [
+        rows: list[tuple[Stream, dict[str, float]]] = [
             (self._phase_steps, {**position, **reading, "phase_step": n, "test_phase": step.phase})
             for n, (step, reading) in enumerate(zip(probe.steps, readings, strict=True))
         ]
@@ -192,7 +192,10 @@ class Corrector:
             "elapsed": self._meter.elapsed,
         }
         self._rig.resting = self._optimiser.correction
-        yield from self._rig.record([*rows, (self._primary, row)])
+        upcoming = self._optimiser.ask()
+        yield from self._rig.record(
+            [*rows, (self._primary, row)], upcoming.steps if upcoming else ()
+        )
 
     def _judge(self, before: list[float]) -> MsgGenerator[Outcome]:
         """Measure the finished correction against the uncorrected beam at equal power."""

@@ -168,6 +168,36 @@ class Stream:
         yield Msg("save")
 
 
+class FastStream(Stream):
+    """A stream that the RunEngine monitors. A row then takes no message, and a third less time.
+
+    It records no configuration of other devices.
+    """
+
+    def __init__(self, name: str, columns: Mapping[str, Any]) -> None:
+        super().__init__(name, columns)
+        self._listener: Callable[[dict[str, Any]], None] | None = None
+
+    def subscribe_reading(self, function: Callable[[dict[str, Any]], None]) -> None:
+        self._listener = function
+
+    # The RunEngine takes its monitors up again by this name after a pause.
+    subscribe = subscribe_reading
+
+    def clear_sub(self, function: object) -> None:
+        self._listener = None
+
+    def emit(self, row: Mapping[str, Any]) -> MsgGenerator[None]:
+        if not (self.num_rows or self._listener):
+            yield Msg("monitor", self, name=self.stream_name)
+        if self._listener is None:  # A pause cut that message short.
+            yield from super().emit(row)
+        else:
+            self._row = row
+            self.num_rows += 1
+            self._listener(self.read())
+
+
 def array_key(*shape: int) -> dict[str, Any]:
     """The data key of a column of float arrays."""
     return {"source": "cdash", "dtype": "array", "dtype_numpy": "<f8", "shape": list(shape)}

@@ -13,7 +13,7 @@ from bluesky.protocols import Movable, Triggerable
 from bluesky.utils import MsgGenerator, RequestStop, RunEngineControlException
 
 from .._version import FORMAT_VERSION, __version__
-from ..algorithm import Wavefront
+from ..algorithm import PhaseStep, Wavefront
 from ..readings import LASER_POWER, Channel
 from .detector import Detector, inspect_detector
 from .laser import LaserControl
@@ -89,7 +89,8 @@ class Rig:
         pending = Pending()
         exposure = self._exposure if targets[0] is not None else None
         if exposure:
-            status = yield from pending.set(exposure, tuple(targets[:_MOST_AT_ONCE]))
+            several = tuple(targets[:_MOST_AT_ONCE])
+            status = yield from pending.set(exposure, several if several[1:] else several[0])
         elif targets[0] is not None:
             yield from pending.set(self.slm, targets[0])
         yield from self.catch_up()
@@ -106,13 +107,18 @@ class Rig:
             {field: float(values[field]) for field in self._fields} | power for values in series
         ]
 
-    def record(self, rows: Iterable[tuple[Stream, Mapping[str, Any]]]) -> MsgGenerator[None]:
+    def record(
+        self, rows: Iterable[tuple[Stream, Mapping[str, Any]]], upcoming: Sequence[PhaseStep] = ()
+    ) -> MsgGenerator[None]:
         """Emit `rows` in order, even across a fault. A slow panel's next frame goes out first.
 
-        An event costs the RunEngine half a millisecond, which is free while a panel settles.
+        An event costs the RunEngine a third of a millisecond, which is free while a panel settles.
+        Any other SLM may use that time to encode the `upcoming` steps.
         """
         self._postponed.extend(rows)
         if not self.slm_configuration.get("settle_time"):
+            if upcoming and self._exposure:
+                self._exposure.anticipate(upcoming)
             yield from self.catch_up()
 
     def catch_up(self) -> MsgGenerator[None]:

@@ -1,6 +1,7 @@
 """Algorithm 1's `phi_slm`: from a wavefront to the grey levels of the panel."""
 
 import math
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -23,6 +24,8 @@ Frame = NDArray[np.unsignedinteger[Any]]
 _PISTON = 0.5
 # Where the beams cancel, what is left is rounding. This floor keeps it from being scaled up.
 _CANCELLED = 1e-9
+_FAINTEST_REFERENCE = 1e-6
+_SAME_FIELD = np.empty((0, 0), complex), np.empty((0, 0), "f4"), np.empty((0, 0, 0), "f4")
 
 
 class Encoder:
@@ -39,35 +42,41 @@ class Encoder:
         self._kernels = kernels
         size, period = encoding.pattern_size, encoding.grating_period
         rows, columns = encoding.window
-        terms, self._arctan = PRECISIONS[encoding.dtype]
+        terms, arctan = PRECISIONS[encoding.dtype]
         self._depth = depth_curve(period, encoding.grating_order, encoding.efficiency_table, terms)
         if encoding.power_fraction < self._depth.floor:
             raise ValueError(
                 f"power_fraction is {encoding.power_fraction:g}, but the efficiency table never "
                 f"falls below {self._depth.floor:.3g} of its peak"
             )
-        self._depth_polynomial = tuple(self._depth.coefficients.astype(np.float32))
 
         # Integers with zero mean: a mean would add a phase that varies with the depth.
         teeth = 2 * ((np.arange(encoding.shape[1]) - columns.start) % period) - (period - 1)
         sawtooth = teeth / (2 * period)
-        self._sawtooth = _zeros(size)
-        self._sawtooth[:] = sawtooth[columns]
 
         self._bins, self._grey_of_bin = encoding.levels, np.empty(0, np.uint16)
         if encoding.phase_table is not None:
             self._bins = min(32 * encoding.levels, 2**16)
             self._grey_of_bin = encoding.phase_table.inverse(self._bins)
-        flatness = encoding.flatness_map
-        self._flatness = _zeros(1 if flatness is None else size, size)
-        self._flatness[:] = _PISTON + (0 if flatness is None else flatness.waves[rows, columns])
-
         self._background = self._grey(_PISTON + self._depth.darkest_depth * sawtooth)
+        flatness: NDArray[Any] = np.zeros((1, size))
+        if encoding.flatness_map is not None:
+            flatness = encoding.flatness_map.waves[rows, columns]
+
+        # `kernels.write_steps` explains these.
+        self._response = (
+            tuple(self._depth.coefficients.astype(np.float32)),
+            tuple(np.float32(self._bins * term) for term in arctan),
+            _aligned(self._bins * sawtooth[columns]),
+            _aligned(self._bins * ((_PISTON + flatness) % 1)),
+            self._bins,
+            self._grey_of_bin,
+        )
+        width, tile = _padded(size), kernels.TILE
+        peaks = _zeros(-(-size // tile[0]), width // tile[1])
+        self._scratch = _zeros(2, size, width), peaks, _zeros(size * width), _zeros(2, width)
+        self._corner = rows.start, columns.start
         self._reference: Wavefront | None = None
-        self._field = _zeros(2, size, _padded(size))
-        self._peaks = _zeros(-(-size // kernels.TILE[0]), _padded(size) // kernels.TILE[1])
-        self._intensities = _zeros(size * _padded(size))
-        self._rows = _zeros(2, _padded(size))
 
     def check(self, target: object) -> None:
         """Raise if `target` cannot be shown."""
@@ -118,61 +127,59 @@ class Encoder:
         if panel.shape != encoding.shape:
             raise ValueError(f"the frame has shape {panel.shape}, the panel {encoding.shape}")
         step = target if isinstance(target, PhaseStep) else PhaseStep(target, (0, 0), 0, 0)
-        self._load(step.reference)
-        size, alpha = encoding.pattern_size, encoding.power_fraction
-        down, across = _planar_wave(step.frequency[0], size), _planar_wave(step.frequency[1], size)
-        beams = (self._field, step.reference_amplitude, step.test_amplitude, down, across)
-        if step.phase_only:
-            gain, level = 0.0, alpha
-        else:
-            mean = self._mean_intensity(step)
-            clamp = self._kernels.clamp_and_adjust
-            gain, level = clamp(*beams, self._peaks, self._intensities, mean, alpha), 0.0
-        floor = self._depth.floor
-        rows, columns = encoding.window
-        self._kernels.write_pattern(
-            *beams,
-            gain / (1 - floor),
-            (level - floor) / (1 - floor),
-            self._depth_polynomial,
-            self._arctan,
-            self._sawtooth,
-            self._flatness,
-            self._bins,
-            self._grey_of_bin,
-            self._rows,
-            panel,
-            rows.start,
-            columns.start,
+        self._job([step], panel[None], *self._corner)()
+
+    def plan_patterns(self, steps: Sequence[PhaseStep]) -> tuple[Frame, Callable[[], None]]:
+        """The windows of one mode's `steps`, and a call that fills them without the GIL.
+
+        That call must come before any other use of this encoder.
+        """
+        size = self.encoding.pattern_size
+        patterns = np.empty((len(steps), size, size), self.encoding.dtype)
+        return patterns, self._job(steps, patterns, 0, 0)
+
+    def _job(
+        self, steps: Sequence[PhaseStep], panels: Frame, top: int, left: int
+    ) -> Callable[[], None]:
+        reference, size = steps[0].reference, self.encoding.pattern_size
+        # All phase steps of a mode share the reference's field, so it is summed only once.
+        terms = _SAME_FIELD
+        if reference is not self._reference:
+            self._reference, self._spectrum = None, reference.spectrum()
+            basis = _real_basis(reference.reach, size)
+            terms = self._spectrum, basis, _zeros(2, *basis.shape)
+        row, column = steps[0].frequency
+        arguments = (
+            terms,
+            bool(reference.phase_only),
+            np.array(list(map(self._test_beam, steps))),
+            _planar_wave(row, size),
+            _planar_wave(column, size),
+            self.encoding.power_fraction,
+            self._depth.floor,
+            self._response,
+            self._scratch,
+            panels,
+            top,
+            left,
         )
 
-    def _mean_intensity(self, step: PhaseStep) -> float:
-        """The modes are orthonormal, so the two beams interfere only in the test mode."""
-        row, column = step.frequency
-        reach = step.reference.reach
+        def job() -> None:
+            self._kernels.write_steps(*arguments)
+            self._reference = reference
+
+        return job
+
+    def _test_beam(self, step: PhaseStep) -> tuple[float, float, float]:
+        """Its two parts and the mean intensity with it, for a reference of amplitude 1."""
+        test = step.test_amplitude / max(step.reference_amplitude, _FAINTEST_REFERENCE)
+        (row, column), reach = step.frequency, step.reference.reach
+        # The modes are orthonormal, so the two beams interfere only in the test mode.
         shared = 0j
-        if max(abs(row), abs(column)) <= reach:
-            shared = step.reference_amplitude * complex(self._spectrum[row + reach, column + reach])
-        return max(1 + 2 * (shared.conjugate() * step.test_amplitude).real, _CANCELLED)
-
-    def _load(self, reference: Wavefront) -> None:
-        """Compute the reference's field, which all phase steps of a mode share."""
-        if reference is self._reference:
-            return
-        basis = _real_basis(reference.reach, self.encoding.pattern_size)
-        self._spectrum = reference.spectrum()
-        weights = _fold(_fold(self._spectrum, len(basis)).T, len(basis)).T
-        profiles = _zeros(2, *basis.shape)
-        self._kernels.along_rows(_planar(weights), basis, profiles)
-        self._kernels.down_columns(profiles, basis, self._field)
-        if reference.phase_only:
-            self._kernels.keep_phase(self._field)
-        else:
-            self._find_peaks()
-        self._reference = reference
-
-    def _find_peaks(self) -> None:
-        self._kernels.find_peaks(self._field, self._peaks)
+        if abs(row) <= reach and abs(column) <= reach:
+            shared = self._spectrum.item(row + reach, column + reach)
+        mean_intensity = 1 + abs(test) ** 2 + 2 * (shared.conjugate() * test).real
+        return test.real, test.imag, max(mean_intensity, _CANCELLED)
 
     def _grey(self, waves: NDArray[Any]) -> Frame:
         encoding = self.encoding
@@ -195,32 +202,20 @@ def _zeros(*shape: int) -> NDArray[np.float32]:
     return spacious[start : start + count].reshape(shape)
 
 
-def _planar(values: NDArray[np.complex128]) -> NDArray[np.float32]:
-    return np.array([values.real, values.imag], dtype=np.float32, order="C")
+def _aligned(values: NDArray[Any]) -> NDArray[np.float32]:
+    copy = _zeros(*values.shape)
+    copy[:] = values
+    return copy
 
 
 @lru_cache(maxsize=1024)
 def _planar_wave(cycles: int, size: int) -> NDArray[np.float32]:
-    wave = _zeros(2, _padded(size))
-    wave[:, :size] = _planar(axis_wave(cycles, size))
-    return wave
+    wave = np.pad(axis_wave(cycles, size), (0, _padded(size) - size))
+    return _aligned(np.array([wave.real, wave.imag]))
 
 
 @lru_cache(maxsize=8)
 def _real_basis(reach: int, size: int) -> NDArray[np.float32]:
     """Cosines and sines of 0 ... `reach` cycles, filled up to a multiple of four each."""
     waves = axis_wave(np.arange(4 * (reach // 4 + 1)), size)
-    basis = _zeros(2 * len(waves), size)
-    basis[:] = np.concatenate([waves.real, waves.imag])
-    return basis
-
-
-def _fold(spectrum: NDArray[np.complex128], count: int) -> NDArray[np.complex128]:
-    """From weights of -reach ... reach cycles down the rows to those of the real basis."""
-    reach = len(spectrum) // 2
-    positive, negative = spectrum[reach:], spectrum[reach::-1]
-    folded = np.zeros((2, count // 2, spectrum.shape[1]), np.complex128)
-    folded[0, : reach + 1] = positive + negative
-    folded[0, 0] /= 2
-    folded[1, : reach + 1] = 1j * (positive - negative)
-    return folded.reshape(count, -1)
+    return _aligned(np.concatenate([waves.real, waves.imag]))

@@ -1,8 +1,10 @@
 """The compiled loops. Each inner loop is branch-free float32, so that it vectorises.
 
 The signatures make importing this module compile everything, which an SLM does when it is made:
-never during a run. No loop holds the GIL. A `field` is a real and an imaginary plane, whose rows
-are padded with zeros so that no sum ends in a slow remainder.
+never during a run. They stay in one file, since Numba's cache watches only the caller's.
+
+A `field` is a real and an imaginary plane, whose rows are padded with zeros so that no sum ends in
+a slow remainder. `beams` holds the four terms of U1 = field + test down x across.
 """
 
 import math
@@ -11,6 +13,7 @@ from typing import Any
 
 import numpy as np
 from numba import njit
+from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 from .precision import PRECISIONS
@@ -26,23 +29,27 @@ _GAIN_MARGIN = 1.05
 _SUMMED_AT_ONCE = 4096
 # Unsigned, since the test for a negative index keeps a loop from vectorising.
 _index: Any = np.uint64
-# All but approximate reciprocals, which take longer than a division.
-_FAST_MATH = {"nnan", "ninf", "nsz", "contract", "reassoc"}
-_BEAMS = "f4[:, :, ::1], f4, c8, f4[:, ::1], f4[:, ::1]"
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    # All but approximate reciprocals, which take longer than a division.
+    "fastmath": {"nnan", "ninf", "nsz", "contract", "reassoc"},
+}
 
 
 def _compiled(*signatures: str) -> Callable[[Any], Any]:
     def compile_now(function: Any) -> Any:
-        options: dict[str, Any] = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
         try:
-            return njit(list(signatures), cache=True, **options)(function)
+            return njit(list(signatures), cache=True, **_OPTIONS)(function)
         except RuntimeError:  # No folder can hold the cache.
-            return njit(list(signatures), **options)(function)
+            return njit(list(signatures), **_OPTIONS)(function)
 
     return compile_now
 
 
-_inlined = njit(inline="always", fastmath=_FAST_MATH, error_model="numpy")
+# For compiled callers alone: wrappers for Python would take seconds to compile.
+_part: Any = register_jitable(**_OPTIONS)
+_inlined = njit(inline="always", **_OPTIONS)
 
 
 @_inlined
@@ -57,13 +64,13 @@ def _two_polynomials(coefficients: Any, x: Any, factor: Any) -> Any:
 
 
 @_inlined
-def _angle_in_waves(arctan: Any, real: Any, imag: Any) -> Any:
+def _angle(arctan: Any, turn: Any, real: Any, imag: Any) -> Any:
     """Measured from the first quadrant's diagonal, and then mirrored into place."""
     across, up = abs(real), abs(imag)
     ratio = (up - across) / (up + across + _TINY)
     squared = ratio * ratio
-    below_axis = f32(0.125) - ratio * _two_polynomials(arctan, squared * squared, squared)
-    return math.copysign(f32(0.25) - math.copysign(below_axis, real), imag)
+    below_axis = f32(0.125) * turn - ratio * _two_polynomials(arctan, squared * squared, squared)
+    return math.copysign(f32(0.25) * turn - math.copysign(below_axis, real), imag)
 
 
 @_inlined
@@ -73,15 +80,15 @@ def _test_in_row(test: Any, down: Any, y: Any) -> Any:
 
 
 @_inlined
-def _both_beams(field: Any, amplitude: Any, a: Any, b: Any, across: Any, y: Any, x: Any) -> Any:
+def _both_beams(field: Any, a: Any, b: Any, across: Any, y: Any, x: Any) -> Any:
     """U1 at one pixel, in a row where the test beam is (a + ib) across."""
-    u = amplitude * field[0, y, x] + a * across[0, x] - b * across[1, x]
-    v = amplitude * field[1, y, x] + a * across[1, x] + b * across[0, x]
+    u = field[0, y, x] + a * across[0, x] - b * across[1, x]
+    v = field[1, y, x] + a * across[1, x] + b * across[0, x]
     return u, v
 
 
-@_compiled("void(f4[:, :, ::1], f4[:, ::1], f4[:, :, ::1])")
-def down_columns(profiles: Singles, basis: Singles, field: Singles) -> None:
+@_part
+def _down_columns(profiles: Singles, basis: Singles, field: Singles) -> None:
     """Sum plane waves down the columns: field[:, y] = sum over k of basis[k, y] profiles[:, k].
 
     `basis` holds cosines, then as many sines. They are even and odd about the centre, so each
@@ -113,8 +120,25 @@ def down_columns(profiles: Singles, basis: Singles, field: Singles) -> None:
             sums[half - 1] *= f32(0.5)
 
 
-@_compiled("void(f4[:, :, ::1], f4[:, ::1], f4[:, :, ::1])")
-def along_rows(weights: Singles, basis: Singles, profiles: Singles) -> None:
+@_part
+def _fold(spectrum: NDArray[np.complex128], count: int) -> Singles:
+    """From weights of -reach ... reach cycles to those of `count` cosines and sines an axis."""
+    reach, sines = len(spectrum) // 2, count // 2
+    weights = np.zeros((2, count, count), f32)
+    for row in range(-reach, reach + 1):
+        for column in range(-reach, reach + 1):
+            weight = spectrum[row + reach, column + reach]
+            # exp(ikx) = cos(|k| x) + i sign(k) sin(|k| x)
+            for y, down in ((0, 1 + 0j), (sines, 1j * np.sign(row))):
+                for x, across in ((0, 1 + 0j), (sines, 1j * np.sign(column))):
+                    share = weight * down * across
+                    weights[0, y + abs(row), x + abs(column)] += share.real
+                    weights[1, y + abs(row), x + abs(column)] += share.imag
+    return weights
+
+
+@_part
+def _along_rows(weights: Singles, basis: Singles, profiles: Singles) -> None:
     """profiles = weights @ basis, without BLAS, whose threads stall on a busy machine."""
     for part in range(2):
         for k in range(len(basis)):
@@ -127,8 +151,8 @@ def along_rows(weights: Singles, basis: Singles, profiles: Singles) -> None:
                     profile[x] += w0 * b0[x] + w1 * b1[x] + w2 * b2[x] + w3 * b3[x]
 
 
-@_compiled("void(f4[:, :, ::1])")
-def keep_phase(field: Singles) -> None:
+@_part
+def _keep_phase(field: Singles) -> None:
     """Set every amplitude to 1."""
     for y in range(field.shape[1]):
         real, imag = field[0, y], field[1, y]
@@ -162,7 +186,7 @@ def find_peaks(field: Singles, peaks: Singles) -> None:
 @_inlined
 def _gather_intensities(beams: Any, peaks: Any, least_peak: Any, gathered: Any) -> Any:
     """Copy U1's intensity in the tiles that reach `least_peak`. Returns the count of pixels."""
-    field, amplitude, test, down, across = beams
+    field, test, down, across = beams
     count = _index(0)
     for band in range(peaks.shape[0]):
         for tile in range(peaks.shape[1]):
@@ -172,38 +196,30 @@ def _gather_intensities(beams: Any, peaks: Any, least_peak: Any, gathered: Any) 
             for y in range(band * _TILE_ROWS, min((band + 1) * _TILE_ROWS, field.shape[1])):
                 a, b = _test_in_row(test, down, y)
                 for x in range(_index(_TILE_COLUMNS)):
-                    u, v = _both_beams(field, amplitude, a, b, across, _index(y), left + x)
+                    u, v = _both_beams(field, a, b, across, _index(y), left + x)
                     gathered[count + x] = u * u + v * v
                 count += _index(_TILE_COLUMNS)
     return count
 
 
-@_compiled(f"f8({_BEAMS}, f4[:, ::1], f4[::1], f8, f8)")
-def clamp_and_adjust(
-    field: Singles,
-    amplitude: float,
-    test: complex,
-    down: Singles,
-    across: Singles,
-    peaks: Singles,
-    scratch: Singles,
-    mean: float,
-    alpha: float,
+@_part
+def _clamp_and_adjust(
+    beams: Any, peaks: Singles, scratch: Singles, mean: float, alpha: float
 ) -> float:
-    """The gain on the intensity of U1 = amplitude field + test down x across, after three rounds.
+    """The gain on U1's intensity after three rounds.
 
     `mean` is U1's mean intensity. A round can only raise the gain, so the three collapse into one
     gain and one clamp at 1, and each needs to know only how much the clamp cuts off. Few tiles can
     reach it, since the test beam adds no more than its own amplitude to their `peaks`.
     """
+    field, test, _, _ = beams
     gain, count = alpha / mean, _index(0)
     complete_above = 2 / gain
     for _ in range(2):
         ceiling = f32(1 / gain)
         if ceiling < complete_above:
-            complete_above = ceiling / _GAIN_MARGIN
-            needed = max(math.sqrt(complete_above) - abs(test), 0) / max(amplitude, 1e-9)
-            beams = field, amplitude, test, down, across
+            complete_above = 1 / (_GAIN_MARGIN * gain)
+            needed = max(math.sqrt(complete_above) - abs(test), 0)
             count = _gather_intensities(beams, peaks, needed**2, scratch)
         cut_off = 0.0
         for first in range(_index(0), count, _index(_SUMMED_AT_ONCE)):
@@ -216,44 +232,20 @@ def clamp_and_adjust(
 
 
 @_inlined
-def _bin(share: Any, waves: Any, depth_polynomial: Any, tooth: Any, bins: Any) -> Any:
-    root = np.sqrt(abs(share - share * share))
+def _bin(share: Any, phase: Any, depth_polynomial: Any, tooth: Any, bins: Any) -> Any:
+    root = np.sqrt(share - share * share)
     depth = _two_polynomials(depth_polynomial, share - f32(0.5), root)
-    return np.int32(np.int32(np.rint((waves + depth * tooth) * f32(bins))) & np.int32(bins - 1))
+    return np.int32(np.int32(np.rint(phase + depth * tooth)) & np.int32(bins - 1))
 
 
-@_compiled(
-    *(
-        f"void({_BEAMS}, f4, f4,"
-        f" UniTuple(f4, {precision.depth_terms}), UniTuple(f4, {len(precision.arctan)}),"
-        f" f4[::1], f4[:, ::1], i4, u2[::1], f4[:, ::1], {np.dtype(grey).name}[:, ::1], u8, u8)"
-        for grey, precision in PRECISIONS.items()
-    )
-)
-def write_pattern(
-    field: Singles,
-    amplitude: float,
-    test: complex,
-    down: Singles,
-    across: Singles,
-    gain: float,
-    offset: float,
-    depth_polynomial: tuple[float, ...],
-    arctan: tuple[float, ...],
-    sawtooth: Singles,
-    flatness: Singles,
-    bins: int,
-    grey_of_bin: NDArray[np.uint16],
-    scratch: Singles,
-    panel: NDArray[Any],
-    top: int,
-    left: int,
+@_part
+def _write_pattern(
+    beams: Any, gain: Any, offset: Any, response: Any, scratch: Singles, window: Any
 ) -> None:
-    """Write U1's hologram into `panel`, at an efficiency of gain |U1|^2 + offset.
-
-    Phases are in waves, rounded to one of `bins`, a power of two. An empty `grey_of_bin` means
-    that bins are grey levels. `flatness` has one row for all, or one for each.
-    """
+    """Write U1's hologram at an efficiency of gain |U1|^2 + offset."""
+    field, test, down, across = beams
+    depth_polynomial, arctan, sawtooth, flatness, bins, grey_of_bin = response
+    panel, top, left = window
     size, shares, phases = _index(field.shape[1]), scratch[0], scratch[1]
     row_bins = np.empty(size, np.uint16)
     for y in range(size):
@@ -261,9 +253,9 @@ def write_pattern(
         flat = y % _index(flatness.shape[0])
         # Two loops, since the processor overlaps more pixels of a short one.
         for x in range(size):
-            u, v = _both_beams(field, amplitude, a, b, across, y, x)
+            u, v = _both_beams(field, a, b, across, y, x)
             shares[x] = min(max(gain * (u * u + v * v) + offset, f32(0)), f32(1))
-            phases[x] = _angle_in_waves(arctan, u, v) + flatness[flat, x]
+            phases[x] = _angle(arctan, f32(bins), u, v) + flatness[flat, x]
         if grey_of_bin.size:
             for x in range(size):
                 row_bins[x] = _bin(shares[x], phases[x], depth_polynomial, sawtooth[x], bins)
@@ -273,3 +265,66 @@ def write_pattern(
             for x in range(size):
                 grey = _bin(shares[x], phases[x], depth_polynomial, sawtooth[x], bins)
                 panel[top + y, left + x] = grey
+
+
+@_compiled(
+    *(
+        "void(Tuple((c16[:, ::1], f4[:, ::1], f4[:, :, ::1])), b1,"
+        " f8[:, ::1], f4[:, ::1], f4[:, ::1], f8, f8,"
+        f" Tuple((UniTuple(f4, {precision.depth_terms}), UniTuple(f4, {len(precision.arctan)}),"
+        " f4[::1], f4[:, ::1], i8, u2[::1])),"
+        " Tuple((f4[:, :, ::1], f4[:, ::1], f4[::1], f4[:, ::1])),"
+        f" {np.dtype(grey).name}[:, :, ::1], i8, i8)"
+        for grey, precision in PRECISIONS.items()
+    )
+)
+def write_steps(
+    reference: Any,
+    phase_only: bool,
+    steps: NDArray[np.float64],
+    down: Singles,
+    across: Singles,
+    alpha: float,
+    floor: float,
+    response: Any,
+    scratch: Any,
+    panels: NDArray[Any],
+    top: int,
+    left: int,
+) -> None:
+    """Write the holograms of one test mode into `panels`. It never needs the GIL in between.
+
+    Parameters
+    ----------
+    reference
+        Its spectrum, the real basis, and room for their product. With an empty spectrum, the
+        field in `scratch` is kept.
+    steps
+        For each panel: the test's two parts and U1's mean intensity, where the reference's is 1.
+    floor
+        The lowest efficiency.
+    response
+        The depth's and the arctangent's polynomials, the sawtooth, the flatness (one row for all,
+        or one for each), the count of bins in a wave (a power of two), and each bin's grey level
+        (empty if bins are grey levels). Phases are in bins.
+    scratch
+        The field, its peaks, and room for the field's intensities and for two of its rows.
+    """
+    spectrum, basis, profiles = reference
+    field, peaks, intensities, rows = scratch
+    if spectrum.size:
+        _along_rows(_fold(spectrum, len(basis)), basis, profiles)
+        _down_columns(profiles, basis, field)
+        if phase_only:
+            _keep_phase(field)
+        else:
+            find_peaks(field, peaks)
+    for n in range(len(steps)):
+        test = np.complex64(complex(steps[n, 0], steps[n, 1]))
+        beams = field, test, down, across
+        gain, level = 0.0, alpha
+        if not phase_only:
+            gain, level = _clamp_and_adjust(beams, peaks, intensities, steps[n, 2], alpha), 0.0
+        slope, offset = f32(gain / (1 - floor)), f32((level - floor) / (1 - floor))
+        window = panels[n], _index(top), _index(left)
+        _write_pattern(beams, slope, offset, response, rows, window)

@@ -20,6 +20,7 @@ from cdash_plans.storage.codec import decode, encode
 from cdash_plans.storage.record import RunRecord
 from devices import DeviceError, DeviceTimeout, FlatnessMap, PhaseTable
 from devices.epics import connect, wire
+from devices.epics.link import Channel
 from devices.hologram import Encoder, Encoding
 
 SMALL = {"num_modes": 9, "num_iterations": 2}
@@ -58,6 +59,39 @@ def test_a_run_gives_the_weights_of_one_in_process(
     np.testing.assert_array_equal(record.column("phase_steps", "photodiode_frame"), frames)
     rebuilt = Encoder(Encoding.from_record(record.configuration("slm"))).frame(correction)
     np.testing.assert_array_equal(rig["slm"].frame, rebuilt)
+
+
+@pytest.mark.parametrize("offered", [True, False], ids=["this IOC", "one of the first release"])
+def test_a_mode_takes_one_request_if_the_ioc_offers_that(
+    RE, rig, offered, weights_in_process, monkeypatch
+):
+    ask, actions = Channel.ask, []
+
+    def noting(self, timeout, action, **arguments):
+        actions.append(action)
+        answer = ask(self, timeout, action, **arguments)
+        return None if action == "stage" and not offered else answer
+
+    monkeypatch.setattr(Channel, "ask", noting)
+    np.testing.assert_array_equal(
+        RE(cdash(**rig, **SMALL)).plan_result.weights, weights_in_process()
+    )
+    assert ("expose" in actions, "trigger" in actions) == (offered, not offered)
+
+
+def test_an_abort_at_the_ioc_ends_a_series_of_frames(RE, ioc, rig):
+    rig["pmt"].dwell.put(0.02)
+
+    def abort_soon():
+        threading.Timer(0.03, ioc.put, ["Abort", 1]).start()
+
+    at_measurement(RE, 3, abort_soon)
+    with pytest.raises(FailedStatus, match="aborted there"):
+        RE(cdash(**rig, **SMALL))
+    ioc.wait_for("Holder", "")
+    time.sleep(0.3)
+    left = Wavefront(mode_frequencies(9), np.array(ioc.get("SLM:Weights")[:18]).view(complex))
+    np.testing.assert_array_equal(rig["slm"].frame, Encoder(rig["slm"].encoding).frame(left))
 
 
 def test_the_configuration_is_that_of_the_soft_devices(rig):
