@@ -1,13 +1,20 @@
 """From raw detector values to signals. The plan and replay share this, so they cannot differ."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 Reading = Mapping[str, float]
 
 # The column that holds the laser's setpoint beside the detectors' own fields.
 LASER_POWER = "laser_power"
+
+
+def main_fields(device: Any, fields: Collection[str]) -> list[str]:
+    """Those of `fields` that may be the device's own value: its name, its hints, or else all."""
+    hinted = [name for name in getattr(device, "hints", {}).get("fields", ()) if name in fields]
+    return [device.name] if device.name in fields else hinted or list(fields)
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from typing import Any
 from bluesky.protocols import Readable
 from bluesky.utils import MsgGenerator
 
-from ..readings import Channel
+from ..readings import Channel, main_fields
 from .messages import ask, configuration
 
 
@@ -32,8 +32,7 @@ def inspect_detector(role: str, device: Any, field: str | None) -> MsgGenerator[
         if key["dtype"] in ("number", "integer") and "external" not in key
     }
     if field is None:
-        hinted = [name for name in getattr(device, "hints", {}).get("fields", ()) if name in keys]
-        candidates = [device.name] if device.name in keys else hinted or list(keys)
+        candidates = main_fields(device, keys)
         field = candidates[0] if len(candidates) == 1 else None
     if field is None or field not in keys:
         problem = f"has no number called {field!r}" if field else "has no single main field"

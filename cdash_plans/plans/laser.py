@@ -5,6 +5,7 @@ from typing import Any
 
 from bluesky.utils import MsgGenerator
 
+from ..readings import main_fields
 from .messages import move, read
 
 
@@ -97,5 +98,4 @@ class LaserControl:
 
 def _value_of(device: Any) -> MsgGenerator[float]:
     values = yield from read(device)
-    hinted = getattr(device, "hints", {}).get("fields") or list(values)
-    return float(values[device.name if device.name in values else hinted[0]])
+    return float(values[main_fields(device, values)[0]])

@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from cdash_plans.algorithm import PhaseStep, Wavefront
+from cdash_plans.readings import main_fields
 
 from ..detectors import SoftPhotodiode, SoftPMT
 from ..driver import CallStatus
@@ -185,7 +186,7 @@ def _main_field(device: Any) -> str:
     if not hasattr(device, "describe") or inspect.iscoroutinefunction(device.describe):
         raise ValueError(f"the IOC serves ophyd devices, not {type(device).__name__}")
     fields = list(device.describe())
-    hinted = getattr(device, "hints", {}).get("fields") or fields
-    if device.name not in fields and len(hinted) != 1:
+    candidates = main_fields(device, fields)
+    if len(candidates) != 1:
         raise ValueError(f"{device.name} has no single main field: hint one of {fields}")
-    return str(device.name if device.name in fields else hinted[0])
+    return candidates[0]
