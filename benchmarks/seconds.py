@@ -19,7 +19,7 @@ from bluesky.utils import MsgGenerator
 
 from cdash_plans import cdash, open_store
 from cdash_plans.algorithm import PhaseStep, Wavefront, mode_frequencies
-from cdash_plans.plans.messages import Stream
+from cdash_plans.plans.streams import FastStream
 from cdash_plans.views import LivePlot
 from devices import SoftLaserPower, SoftPhotodiode, SoftPMT, SoftSLM
 from devices.hologram import Encoder
@@ -111,7 +111,7 @@ def one_read(repeats: int) -> str:
 
 def _events_alone(num_modes: int = 300) -> float:
     """Seconds a read to emit four one-column events for every three reads, to no subscriber."""
-    stream = Stream("primary", {"value": float})
+    stream = FastStream("primary", {"value": float})
 
     def plan() -> MsgGenerator[None]:
         for _ in range(4 * num_modes):
@@ -172,6 +172,7 @@ def _open_and_read(folder: str) -> float:
 def _peak_megabytes(num_modes: int) -> float:
     import psutil
 
+    logging.getLogger("cdash_plans").setLevel(logging.ERROR)
     process, sizes = psutil.Process(), []
 
     def sample(name: str, document: dict[str, Any]) -> None:

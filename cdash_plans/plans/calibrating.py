@@ -17,9 +17,9 @@ from ..checks import real_number, whole_number
 from . import sweeps
 from .dimmer import Dimmer
 from .loading import apply_calibration, require_signals
-from .messages import Stream
 from .rig import Rig, connect_rig
 from .steps import has_shutter
+from .streams import Stream
 
 logger = logging.getLogger(__name__)
 

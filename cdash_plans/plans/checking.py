@@ -16,9 +16,9 @@ from ..diagnosis import Checkup, Finding, findings
 from ..diagnosis.checkup import OK, UNKNOWN
 from ..diagnosis.evidence import Evidence
 from .dimmer import Dimmer
-from .messages import Stream
 from .rig import Rig, connect_rig
 from .steps import flush, has_shutter, in_the_dark, read_repeatedly, wait
+from .streams import Stream
 
 _READS = 12
 _POWERS = (1, 0.7, 0.5, 0.35, 0.25)

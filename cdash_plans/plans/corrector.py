@@ -11,10 +11,10 @@ from ..algorithm import Measurement, Optimiser, Probe, Settings, Wavefront
 from ..correction import Caps, Correction, History, Setup
 from ..outcome import Outcome, compare, shows_light
 from ..readings import Normaliser, Reading
-from .messages import FastStream, Stream, array_key
 from .meter import Meter
 from .rig import Rig, describe_fault, geometry_of
 from .stopping import EarlyStop
+from .streams import FastStream, Stream, array_key
 
 logger = logging.getLogger(__name__)
 
@@ -53,7 +53,7 @@ class Corrector:
         self._phase_steps = FastStream(
             f"{prefix}phase_steps", rig.columns(**_POSITION, phase_step=int, test_phase=float)
         )
-        self._primary = Stream(
+        self._primary = FastStream(
             f"{prefix}primary", _POSITION | dict.fromkeys(_PRIMARY, float), hinted=["signal"]
         )
         self._result = Stream(
@@ -178,7 +178,7 @@ class Corrector:
             "iteration": probe.iteration,
             "mode": probe.mode,
         }
-        rows: list[tuple[Stream, dict[str, float]]] = [
+        rows = [
             (self._phase_steps, {**position, **reading, "phase_step": n, "test_phase": step.phase})
             for n, (step, reading) in enumerate(zip(probe.steps, readings, strict=True))
         ]

@@ -9,9 +9,9 @@ from bluesky.utils import MsgGenerator
 
 from ..outcome import CorrectionError
 from ..readings import Reading
-from .messages import Stream
 from .rig import Rig
 from .screen import Screen
+from .streams import Stream
 
 # Seconds before each repeat of a bad read. A fault that outlasts them all is lasting.
 _RETRY_DELAYS = (0, 0, 0, 0.01, 0.02, 0.05, 0.1, 0.3, 0.5)

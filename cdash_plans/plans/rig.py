@@ -17,8 +17,9 @@ from ..algorithm import PhaseStep, Wavefront
 from ..readings import LASER_POWER, Channel
 from .detector import Detector, inspect_detector
 from .laser import LaserControl
-from .messages import Interruptions, Pending, Stream, ask, configuration, move, read
+from .messages import Interruptions, Pending, ask, configuration, move, read
 from .metadata import check_metadata
+from .streams import Stream
 
 logger = logging.getLogger(__name__)
 

@@ -20,8 +20,9 @@ from ..checks import real_number
 from ..imaging import ScanImage
 from ..imaging.raster import Raster, Window, micrometres_in
 from ..readings import Normaliser, Reading
-from .messages import Stream, ask, move
+from .messages import ask, move
 from .rig import Rig
+from .streams import Stream
 
 # Of the first pixel's power. Scaling up from less than this would only show noise.
 _DROPOUT = 0.01

@@ -17,9 +17,9 @@ from ..imaging import ScanImage
 from ..imaging.raster import guide_pixel
 from .correcting import apply_correction
 from .corrector import Corrector
-from .messages import Stream
 from .rig import connect_rig
 from .scanner import Scanner, connect_scanner
+from .streams import Stream
 
 _PATCH = {
     **dict.fromkeys(("stream_prefix", "started_from", "verdict"), str),

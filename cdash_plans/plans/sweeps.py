@@ -20,9 +20,10 @@ from ..calibration.timing import remaining_share, settle_time
 from ..frames import PhaseFrame
 from .dimmer import Dimmer
 from .loading import configure
-from .messages import Stream, configuration, move
+from .messages import configuration, move
 from .rig import Rig
 from .steps import MAX_LAG, flush, has_shutter, in_the_dark, read_repeatedly, wait
+from .streams import Stream
 
 Found = tuple[dict[str, dict[str, Any]], str]
 

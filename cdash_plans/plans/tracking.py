@@ -15,9 +15,9 @@ from ..algorithm import Settings, Wavefront
 from ..checks import MAX_ITERATIONS, real_number, whole_number
 from ..correction import Caps, Correction, as_wavefront
 from .corrector import Corrector
-from .messages import Stream
 from .rig import Rig, connect_rig
 from .steps import in_the_dark, wait
+from .streams import Stream
 
 _READS_A_CHECK = 10
 _CHECK = {"check": int, "refreshed": int, "seconds": float, "dose": float, "signal": float}

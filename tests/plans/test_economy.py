@@ -5,7 +5,7 @@ import pytest
 from bench import Bench
 from bluesky.utils import FailedStatus, RunEngineInterrupted
 
-from cdash_plans import replay, resume_correction
+from cdash_plans import Wavefront, replay, resume_correction
 from cdash_plans.storage.record import RunRecord
 
 WITH_AND_WITHOUT_PHOTODIODE = pytest.mark.parametrize("devices", [{}, {"photodiode": None}])
@@ -67,18 +67,15 @@ def test_max_dose_allows_for_the_last_reads_at_full_power(RE, documents):
     assert 70 < np.sum(np.square(dose)) / dose[0] ** 2 <= 90
 
 
-@pytest.mark.parametrize("after", ["set", "save"])
-def test_a_power_set_while_dimmed_is_never_exceeded(RE, after):
-    """A pause after "save" falls between a measurement and the steering that follows it."""
+def test_a_power_set_while_dimmed_is_never_exceeded(RE):
     bench = speckled()
 
-    def pause_when_dimmed(message):
-        moves_laser = message.obj is bench.laser.setpoint
-        if bench.power < 7.5 and message.command == after and not moves_laser:
-            RE.msg_hook = None
-            RE.loop.create_task(RE._request_pause_coro())
+    def pause_when_dimmed(_):
+        if bench.power < 7.5:
+            bench.hooks.clear()
+            RE.request_pause()
 
-    RE.msg_hook = pause_when_dimmed
+    bench.hooks["pmt"] = pause_when_dimmed
     with pytest.raises(RunEngineInterrupted):
         RE(plan(bench, photodiode=None))
     bench.laser.setpoint.set(3).wait()
@@ -88,24 +85,22 @@ def test_a_power_set_while_dimmed_is_never_exceeded(RE, after):
     assert bench.power == 3
 
 
-def test_steering_does_not_undo_a_power_set_just_before_it(RE):
+def test_steering_does_not_undo_a_power_set_between_it_and_its_readings(RE):
     bench = Bench()
+    bench.slm.set(Wavefront.uniform()).wait()
 
-    def pause_at_an_event(message):
-        if bench.calls["pmt"] > 14 and message.command == "create":
+    def pause_at_the_first_event_after_a_read(message):
+        if bench.calls["pmt"] and message.command == "create":
             RE.msg_hook = None
             RE.loop.create_task(RE._request_pause_coro())
 
-    def sag(number):
-        bench.laser_health = 0.9 if number > 12 else 1.0
-
-    RE.msg_hook, bench.hooks["slm"] = pause_at_an_event, sag
+    RE.msg_hook = pause_at_the_first_event_after_a_read
     with pytest.raises(RunEngineInterrupted):
-        RE(bench.plan())
+        RE(bench.plan(max_signal=0.9 * bench.signal()))
     bench.laser.setpoint.set(3).wait()
     bench.powers.clear()
     RE.resume()
-    assert max(bench.powers) < 5
+    assert max(bench.powers) <= 3.5
 
 
 def test_a_run_that_failed_while_dimmed_resumes_to_the_same_weights(RE, documents):

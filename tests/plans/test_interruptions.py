@@ -81,6 +81,24 @@ def test_the_clean_up_does_not_raise_a_power_lowered_in_a_pause(RE, ending, powe
     assert bench.laser.setpoint.get() == power
 
 
+def test_a_pause_in_the_message_that_opens_a_stream_loses_no_row(RE, documents):
+    RE(Bench().plan())
+    expected = RunRecord(documents)
+    documents.clear()
+
+    def pause_at_the_first(message):
+        if message.command == "monitor":
+            RE.msg_hook = None
+            RE.loop.create_task(RE._request_pause_coro())
+
+    RE.msg_hook = pause_at_the_first
+    with pytest.raises(RunEngineInterrupted):
+        RE(Bench().plan())
+    RE.resume()
+    assert RunRecord(documents).rows("phase_steps") == expected.rows("phase_steps")
+    assert sum(name == "descriptor" for name, _ in documents) == len(expected.descriptors)
+
+
 def test_a_deferred_pause_comes_within_one_mode(RE):
     bench = Bench()
     bench.hooks["pmt"] = lambda n: RE.request_pause(defer=True) if n == 20 else None
