@@ -113,7 +113,7 @@ class Rig:
     ) -> MsgGenerator[None]:
         """Emit `rows` in order, even across a fault. A slow panel's next frame goes out first.
 
-        An event costs the RunEngine a third of a millisecond, which is free while a panel settles.
+        An event costs the RunEngine a fifth of a millisecond, which is free while a panel settles.
         Any other SLM may use that time to encode the `upcoming` steps.
         """
         self._postponed.extend(rows)

@@ -224,9 +224,14 @@ class _ServedExposure(Exposure):
                 whole.series.append({k: v for each in detectors for k, v in each.read().items()})
             return int(rows[-1][-1])
 
+        def finish(status: CallStatus) -> None:
+            # The request was the SLM's, but the IOC's error says which device failed.
+            error = status.exception()
+            whole.finish(error and (error.__cause__ or error))
+
         for each in targets:
             slm._check_type(each)
-        slm._send(expose).add_callback(lambda status: whole.finish(status.exception()))
+        slm._send(expose).add_callback(finish)
         return whole
 
 

@@ -169,6 +169,13 @@ def test_a_failed_trigger_leaves_no_old_reading(ioc, rig):
     assert math.isnan(pmt.read()["pmt"]["value"])
 
 
+def test_a_detector_that_fails_in_a_run_gets_the_blame(RE, documents, ioc, rig):
+    with ioc.fault("broken"), pytest.raises(FailedStatus, match="pmt failed: OSError: cable"):
+        RE(cdash(**rig, **SMALL))
+    assert "slm failed" not in documents[-1][1]["reason"]
+    assert ioc.shutter == "closed"
+
+
 def test_a_trigger_waits_for_the_slm_to_settle(rig):
     slm, pmt = rig["slm"], rig["pmt"]
     assert pmt.waits_for(slm) and not pmt.waits_for(Bench().slm)
