@@ -162,6 +162,7 @@ def test_the_devices_by_hand(ioc):
     ioc.put("SLM:SettleTime", 0.1)
     ioc.put("PMT:Dwell", 0.1)
     ioc.put("Laser:Power", 20)
+    ioc.put("SLM:Uniform", 1)  # It brings the count up to date.
     frame = ioc.get("SLM:Frame")
     ioc.put("SLM:Weights", weights.view(float))
     ioc.put("PMT:Trigger", 1)

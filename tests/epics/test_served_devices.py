@@ -262,8 +262,11 @@ def test_the_light_goes_off_when_a_client_dies_in_its_run(ioc, until):
         "from devices.epics import connect, wire;"
         "RunEngine()(cdash(**connect(sys.argv[1]), num_modes=9, num_iterations=100_000))"
     )
+    ioc.wait_for("Holder", "")
     with subprocess.Popen([sys.executable, "-c", script, ioc.prefix]) as client:
         try:
+            # The PVs lag, so an earlier test's frames could pass for this client's.
+            until(lambda: ioc.text("Holder"), 90)
             frames = ioc.get("SLM:Frame")
             until(lambda: ioc.get("SLM:Frame") > frames + 30, 90)
             assert "@" in ioc.text("Holder")
