@@ -46,7 +46,10 @@ class _SoftDetector(CalibratedDevice):
     def in_range(self) -> bool:
         """Whether the latest reading is a number below the saturation."""
         value = self.value.get()
-        return math.isfinite(value) and not 0 < self.saturation.get() <= value
+        return math.isfinite(value) and not self.saturates_at(value)
+
+    def saturates_at(self, value: float) -> bool:
+        return bool(0 < self.saturation.get() <= value)
 
     def trigger(self) -> CallStatus:
         """Take one reading. The status finishes when the dwell is over."""
@@ -71,7 +74,7 @@ class _SoftDetector(CalibratedDevice):
             samples.append(float(self._read()))
         sleep_until(end)
         # One clipped sample spoils the mean, which alone would not show it.
-        if 0 < self.saturation.get() <= max(samples):
+        if self.saturates_at(max(samples)):
             return max(samples)
         return sum(samples) / len(samples)
 

@@ -51,12 +51,8 @@ class Exposure:
         return f"Exposure({self.name!r})"
 
     def set(self, target: object) -> ExposureStatus:
-        targets = target if isinstance(target, tuple) else (target,)
-        whole, deadline = ExposureStatus(self.name), time.perf_counter() + _LONGEST_SERIES
-        with self._lock:
-            self._going_on = whole
-            shown = self._slm.set(targets[0])
-        self._read_under(shown, whole, targets[1:], deadline)
+        whole = ExposureStatus(self.name)
+        self._begin(target if isinstance(target, tuple) else (target,), whole)
         return whole
 
     def anticipate(self, steps: Sequence[object]) -> None:
@@ -68,6 +64,16 @@ class Exposure:
         """Once this returns, no further frame is sent. The RunEngine calls it at a pause."""
         with self._lock:
             self._going_on = None
+
+    def _begin(self, targets: tuple[object, ...], whole: ExposureStatus) -> None:
+        deadline = time.perf_counter() + _LONGEST_SERIES
+        with self._lock:
+            self._going_on = whole
+            shown = self._slm.set(targets[0])
+        self._read_under(shown, whole, targets[1:], deadline)
+
+    def _readings(self) -> dict[str, Any]:
+        return {key: item for device in self._read for key, item in device.read().items()}
 
     def _read_under(
         self, shown: CallStatus, whole: ExposureStatus, rest: tuple[object, ...], deadline: float
@@ -101,7 +107,7 @@ class Exposure:
             shown.add_callback(trigger)
 
     def _go_on(self, whole: ExposureStatus, rest: tuple[object, ...], deadline: float) -> None:
-        whole.series.append({k: v for device in self._read for k, v in device.read().items()})
+        whole.series.append(self._readings())
         in_range = all(getattr(detector, "in_range", False) for detector in self._detectors)
         shown = None
         if rest and in_range and time.perf_counter() < deadline:

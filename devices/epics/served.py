@@ -208,12 +208,12 @@ class EpicsSLM(_ServedDevice):
 class _ServedExposure(Exposure):
     """In a run, the IOC steps through the frames and reads the detectors for one request."""
 
-    def set(self, target: object) -> ExposureStatus:
+    def _begin(self, targets: tuple[object, ...], whole: ExposureStatus) -> None:
         slm, detectors = self._slm, self._detectors
         if not (slm._channel in slm._link.staged and "expose" in slm._link.offers):
-            return super().set(target)
-        targets = target if isinstance(target, tuple) else (target,)
-        whole, roles = ExposureStatus(self.name), [detector._role for detector in detectors]
+            super()._begin(targets, whole)
+            return
+        roles = [detector._role for detector in detectors]
 
         def expose(showing: Showing, pack: _Pack) -> int:
             packed = [pack(each) for each in targets]
@@ -221,7 +221,7 @@ class _ServedExposure(Exposure):
             for *values, frame in rows:
                 for detector, value in zip(detectors, values, strict=True):
                     detector._reading = (value, frame, time.time())
-                whole.series.append({k: v for each in detectors for k, v in each.read().items()})
+                whole.series.append(self._readings())
             return int(rows[-1][-1])
 
         def finish(status: CallStatus) -> None:
@@ -232,7 +232,6 @@ class _ServedExposure(Exposure):
         for each in targets:
             slm._check_type(each)
         slm._send(expose).add_callback(finish)
-        return whole
 
 
 class _EpicsDetector(_ServedDevice):

@@ -158,7 +158,7 @@ class DetectorPvs(_DevicePvs):
     def _alarm_for(self, value: float) -> Alarm:
         if not math.isfinite(value):
             return UNREADABLE
-        return SATURATED if 0 < self._device.saturation.get() <= value else FINE
+        return SATURATED if self._device.saturates_at(value) else FINE
 
     async def _trigger(self) -> tuple[float, int]:
         async with self._one_at_a_time:
