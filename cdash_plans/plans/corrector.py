@@ -105,10 +105,7 @@ class Corrector:
             dose_after = self._dose + reserve * full_excitation
             if ended_early := self._early_stop.reason(probe.iteration, dose_after, meter.elapsed):
                 break
-            readings = yield from self._measure(probe.steps)
-            signals = [self._normaliser.signal(reading) for reading in readings]
-            measurement = optimiser.tell(signals, self._normaliser.mean_excitation(readings))
-            yield from self._record(probe, readings, signals, measurement)
+            readings, signals = yield from self._measure_mode(probe)
             self._early_stop.note(probe.iteration, signals)
             if searching:
                 searching = [] if shows_light(searching + signals) else searching + signals
@@ -158,6 +155,14 @@ class Corrector:
         readings = yield from self._meter.measure(targets)
         self._dose += sum(map(self._normaliser.excitation, readings))
         return readings
+
+    def _measure_mode(self, probe: Probe) -> MsgGenerator[tuple[list[Reading], list[float]]]:
+        """Measure, tell the optimiser and record. Returns the readings and their signals."""
+        readings = yield from self._measure(probe.steps)
+        signals = [self._normaliser.signal(reading) for reading in readings]
+        measurement = self._optimiser.tell(signals, self._normaliser.mean_excitation(readings))
+        yield from self._record(probe, readings, signals, measurement)
+        return readings, signals
 
     def _read_reference(self, shown: str, wavefront: Wavefront) -> MsgGenerator[list[Reading]]:
         readings = yield from self._meter.measure([wavefront] * _REFERENCE_READS)

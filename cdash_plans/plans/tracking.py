@@ -170,12 +170,10 @@ class _Tracker(Corrector):
         return self._latest
 
     def _refresh(self) -> MsgGenerator[None]:
-        for _ in range(self.setup.settings.num_modes):
+        for _mode in range(self.setup.settings.num_modes):
             if self._is_over() or not (probe := self._optimiser.ask()):
                 return
-            readings = yield from self._measure(probe.steps)
-            signals = [self._normaliser.signal(reading) for reading in readings]
-            yield from self._record(probe, readings, signals, self._optimiser.tell(signals))
+            readings, _ = yield from self._measure_mode(probe)
             yield from self._meter.hold_power(readings)
 
     def _rest(self) -> MsgGenerator[None]:

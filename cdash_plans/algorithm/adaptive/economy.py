@@ -13,8 +13,8 @@ _DIM_NOISE = 1 / 40
 # Steps times test fraction, as a rule.
 _LEVERAGE = 0.9
 _LEAST = 0.2
-# Until a spot dominates, at about this level, every photon is needed to find one.
-_SPOT_LEVEL = 2.0
+# Below this level, every photon is needed to find a focus.
+_DIM_FROM_LEVEL = 2.0
 # The share of the reads by which the full power is back, since the end should not suffer.
 _POLISH_FROM = 0.7
 _MEMORY = 0.25
@@ -37,7 +37,7 @@ class Economy:
         """
         variance = max(noise, _DIM_NOISE) / (_LEVERAGE * level)
         best = math.sqrt(_READ_PRICE * variance / doubt) if doubt > 0 else 1.0
-        finding = min(_SPOT_LEVEL / level, 1) ** (2 * self._order)
+        finding = min(_DIM_FROM_LEVEL / level, 1) ** (2 * self._order)
         floors = _LEAST, finding, (progress / _POLISH_FROM) ** 2
         self._wanted += _MEMORY * (min(max(best, *floors), 1) - self._wanted)
         if self._wanted > 0.95:
