@@ -2,13 +2,14 @@
 
 from bluesky import RunEngine
 
-from cdash_plans import Store
-from cdash_plans.views import Progress
+from cdash_plans import Store, run_engine
+from cdash_plans.ctrl_c import listen_for_ctrl_c
 
 
-def engine_for(store: Store) -> RunEngine:
-    """One that stores its runs, shows their progress, and goes on from the store's scan ids."""
-    engine = RunEngine({"scan_id": store.last_scan_id()})
-    engine.subscribe(store)
-    engine.subscribe(Progress())
-    return engine
+def engine_for(store: Store, own: RunEngine | None = None) -> RunEngine:
+    """One that stores its runs and hears Ctrl-C: a startup file's `own`, or else a new one."""
+    if own is None:
+        return run_engine(store)
+    own.subscribe(store)
+    listen_for_ctrl_c(own)
+    return own

@@ -5,6 +5,7 @@ from .algorithm import Wavefront
 from .calibration import Calibration, CalibrationError, load_calibration, read_calibration
 from .correction import Correction
 from .diagnosis import Checkup, load_checkup
+from .engine import run_engine
 from .imaging import ScanImage, load_image, write_tiff
 from .outcome import CorrectionError, Outcome
 from .plans import (
@@ -49,6 +50,7 @@ __all__ = [
     "read_calibration",
     "replay",
     "resume_correction",
+    "run_engine",
     "scan_image",
     "track_correction",
     "write_tiff",

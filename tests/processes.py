@@ -7,8 +7,9 @@ from pathlib import Path
 
 
 def start_python(code, *arguments, **options):
-    """Run `code` in a new interpreter that can import the tests' helpers."""
-    environment = {**os.environ, "PYTHONPATH": str(Path(__file__).parent), "PYTHONUTF8": "1"}
+    """Run `code` in a new interpreter that can import this checkout and the tests' helpers."""
+    path = os.pathsep.join(map(str, Path(__file__).parents[:2]))
+    environment = {**os.environ, "PYTHONPATH": path, "PYTHONUTF8": "1"}
     return subprocess.Popen(
         [sys.executable, "-P", "-c", code, *map(str, arguments)],
         env=environment | options.pop("env", {}),

@@ -1,0 +1,44 @@
+"""A RunEngine that is ready for work."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from bluesky import RunEngine
+
+from .ctrl_c import listen_for_ctrl_c
+from .storage import Store
+from .views import Progress
+
+
+def run_engine(
+    store: Store | None = None,
+    *,
+    progress: bool = True,
+    md: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> RunEngine:
+    """A RunEngine that stores its runs, shows their progress and returns their results.
+
+    `RE(plan).plan_result` is what the plan returned. Ctrl-C pauses it, on Windows too.
+
+    Parameters
+    ----------
+    store
+        From `open_store`. Scan ids go on from its last. Without one, nothing is stored.
+    progress
+        Show a progress bar and each run's last word.
+    md
+        Metadata for every run.
+    **options
+        For `bluesky.RunEngine`.
+    """
+    if not (store is None or isinstance(store, Store)):
+        raise TypeError(f"store must be what open_store gives, not {store!r}")
+    engine = RunEngine(dict(md or {}), **{"call_returns_result": True, **options})
+    listen_for_ctrl_c(engine)
+    if store is not None:
+        engine.md.setdefault("scan_id", store.last_scan_id())
+        engine.subscribe(store)
+    if progress:
+        engine.subscribe(Progress())
+    return engine

@@ -1,0 +1,90 @@
+import numpy as np
+import pytest
+from bench import Bench
+from bluesky import Msg, RunEngine
+from bluesky.utils import DuringTask
+from processes import finish, start_python
+
+from cdash_cli.engine import engine_for
+from cdash_plans import ctrl_c, load_correction, open_store, run_engine
+from cdash_plans.clock import FineClock
+
+
+def test_it_stores_shows_progress_and_returns_the_result(tmp_path, capsys):
+    for scan_id in (1, 2):
+        with open_store(tmp_path) as store:
+            result = run_engine(store, md={"sample": "beads"})(Bench().plan())
+            run = store.find(scan_id)
+            np.testing.assert_array_equal(load_correction(run).weights, result.plan_result.weights)
+            assert run.start["sample"] == "beads"
+    assert "cdash: 100%" in capsys.readouterr().err
+    with pytest.raises(TypeError, match="open_store"):
+        run_engine("runs")
+
+
+CTRL_C = """if True:
+    import _thread, sys, threading, time
+    import bluesky.plan_stubs as bps
+    from bluesky import RunEngine
+    from bluesky.utils import RunEngineInterrupted
+    from cdash_cli.engine import engine_for
+    from cdash_plans import ctrl_c, open_store, run_engine
+
+    def plan():
+        # As on Windows, this marks the signal as received and wakes no thread.
+        threading.Timer(0.2, _thread.interrupt_main).start()
+        for _ in range(200):
+            yield from bps.checkpoint()
+            yield from bps.sleep(0.01)
+
+    ctrl_c._on_windows = lambda: True
+    for engine in (RunEngine(), run_engine(), engine_for(open_store(sys.argv[1]), RunEngine())):
+        try:
+            engine(plan())
+        except RunEngineInterrupted:
+            pass
+        print("state:", engine.state)
+"""
+
+
+def test_ctrl_c_pauses_where_it_wakes_no_thread(tmp_path):
+    lines = finish(start_python(CTRL_C, tmp_path)).splitlines()
+    states = [line.split()[1] for line in lines if line.startswith("state:")]
+    assert states == ["idle", "paused", "paused"]
+
+
+def test_only_an_engine_that_cannot_hear_is_warned_of(monkeypatch, caplog, tmp_path):
+    def warnings(engine):
+        def plan():
+            yield Msg("null")
+            ctrl_c.warn_if_ctrl_c_is_lost()
+
+        caplog.clear()
+        engine(plan())
+        engine(plan())
+        return caplog.text.count("Ctrl-C cannot pause")
+
+    class Own(DuringTask):
+        pass
+
+    monkeypatch.setattr(ctrl_c, "_on_windows", lambda: False)
+    assert warnings(RunEngine()) == 0
+    monkeypatch.setattr(ctrl_c, "_on_windows", lambda: True)
+    assert warnings(RunEngine()) == 1
+    assert warnings(run_engine()) == 0
+    assert warnings(RunEngine(context_managers=[])) == 0
+    with open_store(tmp_path) as store:
+        assert warnings(engine_for(store, RunEngine(during_task=Own()))) == 0
+
+
+def test_a_clock_that_ticks_every_16_ms_still_keeps_reads_apart():
+    now, epoch, tick = 0.0, 1.7e9, 1 / 64
+    clock = FineClock(lambda: (epoch + now) // tick * tick, lambda: now + 5)
+    moments, stamps = 0.01 + 3e-4 * np.arange(1000), []
+    for now in moments:  # noqa: B007
+        stamps.append(clock())
+    assert np.diff(stamps).min() > 2.9e-4
+    np.testing.assert_allclose(np.subtract(stamps, epoch)[60:], moments[60:], atol=4e-4)
+    for step in (3600, -7200):
+        epoch += step
+        assert clock() == pytest.approx(epoch + now, abs=tick)
