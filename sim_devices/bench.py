@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from cdash_plans.algorithm import PhaseStep, Wavefront, mode_frequencies
 from cdash_plans.algorithm.modes import axis_waves
+from cdash_plans.algorithm.wavefront import times_base
 from cdash_plans.checks import real_number
 
 from .optics import System
@@ -30,16 +31,17 @@ class IdealField:
         """`target.field`, in single precision and with one reference for all its steps."""
         reference = target.reference if isinstance(target, PhaseStep) else target
         if reference is not self._reference:
-            self._reference, self._field = reference, reference.field(self._grid).astype("c8")
+            self._reference = reference
+            self._field = reference.sum_of_modes(self._grid).astype("c8")
         if isinstance(target, Wavefront):
-            return self._field
+            return math.sqrt(target.transmission) * times_base(self._field, target.base)
         reach = max(map(abs, target.frequency))
         down, across = axis_waves(reach, self._grid)[np.add(target.frequency, reach)].astype("c8")
         field: Field = np.outer(target.test_amplitude * down, across)
         field += target.reference_amplitude * self._field
         if target.phase_only:
             field *= 1 / np.maximum(np.abs(field), 1e-30)
-        return field
+        return times_base(field, reference.base)
 
 
 class Bench:

@@ -4,21 +4,27 @@ C-DASH is due to Sohmen, Borozdova, Ritsch-Marte and Jesacher, "Complex-valued s
 compensation in nonlinear microscopy". Docstrings give that paper's symbols.
 """
 
+from .base import PhaseMap
 from .modes import mode_frequencies
 from .optimiser import Optimiser, optimise
 from .phase_stepping import PhaseFit, fit_phase_steps, step_phases
 from .probes import Measurement, Probe
 from .settings import Settings
+from .strategies import STRATEGIES
 from .wavefront import PhaseStep, Wavefront
+from .zernike import Zernike
 
 __all__ = [
+    "STRATEGIES",
     "Measurement",
     "Optimiser",
     "PhaseFit",
+    "PhaseMap",
     "PhaseStep",
     "Probe",
     "Settings",
     "Wavefront",
+    "Zernike",
     "fit_phase_steps",
     "mode_frequencies",
     "optimise",

@@ -1,17 +1,16 @@
 """A correction as a state machine: `ask` says what to show, `tell` takes the readings."""
 
+from collections import deque
 from collections.abc import Callable, Sequence
-
-import numpy as np
-from numpy.typing import NDArray
+from typing import Any
 
 from ..checks import real_number
-from .adaptive import AdaptiveStrategy
+from .base import Base
 from .modes import mode_frequencies
-from .plain import PlainStrategy
 from .probes import Measurement, Probe
 from .settings import Settings
-from .wavefront import PhaseStep, Wavefront
+from .strategies import STRATEGIES
+from .wavefront import PhaseStep, Wavefront, as_base, base_to_list
 
 
 class Optimiser:
@@ -24,27 +23,32 @@ class Optimiser:
     start
         A correction to start from, in place of the uniform beam. `initial_signal` is then the
         signal with that correction shown.
+    base
+        Multiplies every wavefront, the start too. It takes all that `as_base` does.
 
     Iterations and modes count from 0, and mode 0 is piston.
     """
 
     def __init__(
-        self, settings: Settings, initial_signal: float, start: Wavefront | None = None
+        self,
+        settings: Settings,
+        initial_signal: float,
+        start: Wavefront | None = None,
+        base: Any = (),
     ) -> None:
         self.settings = settings
         self.frequencies = mode_frequencies(settings.num_modes, settings.pattern_size)
         self.num_done = 0
         power = max(real_number("initial_signal", initial_signal), 0) ** (1 / settings.nonlinearity)
-        weights = None if start is None else _project(start, self.frequencies)
-        strategy = AdaptiveStrategy if settings.strategy == "adaptive" else PlainStrategy
-        self._strategy = strategy(settings, self.frequencies, power, weights)
-        self._skipped = int(start is None)
-        self._probe: Probe | None = None
+        start = start and start_on(start, as_base(base))
+        base = start.base if start else as_base(base)
+        self._strategy = STRATEGIES[settings.strategy](settings, power, start, base)
+        self._asked: deque[Probe] = deque()
 
     @property
     def num_measurements(self) -> int:
         """How many mode measurements a whole run makes, at most."""
-        return self.settings.num_modes * self.settings.num_iterations - self._skipped
+        return self._strategy.num_measurements
 
     @property
     def correction(self) -> Wavefront:
@@ -61,28 +65,43 @@ class Optimiser:
 
     def ask(self) -> Probe | None:
         """The next measurement, or None when all are done. Asking changes nothing."""
-        if self._probe is None and not self._strategy.finished:
-            self._probe = self._strategy.ask()
-        return self._probe
+        return next(iter(self.upcoming()), None)
+
+    def upcoming(self) -> Sequence[Probe]:
+        """All measurements that are chosen already, in order: several with `lookahead`."""
+        batch = self.settings.lookahead
+        while len(self._asked) <= (batch if batch > 1 else 0):
+            for _ in range(batch):
+                if (probe := self._strategy.ask()) is None:
+                    return self._asked
+                self._asked.append(probe)
+        return self._asked
 
     def tell(self, signals: Sequence[float], excitation: float = 1.0) -> Measurement:
         """Take the signals of the steps that `ask` named, and update the correction.
 
         Readings at another `excitation` than the initial signal's must be divided by it.
         """
-        if self._strategy.finished:
+        if (probe := self.ask()) is None:
             raise ValueError("the optimiser has finished and takes no more readings")
+        if len(signals) != len(probe.steps):
+            raise ValueError(f"expected {len(probe.steps)} readings, not {len(signals)}")
         measurement = self._strategy.tell(signals, real_number("excitation", excitation, above=0))
         self.num_done += 1
-        self._probe = None
+        self._asked.popleft()
         return measurement
 
 
-def _project(wavefront: Wavefront, frequencies: NDArray[np.int64]) -> NDArray[np.complex128]:
-    """The unit-power weights of `wavefront` on `frequencies`; other modes are dropped."""
-    reach = max(wavefront.reach, int(np.abs(frequencies).max()))
-    spectrum = np.pad(wavefront.spectrum(), reach - wavefront.reach)
-    return spectrum[tuple(frequencies.T + reach)]
+def start_on(start: Wavefront, base: Base) -> Wavefront:
+    """`start` times `base`. A factor that it holds already is not applied twice."""
+    if not base:
+        return start
+    own = list(zip(base_to_list(start.base), start.base, strict=True))
+    for plain in base_to_list(base):
+        own = [pair for pair in own if pair[0] != plain]
+    if [start.on(()).to_dict()] == base_to_list(base[-1:]):
+        start = Wavefront.uniform()
+    return start.on((*base, *(factor for _, factor in own)))
 
 
 def optimise(

@@ -1,71 +1,73 @@
 """Algorithm 1 of the paper, and DASH."""
 
 import math
+from collections import deque
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .base import Base
+from .modes import mode_frequencies
 from .phase_stepping import fit_phase_steps, step_phases
-from .probes import Measurement, Probe, linked_steps, require_readings
-from .settings import Settings
+from .probes import Measurement, Probe, linked_steps
 from .wavefront import Wavefront
+
+if TYPE_CHECKING:
+    from .settings import Settings
 
 # Weights this far below the largest are rounding errors, not light.
 _NEGLIGIBLE = 1e-9
 
 
 class PlainStrategy:
-    """Measures every mode in turn, once an iteration. `Optimiser` explains the arguments."""
+    """Measures every mode in turn, once an iteration. `STRATEGIES` explains the arguments."""
 
     excitation = 1.0
 
     def __init__(
-        self,
-        settings: Settings,
-        frequencies: NDArray[np.int64],
-        initial_power: float,
-        start: NDArray[np.complex128] | None,
+        self, settings: "Settings", initial_power: float, start: Wavefront | None, base: Base
     ) -> None:
-        self._settings = settings
-        self._frequencies = frequencies
+        self._settings, self._base = settings, base
+        self._frequencies = mode_frequencies(settings.num_modes, settings.pattern_size)
         self._phases = step_phases(settings.num_steps).tolist()
         self._weights = np.zeros(settings.num_modes, dtype=np.complex128)
         if start is None:
             self._weights[0] = settings.initial_weight * initial_power
         else:
             # The norm that measuring every mode against `start` would give its weights.
-            f = settings.test_fraction
-            self._weights = math.sqrt(f * (1 - f)) * initial_power * start
+            f, weights = settings.test_fraction, start.weights_on(self._frequencies)
+            self._weights = math.sqrt(f * (1 - f)) * initial_power * weights
         # Stepping piston against the uniform beam, which is piston, would tell nothing.
-        self._position = int(start is None)
-
-    @property
-    def finished(self) -> bool:
-        return self._position >= self._settings.num_modes * self._settings.num_iterations
+        positions = range(int(start is None), settings.num_modes * settings.num_iterations)
+        self.num_measurements = len(positions)
+        self._positions = iter(positions)
+        self._asked: deque[tuple[int, int, bool]] = deque()
 
     @property
     def correction(self) -> Wavefront:
         return self._wavefront(self._weights)
 
-    def ask(self) -> Probe:
+    def ask(self) -> Probe | None:
+        if (position := next(self._positions, None)) is None:
+            return None
         settings = self._settings
-        iteration, mode = divmod(self._position, settings.num_modes)
+        iteration, mode = divmod(position, settings.num_modes)
         reference = self._weights.copy()
-        if self._replaces(mode):
+        if replaces := self._replaces(mode):
             reference[mode] = 0
+        self._asked.append((iteration, mode, replaces))
         steps = linked_steps(self._wavefront(reference), mode, settings.test_fraction, self._phases)
         return Probe(iteration, mode, steps)
 
     def tell(self, signals: Sequence[float], excitation: float) -> Measurement:
-        require_readings(signals, self._settings.num_steps)
-        iteration, mode = divmod(self._position, self._settings.num_modes)
         fit = fit_phase_steps(signals, self._settings.nonlinearity)
-        if self._replaces(mode):
+        iteration, mode, replaces = self._asked.popleft()
+        if replaces:
             self._weights[mode] = fit.weight
         else:
             self._weights[mode] += fit.weight
-        self._position += 1
         return Measurement(iteration, mode, fit, complex(self._weights[mode]))
 
     def _replaces(self, mode: int) -> bool:
@@ -76,4 +78,6 @@ class PlainStrategy:
         return int(np.count_nonzero(sizes > _NEGLIGIBLE * sizes[mode])) > 1
 
     def _wavefront(self, weights: NDArray[np.complex128]) -> Wavefront:
-        return Wavefront(self._frequencies, weights, phase_only=self._settings.method == "dash")
+        return Wavefront(
+            self._frequencies, weights, self._settings.method == "dash", base=self._base
+        )

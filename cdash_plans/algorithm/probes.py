@@ -37,8 +37,3 @@ def linked_steps(
         step = PhaseStep(reference, (row, column), test_fraction, phase, step)
         steps.append(step)
     return tuple(reversed(steps))
-
-
-def require_readings(signals: Sequence[float], count: int) -> None:
-    if len(signals) != count:
-        raise ValueError(f"expected {count} readings, not {len(signals)}")

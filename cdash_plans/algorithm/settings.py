@@ -11,9 +11,9 @@ from ..checks import (
     whole_number,
 )
 from .modes import mode_frequencies
+from .strategies import STRATEGIES
 
 METHODS = ("cdash", "dash")
-STRATEGIES = ("plain", "adaptive")
 LATEST_REVISION = 2
 # Less is a little faster in strong scattering, but lets a weakly aberrated focus fall apart during
 # the first iteration. docs/method.md has the figures.
@@ -43,6 +43,9 @@ class Settings:
         The side of the SLM's pattern in pixels (N_SLM), where it is known.
     revision
         Of the adaptive strategy's arithmetic. Stored runs replay and resume by their own.
+    lookahead
+        Above 1, this many modes are measured against the same correction, and the next as many
+        are chosen before the readings of these are in.
     """
 
     method: str = "cdash"
@@ -55,18 +58,22 @@ class Settings:
     initial_weight: float = INITIAL_WEIGHT
     pattern_size: int | None = None
     revision: int = LATEST_REVISION
+    lookahead: int = 1
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:
             raise ValueError(f"method must be one of {METHODS}, not {self.method!r}")
-        if self.strategy not in STRATEGIES:
-            raise ValueError(f"strategy must be one of {STRATEGIES}, not {self.strategy!r}")
-        if self.strategy == "adaptive" and self.method == "dash":
-            raise ValueError('strategy "adaptive" needs amplitude shaping: use cdash, not dash')
+        if not (isinstance(self.strategy, str) and self.strategy in STRATEGIES):
+            raise ValueError(f"strategy must be one of {tuple(STRATEGIES)}, not {self.strategy!r}")
+        if self.strategy != "plain" and self.method == "dash":
+            raise ValueError(
+                f'strategy "{self.strategy}" needs amplitude shaping: use cdash, not dash'
+            )
         self._count("num_modes", 2, MAX_MODES)
         self._count("num_iterations", 1, MAX_ITERATIONS)
         self._count("num_steps", 3, MAX_STEPS)
         self._count("revision", 1, LATEST_REVISION)
+        self._count("lookahead", 1, self.num_modes // 2)
         self._real("test_fraction", above=0, below=1)
         self._real("nonlinearity", at_least=0.5, at_most=10)
         self._real("initial_weight", above=0)

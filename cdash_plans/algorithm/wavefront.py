@@ -2,14 +2,17 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..checks import real_number
+from .base import Base, PhaseMap, base_field
 from .modes import axis_wave, axis_waves, mode_frequencies
+from .zernike import Zernike
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -24,11 +27,18 @@ class Wavefront:
         One complex weight a mode. Their common scale does not change what is shown.
     phase_only
         Show the phase alone, as DASH does.
+    base
+        Factors that multiply the sum. It takes all that `as_base` does.
+    transmission
+        The share of the usual power that the SLM is to pass. Plans lower it to find offsets.
     """
 
     frequencies: NDArray[np.int64]
     weights: NDArray[np.complex128]
     phase_only: bool = False
+    _: KW_ONLY
+    base: Base = ()
+    transmission: float = 1.0
 
     def __post_init__(self) -> None:
         frequencies = np.asarray(self.frequencies)
@@ -45,15 +55,28 @@ class Wavefront:
         weights.flags.writeable = False
         object.__setattr__(self, "frequencies", frequencies.astype(np.int64, copy=False))
         object.__setattr__(self, "weights", weights)
+        object.__setattr__(self, "base", as_base(self.base))
+        if self.transmission != 1:
+            real_number("transmission", self.transmission, above=0, at_most=1)
 
     def __repr__(self) -> str:
         kind = "phase only" if self.phase_only else "amplitude and phase"
-        return f"<{type(self).__name__} of {self.weights.size} modes, {kind}>"
+        on_base = ", on a base" if self.base else ""
+        return f"<{type(self).__name__} of {self.weights.size} modes, {kind}{on_base}>"
 
     @staticmethod
-    def uniform() -> "Wavefront":
+    def uniform(base: Any = ()) -> "Wavefront":
         """The uncorrected beam. An SLM shows it as the uniform grating, never as a blank."""
-        return Wavefront(mode_frequencies(1), np.ones(1, dtype=np.complex128))
+        return Wavefront(mode_frequencies(1), np.ones(1, dtype=np.complex128), base=base)
+
+    def dimmed(self, transmission: float) -> "Wavefront":
+        """The same shape at that share of the power."""
+        shape = self.frequencies, self.weights, self.phase_only
+        return Wavefront(*shape, base=self.base, transmission=transmission)
+
+    def on(self, base: Base) -> "Wavefront":
+        """The same sum on another base."""
+        return Wavefront(self.frequencies, self.weights, self.phase_only, base=base)
 
     @cached_property
     def reach(self) -> int:
@@ -78,8 +101,18 @@ class Wavefront:
         grid[reach, reach] = 1
         return grid
 
+    def weights_on(self, frequencies: NDArray[np.int64]) -> NDArray[np.complex128]:
+        """The unit-power weights on `frequencies`; other modes are dropped."""
+        reach = max(self.reach, int(np.abs(frequencies).max()))
+        spectrum = np.pad(self.spectrum(), reach - self.reach)
+        return spectrum[tuple(frequencies.T + reach)]
+
     def field(self, size: int) -> NDArray[np.complex128]:
-        """The complex field on `size` x `size` pixels, with a mean intensity of 1."""
+        """The complex field on `size` x `size` pixels, with `transmission` as mean intensity."""
+        return math.sqrt(self.transmission) * times_base(self.sum_of_modes(size), self.base)
+
+    def sum_of_modes(self, size: int) -> NDArray[np.complex128]:
+        """The field without its base, with a mean intensity of 1."""
         waves = axis_waves(self.reach, size)
         field = waves.T @ self.spectrum() @ waves
         return _phase_part(field) if self.phase_only else field
@@ -91,6 +124,8 @@ class Wavefront:
             "weights_real": self.weights.real.tolist(),
             "weights_imag": self.weights.imag.tolist(),
             "phase_only": self.phase_only,
+            **({"base": base_to_list(self.base)} if self.base else {}),
+            **({"transmission": self.transmission} if self.transmission != 1 else {}),
         }
 
     @staticmethod
@@ -98,9 +133,11 @@ class Wavefront:
         """The inverse of `to_dict`."""
         try:
             weights = np.array(plain["weights_real"]) + 1j * np.array(plain["weights_imag"])
-            return Wavefront(np.array(plain["frequencies"]), weights, bool(plain["phase_only"]))
+            shape = np.array(plain["frequencies"]), weights, bool(plain["phase_only"])
         except KeyError as missing:
             raise ValueError(f"a wavefront given as a dictionary needs {missing}") from None
+        more = {key: plain[key] for key in ("base", "transmission") if key in plain}
+        return Wavefront(*shape, **more)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -143,8 +180,55 @@ class PhaseStep:
     def field(self, size: int) -> NDArray[np.complex128]:
         """The complex field on `size` x `size` pixels."""
         test = np.outer(*axis_wave(self.frequency, size))
-        field = self.reference_amplitude * self.reference.field(size) + self.test_amplitude * test
-        return _phase_part(field) if self.phase_only else field
+        field = self.reference_amplitude * self.reference.sum_of_modes(size)
+        field += self.test_amplitude * test
+        return times_base(_phase_part(field) if self.phase_only else field, self.reference.base)
+
+
+def as_base(value: Any) -> Base:
+    """The factors of a base, from any form in which a user may give one.
+
+    Those are a `Zernike` or its coefficients, a `PhaseMap` or its array, a correction, the
+    `to_dict()` of any of these, and a list of several.
+    """
+    if type(value) is tuple and all(map(_is_factor, value)):
+        return value
+    if value is None or isinstance(value, Zernike | PhaseMap):
+        return () if value is None else (value,)
+    if isinstance(value, Wavefront):
+        return (*value.base, value.on(())) if value.reach else value.base
+    if isinstance(value, Mapping):
+        if "frequencies" in value:
+            return as_base(Wavefront.from_dict(value))
+        if "phase_map" in value:
+            return (PhaseMap.from_dict(value),)
+        return (Zernike(value.get("zernike", value)),)
+    if not isinstance(value, list | tuple | np.ndarray):
+        raise TypeError(
+            "base must be Zernike coefficients, a phase map or a correction, "
+            f"not {type(value).__name__}"
+        )
+    if all(isinstance(each, Zernike | PhaseMap | Wavefront | Mapping) for each in value):
+        return tuple(factor for each in value for factor in as_base(each))
+    return (Zernike(list(value)) if np.ndim(value) == 1 else PhaseMap(value),)
+
+
+def base_to_list(base: Base) -> list[dict[str, Any]]:
+    """A base in JSON's types, which `as_base` takes."""
+    return [factor.to_dict() for factor in base]
+
+
+def times_base(field: NDArray[Any], base: Base) -> NDArray[Any]:
+    """The product, at the power that `field` had."""
+    if not base:
+        return field
+    product = field * base_field(base, len(field))
+    power = np.vdot(product, product).real
+    return product * math.sqrt(np.vdot(field, field).real / power) if power else product
+
+
+def _is_factor(value: object) -> bool:
+    return isinstance(value, Zernike | PhaseMap) or (type(value) is Wavefront and not value.base)
 
 
 def _phase_part(field: NDArray[np.complex128]) -> NDArray[np.complex128]:

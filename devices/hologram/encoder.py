@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cdash_plans.algorithm import PhaseStep, Wavefront
+from cdash_plans.algorithm.base import Base, base_cycles, base_parts
 from cdash_plans.algorithm.modes import axis_wave
 from cdash_plans.frames import GreyFrame, PhaseFrame
 
@@ -64,7 +65,7 @@ class Encoder:
             flatness = encoding.flatness_map.waves[rows, columns]
 
         # `kernels.write_steps` explains these.
-        self._response = (
+        self._bare_response = (
             tuple(self._depth.coefficients.astype(np.float32)),
             tuple(np.float32(self._bins * term) for term in arctan),
             _aligned(self._bins * sawtooth[columns]),
@@ -77,6 +78,8 @@ class Encoder:
         self._scratch = _zeros(2, size, width), peaks, _zeros(size * width), _zeros(2, width)
         self._corner = rows.start, columns.start
         self._reference: Wavefront | None = None
+        self._no_shading = _aligned(np.ones((1, size)))
+        self._use_base(())
 
     def check(self, target: object) -> None:
         """Raise if `target` cannot be shown."""
@@ -91,21 +94,23 @@ class Encoder:
             elif image.dtype.kind not in "iu" or image.min() < 0 or image.max() >= encoding.levels:
                 raise ValueError(f"grey levels must be integers from 0 to {encoding.levels - 1}")
         elif isinstance(target, Wavefront):
-            self._check_frequency(int(np.square(target.frequencies).sum(axis=1).max()) ** 0.5)
+            finest = int(np.square(target.frequencies).sum(axis=1).max()) ** 0.5
+            self._check_frequency(finest, target.base)
         elif isinstance(target, PhaseStep):
-            self._check_frequency(math.hypot(*target.frequency))
+            self._check_frequency(math.hypot(*target.frequency), target.reference.base)
         else:
             raise TypeError(
                 "an SLM shows a Wavefront, a GreyFrame or a PhaseFrame, "
                 f"not {type(target).__name__}"
             )
 
-    def _check_frequency(self, cycles: float) -> None:
+    def _check_frequency(self, cycles: float, base: Base) -> None:
         encoding = self.encoding
         # The real iris is not known here, but it must stop the next order.
-        if cycles >= 2 * encoding.iris_radius:
+        if cycles + base_cycles(base) >= 2 * encoding.iris_radius:
+            on_base = f" on a base of {base_cycles(base):.1f}" if base else ""
             raise ValueError(
-                f"modes of {cycles:.1f} cycles do not pass the iris: with pattern_size "
+                f"modes of {cycles:.1f} cycles{on_base} do not pass the iris: with pattern_size "
                 f"{encoding.pattern_size} and grating_period {encoding.grating_period}, the next "
                 f"order lies at {2 * encoding.iris_radius:.1f}. Use fewer modes or a shorter "
                 "grating_period"
@@ -148,14 +153,17 @@ class Encoder:
             self._reference, self._spectrum = None, reference.spectrum()
             basis = _real_basis(reference.reach, size)
             terms = self._spectrum, basis, _zeros(2, *basis.shape)
+        if reference.base != self._base:
+            self._use_base(reference.base)
         row, column = steps[0].frequency
         arguments = (
             terms,
             bool(reference.phase_only),
+            self._shading,
             np.array(list(map(self._test_beam, steps))),
             _planar_wave(row, size),
             _planar_wave(column, size),
-            self.encoding.power_fraction,
+            self.encoding.power_fraction * reference.transmission,
             self._depth.floor,
             self._response,
             self._scratch,
@@ -169,6 +177,17 @@ class Encoder:
             self._reference = reference
 
         return job
+
+    def _use_base(self, base: Base) -> None:
+        """A base's phase joins the flatness map, so it costs a frame nothing."""
+        self._base, self._response, self._shading = base, self._bare_response, self._no_shading
+        if base:
+            phase, intensity = base_parts(base, self.encoding.pattern_size)
+            depth, arctan, sawtooth, flatness, bins, grey_of_bin = self._bare_response
+            phase *= np.float32(bins / (2 * np.pi))
+            phase += flatness
+            self._response = depth, arctan, sawtooth, phase, bins, grey_of_bin
+            self._shading = self._no_shading if intensity is None else intensity
 
     def _test_beam(self, step: PhaseStep) -> tuple[float, float, float]:
         """Its two parts and the mean intensity with it, for a reference of amplitude 1."""

@@ -202,6 +202,39 @@ def _gather_intensities(beams: Any, peaks: Any, least_peak: Any, gathered: Any) 
     return count
 
 
+@_inlined
+def _sum_above(intensities: Any, count: Any, ceiling: Any) -> Any:
+    """How much a clamp at `ceiling` cuts off the first `count` intensities."""
+    cut_off = 0.0
+    for first in range(_index(0), count, _index(_SUMMED_AT_ONCE)):
+        part, some = f32(0), intensities[first : min(first + _index(_SUMMED_AT_ONCE), count)]
+        for n in range(some.size):
+            part += max(some[n] - ceiling, f32(0))
+        cut_off += float(part)
+    return cut_off
+
+
+@_part
+def _clamp_on_base(
+    beams: Any, base: Singles, phase_only: bool, scratch: Singles, alpha: float
+) -> float:
+    """As `_clamp_and_adjust`, on the `base`'s intensity. No sum is known in advance there."""
+    field, test, down, across = beams
+    size = _index(field.shape[1])
+    shaped, flat = f32(not phase_only), f32(phase_only)
+    for y in range(size):
+        a, b = _test_in_row(test, down, y)
+        for x in range(size):
+            u, v = _both_beams(field, a, b, across, y, x)
+            scratch[y * size + x] = base[y, x] * (shaped * (u * u + v * v) + flat)
+    count = size * size
+    mean = max(_sum_above(scratch, count, f32(0)) / count, 1e-9)
+    gain = alpha / mean
+    for _ in range(2):
+        gain = alpha / max(mean - _sum_above(scratch, count, f32(1 / gain)) / count, 1e-3 * mean)
+    return gain
+
+
 @_part
 def _clamp_and_adjust(
     beams: Any, peaks: Singles, scratch: Singles, mean: float, alpha: float
@@ -221,12 +254,7 @@ def _clamp_and_adjust(
             complete_above = 1 / (_GAIN_MARGIN * gain)
             needed = max(math.sqrt(complete_above) - abs(test), 0)
             count = _gather_intensities(beams, peaks, needed**2, scratch)
-        cut_off = 0.0
-        for first in range(_index(0), count, _index(_SUMMED_AT_ONCE)):
-            part, intensities = f32(0), scratch[first : min(first + _index(_SUMMED_AT_ONCE), count)]
-            for n in range(intensities.size):
-                part += max(intensities[n] - ceiling, f32(0))
-            cut_off += float(part)
+        cut_off = _sum_above(scratch, count, ceiling)
         gain = alpha / max(mean - cut_off / field.shape[1] ** 2, 1e-3 * mean)
     return gain
 
@@ -240,9 +268,10 @@ def _bin(share: Any, phase: Any, depth_polynomial: Any, tooth: Any, bins: Any) -
 
 @_part
 def _write_pattern(
-    beams: Any, gain: Any, offset: Any, response: Any, scratch: Singles, window: Any
+    beams: Any, efficiency: Any, base: Singles, response: Any, scratch: Singles, window: Any
 ) -> None:
-    """Write U1's hologram at an efficiency of gain |U1|^2 + offset."""
+    """Write U1's hologram at an efficiency of base (gain |U1|^2 + level) + offset."""
+    gain, level, offset = efficiency
     field, test, down, across = beams
     depth_polynomial, arctan, sawtooth, flatness, bins, grey_of_bin = response
     panel, top, left = window
@@ -250,11 +279,12 @@ def _write_pattern(
     row_bins = np.empty(size, np.uint16)
     for y in range(size):
         a, b = _test_in_row(test, down, y)
-        flat = y % _index(flatness.shape[0])
+        flat, shade = y % _index(flatness.shape[0]), y % _index(base.shape[0])
         # Two loops, since the processor overlaps more pixels of a short one.
         for x in range(size):
             u, v = _both_beams(field, a, b, across, y, x)
-            shares[x] = min(max(gain * (u * u + v * v) + offset, f32(0)), f32(1))
+            share = base[shade, x] * (gain * (u * u + v * v) + level) + offset
+            shares[x] = min(max(share, f32(0)), f32(1))
             phases[x] = _angle(arctan, f32(bins), u, v) + flatness[flat, x]
         if grey_of_bin.size:
             for x in range(size):
@@ -269,7 +299,7 @@ def _write_pattern(
 
 @_compiled(
     *(
-        "void(Tuple((c16[:, ::1], f4[:, ::1], f4[:, :, ::1])), b1,"
+        "void(Tuple((c16[:, ::1], f4[:, ::1], f4[:, :, ::1])), b1, f4[:, ::1],"
         " f8[:, ::1], f4[:, ::1], f4[:, ::1], f8, f8,"
         f" Tuple((UniTuple(f4, {precision.depth_terms}), UniTuple(f4, {len(precision.arctan)}),"
         " f4[::1], f4[:, ::1], i8, u2[::1])),"
@@ -281,6 +311,7 @@ def _write_pattern(
 def write_steps(
     reference: Any,
     phase_only: bool,
+    base: Singles,
     steps: NDArray[np.float64],
     down: Singles,
     across: Singles,
@@ -299,6 +330,8 @@ def write_steps(
     reference
         Its spectrum, the real basis, and room for their product. With an empty spectrum, the
         field in `scratch` is kept.
+    base
+        The base's intensity, or one row of ones. Its phase is part of the flatness.
     steps
         For each panel: the test's two parts and U1's mean intensity, where the reference's is 1.
     floor
@@ -322,9 +355,12 @@ def write_steps(
     for n in range(len(steps)):
         test = np.complex64(complex(steps[n, 0], steps[n, 1]))
         beams = field, test, down, across
-        gain, level = 0.0, alpha
-        if not phase_only:
-            gain, level = _clamp_and_adjust(beams, peaks, intensities, steps[n, 2], alpha), 0.0
-        slope, offset = f32(gain / (1 - floor)), f32((level - floor) / (1 - floor))
+        gain = alpha
+        if len(base) > 1:
+            gain = _clamp_on_base(beams, base, phase_only, intensities, alpha)
+        elif not phase_only:
+            gain = _clamp_and_adjust(beams, peaks, intensities, steps[n, 2], alpha)
+        slope, offset = f32(gain / (1 - floor)), f32(-floor / (1 - floor))
+        efficiency = (f32(0), slope, offset) if phase_only else (slope, f32(0), offset)
         window = panels[n], _index(top), _index(left)
-        _write_pattern(beams, slope, offset, response, rows, window)
+        _write_pattern(beams, efficiency, base, response, rows, window)

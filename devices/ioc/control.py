@@ -12,8 +12,7 @@ from bluesky import Msg, RunEngine
 from bluesky.utils import DuringTask, MsgGenerator, RunEngineInterrupted
 
 from cdash_plans import Store, cdash, dash
-from cdash_plans.algorithm import Settings
-from cdash_plans.algorithm.settings import STRATEGIES
+from cdash_plans.algorithm import STRATEGIES, Settings
 from cdash_plans.checks import MAX_ITERATIONS, MAX_MODES, MAX_STEPS, real_number
 from cdash_plans.plans.rig import describe_fault
 
@@ -62,7 +61,7 @@ class Control:
 
         self._settings: dict[str, Pv] = {
             "method": database.choice("Method", list(_PLANS), _accept),
-            "strategy": database.choice("Strategy", STRATEGIES, _accept),
+            "strategy": database.choice("Strategy", list(STRATEGIES), _accept),
         }
         for name, (kind, limits) in _SETTINGS.items():
             default, check = kind(getattr(Settings(), name)), partial(_check_setting, name, kind)

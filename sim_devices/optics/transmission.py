@@ -54,7 +54,8 @@ class TransmissionMatrix:
             known = target.reference is self._reference or self.covers(target.reference)
             return known and target.frequency in self._mode_of
         leading = self.frequencies[: len(target.frequencies)]
-        usable = not target.phase_only and bool(target.weights.any())
+        only_modes = not (target.phase_only or target.base) and target.transmission == 1
+        usable = only_modes and bool(target.weights.any())
         return usable and np.array_equal(target.frequencies, leading)
 
     def field(self, target: Wavefront | PhaseStep) -> Field:

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 from cdash_plans import cdash, replay, resume_correction
 from cdash_plans.algorithm import Optimiser, Settings, Wavefront, mode_frequencies
-from cdash_plans.algorithm.adaptive.light import Light
-from cdash_plans.algorithm.adaptive.opening import Opening
+from cdash_plans.algorithm.adaptive.signal_level import SignalLevel
+from cdash_plans.algorithm.adaptive.survey import MediumSurvey
 from sim_devices import SimulatedMicroscope
 from sim_devices.bench import Bench
 from sim_devices.optics import ScreenSystem, smooth_screen, white_screen
@@ -112,15 +112,16 @@ def test_the_survey_finds_the_overlap_of_two_speckles(width, order):
     frequencies, f = mode_frequencies(256), 0.4
     overlap = 1 / (1 + np.square(frequencies).sum(axis=1) / (width or np.inf) ** 2)
     apart = (1 - f) ** order + f**order
-    opening = Opening(frequencies, order, survey_modes=8)
-    while not opening.over:
-        signal = apart + (1 - apart) * overlap[-1 if opening.surveying else 0]
-        opening.note(np.full(3, signal ** (1 / order)), f, in_the_noise=True)
-    assert opening.belief_in_speckle == 1
+    survey = MediumSurvey(frequencies, order, survey_modes=8)
+    numbers = itertools.count()
+    while not survey.over:
+        signal = apart + (1 - apart) * overlap[-1 if survey.takes_fine_mode(next(numbers)) else 0]
+        survey.note(np.full(3, signal ** (1 / order)), f, in_the_noise=True)
+    assert survey.belief_in_speckle == 1
     if width is None:
-        assert opening.profile() is None
+        assert survey.profile() is None
     else:
-        np.testing.assert_allclose(opening.profile(), overlap**2 / np.mean(overlap**2))
+        np.testing.assert_allclose(survey.profile(), overlap**2 / np.mean(overlap**2))
 
 
 def test_dimming_saves_dose_and_keeps_the_result():
@@ -140,7 +141,7 @@ def test_dimming_saves_dose_and_keeps_the_result():
 
 
 def test_the_noise_estimate_follows_the_excitation():
-    light, rng = Light(), np.random.default_rng(0)
+    light, rng = SignalLevel(), np.random.default_rng(0)
     for _ in range(50):
         light.note_repeat(*rng.normal(1, 0.1, 2))
         light.note_mean(rng.normal(1, 0.1, 3).mean(), 1, 3)

@@ -101,9 +101,10 @@ class Estimates:
         powers = _power(self.weights)
         return powers / (powers.sum() or 1.0)
 
-    def most_doubtful(self) -> int:
-        """The mode whose error costs the most signal."""
+    def most_doubtful(self, taken: list[int]) -> int:
+        """The mode whose error costs the most signal, of those that are not `taken`."""
         doubt = np.where(self.shares() > _LARGEST_SHARE, -1, self.doubt)
+        doubt[taken] = -1
         return int(np.argmax(doubt >= (1 - _TIE) * doubt.max()))
 
 

@@ -1,7 +1,7 @@
 """The constants in which the strategy's revisions differ.
 
 A stored run replays by the arithmetic that made it. So a released revision never changes, nor does
-any other constant of this package but those of `economy`: an improvement is a new revision.
+any other constant of this package but those of `power_schedule`: an improvement is a new revision.
 """
 
 from typing import NamedTuple
@@ -13,7 +13,7 @@ class Tuning(NamedTuple):
     Attributes
     ----------
     survey_modes
-        How many fine modes the `Opening` may try.
+        How many fine modes the `MediumSurvey` may try.
     knows_excitation
         Whether the noise is scaled to the power of each measurement.
     narrow_noise_trust

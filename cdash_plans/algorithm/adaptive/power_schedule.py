@@ -22,7 +22,7 @@ _MEMORY = 0.25
 _SMALLEST_MOVE = 1.25
 
 
-class Economy:
+class PowerSchedule:
     """`excitation` is the share of the full power, raised to the nonlinearity, to ask for."""
 
     def __init__(self, order: float) -> None:

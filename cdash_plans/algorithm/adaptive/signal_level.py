@@ -8,7 +8,7 @@ _DARKEST = 1e-3
 _QUIETEST = 1e-12
 
 
-class Light:
+class SignalLevel:
     """Running estimates from the readings alone.
 
     Attributes

@@ -15,7 +15,7 @@ _MANY_MODES = 4 * COARSE_MODES
 _LEAST_OVERLAP, _FULL_OVERLAP = 0.12, 0.75
 
 
-class Opening:
+class MediumSurvey:
     """Coarse modes tell speckle from a focus. A survey of the finest then tells its width.
 
     A test beam costs signal as far as its light misses the reference's. A mode's own power goes
@@ -33,9 +33,9 @@ class Opening:
     def over(self) -> bool:
         return self._num_done >= COARSE_MODES + self._survey_modes
 
-    @property
-    def surveying(self) -> bool:
-        return self._num_done >= COARSE_MODES and not self.over
+    def takes_fine_mode(self, num_before: int) -> bool:
+        """Whether the measurement that follows `num_before` others is one of the survey's."""
+        return 0 <= num_before - COARSE_MODES < self._survey_modes
 
     @property
     def belief_in_speckle(self) -> float:
@@ -46,7 +46,7 @@ class Opening:
         """Take one measurement's steps. A survey pays only while the weights are `in_the_noise`."""
         signal = float(np.mean(powers**self._order))
         cost_of_missing = max(1 - (1 - f) ** self._order - f**self._order, f)
-        if self.surveying:
+        if self.takes_fine_mode(self._num_done):
             self._fine_signal += signal / self._survey_modes
             self._fine_cost += cost_of_missing / self._survey_modes
         else:

@@ -1,0 +1,125 @@
+import json
+
+import numpy as np
+import plain
+import pytest
+
+from cdash_plans.algorithm import (
+    Optimiser,
+    PhaseMap,
+    PhaseStep,
+    Settings,
+    Wavefront,
+    Zernike,
+    mode_frequencies,
+)
+from cdash_plans.algorithm.base import base_cycles
+from cdash_plans.algorithm.wavefront import as_base
+from cdash_plans.algorithm.zernike import zernike_mode
+from devices import FlatnessMap
+from devices.hologram import Encoder, Encoding
+
+SIZE = 120
+Y, X = (2 * np.indices((SIZE, SIZE)) - (SIZE - 1)) / SIZE
+R2 = X**2 + Y**2
+PUPIL = R2 <= 1
+
+
+def speckle(seed, phase_only=False, **more):
+    weights = np.random.default_rng(seed).normal(size=(13, 2)) @ [1, 1j]
+    return Wavefront(mode_frequencies(13), weights, phase_only, **more)
+
+
+BASES = {
+    "zernike": Zernike({4: 0.8, 7: -0.5}),
+    "map": PhaseMap(np.angle(np.exp(4j * (X * Y + X)))[::2, ::3]),
+    "correction": speckle(7, base=Zernike([0, 0.3])),
+}
+
+
+@pytest.mark.parametrize(
+    ("index", "closed_form"),
+    [
+        (1, 1),
+        (2, 2 * X),
+        (3, 2 * Y),
+        (4, 3**0.5 * (2 * R2 - 1)),
+        (5, 6**0.5 * 2 * X * Y),
+        (6, 6**0.5 * (X**2 - Y**2)),
+        (7, 8**0.5 * (3 * R2 - 2) * Y),
+        (10, 8**0.5 * (X**3 - 3 * X * Y**2)),
+        (11, 5**0.5 * (6 * R2**2 - 6 * R2 + 1)),
+        (22, 7**0.5 * (20 * R2**3 - 30 * R2**2 + 12 * R2 - 1)),
+    ],
+)
+def test_zernike_modes_follow_noll(index, closed_form):
+    assert np.abs(zernike_mode(index, SIZE) - closed_form)[PUPIL].max() < 1e-5
+
+
+def test_zernike_modes_are_orthonormal():
+    modes = np.array([zernike_mode(index, SIZE)[PUPIL] for index in range(1, 46)])
+    np.testing.assert_allclose(modes @ modes.T / PUPIL.sum(), np.eye(45), atol=0.03)
+
+
+def test_a_wrapped_map_is_stretched_without_seams():
+    y, x = (2 * np.indices((30, 40)) + 1) / np.array([30, 40])[:, None, None] - 1
+    field = Wavefront.uniform(np.angle(np.exp(1j * (9 * x - 5 * y)))).field(SIZE)
+    np.testing.assert_allclose(field, np.exp(1j * (9 * X - 5 * Y)), atol=1e-3)
+
+
+@pytest.mark.parametrize("kind", BASES)
+def test_a_base_multiplies_the_field_and_survives_json(kind):
+    based = speckle(1, base=BASES[kind])
+    product = speckle(1).field(SIZE) * Wavefront.uniform(BASES[kind]).field(SIZE)
+    expected = product / np.sqrt(np.mean(np.abs(product) ** 2))
+    np.testing.assert_allclose(based.field(SIZE), expected, atol=1e-5)
+    again = Wavefront.from_dict(json.loads(json.dumps(based.to_dict())))
+    np.testing.assert_array_equal(again.field(SIZE), based.field(SIZE))
+
+
+def test_a_correction_as_a_base_keeps_its_amplitude():
+    field = Wavefront.uniform(BASES["correction"]).field(SIZE)
+    np.testing.assert_allclose(field, BASES["correction"].field(SIZE), atol=1e-5)
+
+
+@pytest.mark.parametrize("phase_only", [False, True])
+@pytest.mark.parametrize("kind", BASES)
+def test_the_kernel_draws_a_base_as_algorithm_1_would(kind, phase_only):
+    flatness = np.random.default_rng(0).uniform(0, 6, (SIZE, SIZE))
+    square = {"shape": (SIZE, SIZE), "pattern_size": SIZE, "pattern_center": (SIZE // 2,) * 2}
+    encoder = Encoder(Encoding(**square, grating_period=6, flatness_map=FlatnessMap(flatness)))
+    based = speckle(2, phase_only, base=BASES[kind])
+    for target in (PhaseStep(based, (1, -2), 0.3, 1.0), speckle(3), based, based.dimmed(0.5)):
+        alpha = 0.2 * getattr(target, "transmission", 1)
+        wanted = (plain.phi_slm(target.field(SIZE), alpha, 6) + flatness) * 128 / np.pi
+        assert np.abs((encoder.frame(target) - wanted + 128) % 256 - 128).max() < 1.5
+
+
+@pytest.mark.parametrize(
+    ("base", "cycles"),
+    [
+        ({2: np.pi * 3}, 6),
+        ([Zernike({2: np.pi * 3}), Zernike({2: -np.pi})], 4),
+        (np.pi * 7 * Y, 7),
+        (Wavefront(np.array([[3, 4]]), [1]), 5),
+    ],
+)
+def test_a_tilt_needs_an_iris_of_its_frequency(base, cycles):
+    assert base_cycles(as_base(base)) == pytest.approx(cycles, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("base", "cause"),
+    [("flat", "base must be"), ({0: 1}, "Noll"), ([np.nan], "finite"), (np.eye(3) * 1j, "phase")],
+)
+def test_a_bad_base_is_named(base, cause):
+    with pytest.raises((TypeError, ValueError), match=cause):
+        as_base(base)
+
+
+@pytest.mark.parametrize("kind", BASES)
+def test_a_start_that_holds_the_base_does_not_get_it_twice(kind):
+    start = Wavefront.from_dict(speckle(4, base=[BASES[kind], Zernike({5: 1})]).to_dict())
+    for base in (BASES[kind], None):
+        first = Optimiser(Settings(num_modes=13), 1.0, start, base).correction
+        np.testing.assert_allclose(first.field(SIZE), start.field(SIZE), atol=1e-5)
