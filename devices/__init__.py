@@ -3,7 +3,7 @@
 from .attenuator import AttenuatorTable
 from .detectors import SoftPhotodiode, SoftPMT
 from .driver import DeviceError, DeviceTimeout
-from .files import read_efficiency_table, read_flatness_map, read_phase_table
+from .files import read_attenuator_table, read_efficiency_table, read_flatness_map, read_phase_table
 from .hologram import EfficiencyTable, FlatnessMap, PhaseTable
 from .laser import SoftLaserPower
 from .slm import SoftSLM
@@ -19,6 +19,7 @@ __all__ = [
     "SoftPMT",
     "SoftPhotodiode",
     "SoftSLM",
+    "read_attenuator_table",
     "read_efficiency_table",
     "read_flatness_map",
     "read_phase_table",

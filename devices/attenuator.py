@@ -5,40 +5,130 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .hologram.curves import Floats, monotonic_curve, sorted_curve
+from .hologram.curves import NOISE_ALLOWED, Floats, monotonic_curve, sorted_curve
+
+_WHAT = "the attenuator table"
 
 
 @dataclass(frozen=True, eq=False)
 class AttenuatorTable:
-    """The true `power` at each `setting` that `write_power` is given, both in the laser's units.
+    """The true `power`, in the laser's units, at each `setting` that `write_power` is given.
 
-    Slight noise does not matter. Above the last point, power is taken to follow the setting.
+    `unit` is the setting's, such as "V" or "deg". With it the power may also fall, or rise and fall
+    as a wave plate's does: the stretch from the darkest setting to the next peak is used. Slight
+    noise does not matter. The points are kept from dark to bright.
     """
 
     setting: Floats
     power: Floats
+    unit: str | None = None
 
     def __post_init__(self) -> None:
-        what = "the attenuator table"
-        setting, power = sorted_curve(what, self.setting, self.power)
-        if setting[0] < 0 or power[-1] <= max(power[0], 0):
-            raise ValueError(f"{what} needs settings from 0 up, and a power that rises with them")
-        centres, power = monotonic_curve(what, setting, power)
-        # Where noise merged the first points, the lowest power must still get the lowest setting.
-        object.__setattr__(self, "setting", np.append(setting[0], centres[1:]))
+        if not isinstance(self.unit, str | None):
+            raise ValueError(f'{_WHAT} takes a unit such as "V" or "deg", not {self.unit!r}')
+        setting, power = sorted_curve(_WHAT, self.setting, self.power)
+        if power.max() <= 0 or power.min() < -NOISE_ALLOWED * power.max():
+            raise ValueError(f"{_WHAT} needs powers from 0 up, and not in dBm")
+        if self.unit:
+            setting, power = _from_dark_to_bright(setting, power)
+        elif power[-1] <= power[0] or _length_of_rise(power) < power.argmax() + 1:
+            raise ValueError(
+                f"{_WHAT} needs a power that rises with the setting, or else the setting's unit, "
+                'as in unit="deg" or a header "angle (deg)"'
+            )
+        direction = np.sign(setting[-1] - setting[0])
+        centres, power = monotonic_curve(_WHAT, direction * setting, power)
+        # Where noise merged the first points, the lowest power must still get the darkest setting.
+        object.__setattr__(self, "setting", np.append(setting[0], direction * centres[1:]))
         object.__setattr__(self, "power", power)
 
     def power_at(self, setting: float) -> float:
-        return _look_up(setting, self.setting, self.power)
+        """Beyond the brightest point, power is taken to follow a setting that has no unit."""
+        if not self.unit and setting > self.setting[-1] > 0:
+            return float(setting * self.power[-1] / self.setting[-1])
+        order = np.argsort(self.setting)
+        return float(np.interp(setting, self.setting[order], self.power[order]))
 
     def setting_for(self, power: float) -> float:
-        return _look_up(power, self.power, self.setting)
+        """The inverse of `power_at`."""
+        if not self.unit and power > self.power[-1]:
+            return float(power * self.setting[-1] / self.power[-1])
+        return float(np.interp(power, self.power, self.setting))
 
     def to_text(self) -> str:
-        return json.dumps({name: column.tolist() for name, column in vars(self).items()})
+        columns = {"setting": self.setting.tolist(), "power": self.power.tolist()}
+        return json.dumps({**columns, "unit": self.unit} if self.unit else columns)
 
 
-def _look_up(value: float, known: Floats, wanted: Floats) -> float:
-    if value > known[-1]:
-        return float(value * wanted[-1] / known[-1])
-    return float(np.interp(value, known, wanted))
+def _from_dark_to_bright(setting: Floats, power: Floats) -> tuple[Floats, Floats]:
+    darkest = int(power.argmin())
+    sides = np.arange(darkest, power.size), np.arange(darkest, -1, -1)
+    for side in sides:
+        flank = side[: _length_of_rise(power[side])]
+        if flank.size > 1 and power[flank[-1]] >= power.max() - NOISE_ALLOWED * np.ptp(power):
+            return setting[flank], power[flank]
+    raise ValueError(
+        f"{_WHAT} does not rise steadily from its darkest setting, {setting[darkest]:g}, to its "
+        "highest power: keep only the points from one dark setting to the next bright one"
+    )
+
+
+def _length_of_rise(power: Floats) -> int:
+    """How many points lead up to the first peak that noise does not explain."""
+    fallen = np.maximum.accumulate(power) - power > NOISE_ALLOWED * np.ptp(power)
+    return int(power[: fallen.argmax() or power.size].argmax()) + 1
+
+
+class Attenuator:
+    """The setting for each power within a laser's `limits`, by `table` or else the power itself.
+
+    Attributes
+    ----------
+    limits
+        The laser's, but no higher than the table can tell the setting for.
+    closed
+        The setting that stands in for a closed shutter.
+    """
+
+    def __init__(self, table: AttenuatorTable | None, limits: tuple[float, float]) -> None:
+        self._table, self.limits = table, limits
+        self.unit = table.unit if table else None
+        low, high = limits
+        self.closed = low
+        self._range = limits
+        if table is None:
+            return
+        darkest, brightest = float(table.power[0]), float(table.power[-1])
+        if darkest >= high or (brightest <= low and not _settings_are_powers(table, low)):
+            raise ValueError(
+                f"{_WHAT} goes from {darkest:g} to {brightest:g}, outside the laser's limits of "
+                f"{low:g} to {high:g}: its powers must be in the laser's units"
+            )
+        if _settings_are_powers(table, low):
+            self._range = low, max(high, float(table.setting[-1]))
+        else:
+            self.closed = float(table.setting[0])
+            self._range = float(table.setting.min()), float(table.setting.max())
+            self.limits = low, min(high, brightest)
+
+    def setting_for(self, power: float) -> float:
+        if self._table is None:
+            return power
+        return float(np.clip(self._table.setting_for(power), *self._range))
+
+    def power_at(self, setting: float) -> float:
+        return self._table.power_at(setting) if self._table else setting
+
+
+def _settings_are_powers(table: AttenuatorTable, low: float) -> bool:
+    """Whether the table only corrects a `write_power` that takes powers, as a calibration's does.
+
+    The limits then mean something as settings too. Of any other table only its own settings are
+    ever written.
+    """
+    return bool(
+        not table.unit
+        and 0 <= table.setting[0] <= low * (1 + 1e-5)
+        and table.setting[-1] >= table.power[-1] / 2
+        and table.power_at(low) <= table.power[0] + low
+    )

@@ -107,6 +107,8 @@ class SoftPMT(_SoftDetector):
         By default "counts", or "V" in analog mode.
     timeout
         Seconds beyond the dwell after which a reading fails.
+    open_driver, close_driver
+        For a driver that works only on the thread that opened it. They run on the device's.
     """
 
     mode = Component(Signal, value="counting", kind="config")

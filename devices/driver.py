@@ -2,12 +2,13 @@
 
 import logging
 import queue
+import re
 import threading
 import time
 import weakref
 from collections import deque
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 logger = logging.getLogger(__name__)
 
@@ -16,6 +17,15 @@ HANDOVER = 1e-3
 _WATCH_PERIOD = 0.05
 # A sleep runs about this much too long, so the last stretch of a wait is spent awake.
 _OVERSLEEP = 1e-4
+# Seconds that a driver may take to open, and that Python waits for it to close as it exits.
+OPENING_TIME = 60.0
+_CLOSING_TIME = 5.0
+# How Tk, Qt, OpenGL and COM complain of a call from another thread.
+_WRONG_THREAD = re.compile(
+    r"(main|different|another|wrong|other) (thread|apartment)|CoInitialize"
+    r"|no (valid|current) context",
+    re.IGNORECASE,
+)
 
 
 class DeviceError(RuntimeError):
@@ -27,7 +37,13 @@ class DeviceTimeout(DeviceError, TimeoutError):
 
 
 def failure_of(name: str, cause: BaseException) -> DeviceError:
-    error = DeviceError(f"{name} failed: {type(cause).__name__}: {cause}")
+    text = f"{name} failed: {type(cause).__name__}: {cause}"
+    if _WRONG_THREAD.search(str(cause)) and not isinstance(cause, DeviceError):
+        text += (
+            ". A device calls its driver on a thread of its own: open the driver there too, "
+            "with the device's open_driver and close_driver"
+        )
+    error = DeviceError(text)
     error.__cause__ = cause
     return error
 
@@ -86,15 +102,47 @@ class CallStatus:
         self._callbacks.clear()
 
 
+class Binding(NamedTuple):
+    """The functions that open and close a driver which works on one thread only."""
+
+    open: Callable[[], object]
+    close: Callable[[], object]
+
+
+class _BoundDriver:
+    """Only the driver's thread calls these."""
+
+    def __init__(self, binding: Binding) -> None:
+        self._binding = binding
+        self.is_open = False
+
+    def open(self) -> None:
+        if not self.is_open:
+            self._binding.open()
+            self.is_open = True
+
+    def close(self) -> None:
+        if self.is_open:
+            self.is_open = False
+            self._binding.close()
+
+
 class DriverThread:
     """One thread for all calls of one device, since vendor libraries often need that.
 
     A call that overruns its timeout fails, and a new thread takes over, so that the device can
     still be made safe. Should the overdue call return after all, it may have undone a later one:
     with `repeat_last`, the latest call is then made again.
+
+    With a `binding`, the driver is opened before its first call, and no other thread takes over:
+    calls fail in their turn until the overdue one returns.
     """
 
-    def __init__(self, name: str, *, repeat_last: bool = False) -> None:
+    def __init__(
+        self, name: str, *, repeat_last: bool = False, binding: Binding | None = None
+    ) -> None:
+        self._bound = binding and _BoundDriver(binding)
+        self._stuck = False
         self.name = name
         self._repeat_last = repeat_last
         self._lock = threading.RLock()
@@ -114,22 +162,36 @@ class DriverThread:
         _watchdog.watch(self)
         return status
 
+    def close(self, timeout: float) -> None:
+        """Close a bound driver, after the calls before. A later call opens it again."""
+        if self._bound and self._inbox:
+            status = self.call(self._bound.close, timeout)
+            self._last = None
+            status.wait()
+
     def _start(self) -> "queue.SimpleQueue[CallStatus | None]":
         inbox: queue.SimpleQueue[CallStatus | None] = queue.SimpleQueue()
         # A weak reference lets the thread end when the device is dropped.
-        owner = weakref.ref(self)
-        weakref.finalize(self, inbox.put, None)
-        threading.Thread(target=_work, args=(owner, inbox), name=self.name, daemon=True).start()
+        arguments = weakref.ref(self), inbox, self._bound
+        thread = threading.Thread(target=_work, args=arguments, name=self.name, daemon=True)
+        weakref.finalize(self, _end, inbox, thread if self._bound else None)
+        thread.start()
         return inbox
 
     def _run(self, status: CallStatus) -> None:
-        status.deadline = time.monotonic() + status.timeout
+        if status.done:  # It timed out behind a call that was stuck.
+            return
         error = None
         try:
+            if self._bound and not self._bound.is_open and status.action != self._bound.close:
+                status.deadline = time.monotonic() + max(status.timeout, OPENING_TIME)
+                self._bound.open()
+            status.deadline = time.monotonic() + status.timeout
             status.action()
         except BaseException as cause:
             error = failure_of(self.name, cause)
         with self._lock:
+            self._stuck = False
             if status not in self._pending:
                 if self._repeat_last and self._last is not None and self._last is not status:
                     self.call(self._last.action, self._last.timeout)
@@ -141,25 +203,47 @@ class DriverThread:
         """Fail the running call if it is overdue, and have the watchdog look again if need be."""
         overdue = None
         with self._lock:
-            if self._inbox and self._pending and time.monotonic() > self._pending[0].deadline:
+            if self._pending and time.monotonic() > self._pending[0].deadline:
                 overdue = self._pending.popleft()
-                while not self._inbox.empty():
-                    self._inbox.get()
-                self._inbox.put(None)
-                self._inbox = self._start()
-                for waiting in self._pending:
-                    self._inbox.put(waiting)
+                if self._bound:
+                    self._stuck = True
+                else:
+                    self._replace_thread()
             if self._pending:
+                if self._stuck:
+                    first = self._pending[0]
+                    first.deadline = min(first.deadline, time.monotonic() + first.timeout)
                 _watchdog.watch(self)
         if overdue:
             late = f"{self.name} did not answer within {overdue.timeout:g} s"
             overdue.finish(DeviceTimeout(late))
 
+    def _replace_thread(self) -> None:
+        assert self._inbox is not None
+        while not self._inbox.empty():
+            self._inbox.get()
+        self._inbox.put(None)
+        self._inbox = self._start()
+        for waiting in self._pending:
+            self._inbox.put(waiting)
 
-def _work(owner: "weakref.ref[DriverThread]", inbox: queue.SimpleQueue[CallStatus | None]) -> None:
+
+def _work(
+    owner: "weakref.ref[DriverThread]",
+    inbox: queue.SimpleQueue[CallStatus | None],
+    bound: _BoundDriver | None,
+) -> None:
     while (status := inbox.get()) and (driver := owner()):
         driver._run(status)
         del status, driver
+    if bound:
+        bound.close()
+
+
+def _end(inbox: queue.SimpleQueue[CallStatus | None], closing: threading.Thread | None) -> None:
+    inbox.put(None)
+    if closing and closing is not threading.current_thread():
+        closing.join(_CLOSING_TIME)
 
 
 class _Watchdog:

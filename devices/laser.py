@@ -2,18 +2,23 @@
 
 import logging
 import math
+import os
 import time
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
+from bluesky.protocols import Location
 from ophyd import Component, Signal, Staged
 from ophyd.utils import LimitError
 
 from cdash_plans.checks import real_number
 
-from .attenuator import AttenuatorTable
+from .attenuator import Attenuator, AttenuatorTable
 from .base import CalibratedDevice, Quantity, Setting, seconds, table_from_text
 from .driver import CallStatus, DeviceError, DriverThread, require_function, sleep_until
+from .files import read_attenuator_table
+from .files.source import FilePath
 
 logger = logging.getLogger(__name__)
 
@@ -36,13 +41,23 @@ class _Request(Quantity):
         super().put(value)
 
 
+class _Setpoint(_Request):
+    def locate(self) -> Location[float]:
+        """For plans that return here. A power that was never set returns to the lower limit."""
+        setpoint = self.parent._allowed(self.get())
+        return {"setpoint": setpoint, "readback": self.get()}
+
+
 class _AttenuatorField(Setting):
     """The laser's attenuator table, as JSON text."""
 
-    def put(self, value: AttenuatorTable | str | None, **kwargs: Any) -> None:
+    def put(self, value: AttenuatorTable | FilePath | None, **kwargs: Any) -> None:
         table = value
+        # Text may come from an IOC's client, so it is never taken for the name of a file.
         if isinstance(value, str):
             table = table_from_text(AttenuatorTable, self.name, value)
+        elif isinstance(value, os.PathLike):
+            table = read_attenuator_table(value, power_unit=self.parent.power.units)
         if not isinstance(table, AttenuatorTable | None):
             raise TypeError(f"{self.name} must be an AttenuatorTable, not {type(value).__name__}")
         self.parent._use_table(table)
@@ -50,30 +65,35 @@ class _AttenuatorField(Setting):
 
 
 class SoftLaserPower(CalibratedDevice):
-    """Laser power behind a lab's own functions. Nothing outside `limits` is ever written.
+    """Laser power behind a lab's own functions. No power outside `limits` is ever set.
 
     Making the device writes nothing, so its power reads NaN until it is first set.
 
     Parameters
     ----------
     write_power
-        Sets the power, in `units`.
+        Sets the power, in `units`. With an attenuator table, it gets that table's settings.
     limits
         The lowest and highest power allowed.
     read_power
-        Returns the power that the attenuator is set to, if the hardware can tell.
+        Returns what the attenuator is set to, as `write_power` takes it, if the hardware can tell.
     write_shutter
         Opens the shutter for True and closes it for False. Without one, closing `shutter` drops
-        the power to the lower limit, and opening it or setting a power brings the light back.
+        the power to the lower limit or the table's darkest setting, and opening it or setting a
+        power brings the light back.
     attenuator_table
-        The true power at each value that `write_power` is given. Loading one leaves the light as
-        it is, and restates the power.
+        The true power at each value that `write_power` is given, or a file of that. Loading one
+        leaves the light as it is, and restates the power. Where a table of volts or degrees ends
+        below the upper limit, its end is the limit.
     close_on_pause
         Close the shutter while the RunEngine is paused or suspended.
     settle_time
         Seconds from a write until the light has changed.
     timeout
         Seconds beyond that after which a write fails.
+    open_driver, close_driver
+        For a driver that works only on the thread that opened it. They run on the device's.
+        The shutter and the readback then share that thread.
 
     Attributes
     ----------
@@ -84,7 +104,7 @@ class SoftLaserPower(CalibratedDevice):
     """
 
     power = Component(Quantity, value=math.nan, kind="hinted")
-    setpoint = Component(_Request, method="_set_power", value=math.nan, kind="normal")
+    setpoint = Component(_Setpoint, method="_set_power", value=math.nan, kind="normal")
     shutter = Component(_Request, method="_set_shutter", value=0, kind="normal")
     low_limit = Component(Quantity, value=0.0, kind="config")
     high_limit = Component(Quantity, value=0.0, kind="config")
@@ -100,7 +120,7 @@ class SoftLaserPower(CalibratedDevice):
         name: str = "laser",
         read_power: Callable[[], float] | None = None,
         write_shutter: Callable[[bool], object] | None = None,
-        attenuator_table: AttenuatorTable | None = None,
+        attenuator_table: AttenuatorTable | FilePath | None = None,
         close_on_pause: bool = True,
         settle_time: float = 0.0,
         units: str = "mW",
@@ -131,15 +151,23 @@ class SoftLaserPower(CalibratedDevice):
         self._write_power = write_power
         self._read_power = read_power
         self._write_shutter = write_shutter
-        # Threads of their own: a stuck attenuator must not keep the shutter open.
-        self._shutter_driver = DriverThread(self.shutter.name, repeat_last=True)
-        self._readback_driver = DriverThread(name)
+        self._shutter_driver = self._readback_driver = self._driver
+        if self._binding is None:
+            # Threads of their own: a stuck attenuator must not keep the shutter open.
+            self._shutter_driver = DriverThread(self.shutter.name, repeat_last=True)
+            self._readback_driver = DriverThread(name)
         self._wanted_power = math.nan
         self._wanted_open = write_shutter is None
         self._reopen = False
         self.shutter.record(int(self._wanted_open))
-        self._table: AttenuatorTable | None = None
+        self._given_limits = low, high
+        self._attenuator = Attenuator(None, self._given_limits)
+        self._setting = math.nan
+        self._setting_unit: str | None = None
+        if isinstance(attenuator_table, str) and attenuator_table[:2] not in ("", '{"'):
+            attenuator_table = Path(attenuator_table)
         self.attenuator_table.put(attenuator_table)
+        self._setting_unit = self._attenuator.unit
 
     @property
     def limits(self) -> tuple[float, float]:
@@ -148,6 +176,18 @@ class SoftLaserPower(CalibratedDevice):
     @property
     def position(self) -> float:
         return float(self.read()[self.name]["value"])
+
+    def locate(self) -> Location[float]:
+        """For plans that return here. A power that was never set returns to the lower limit."""
+        power = self.position
+        # Setting the laser opens a stand-in shutter, so the way back from a closed one is dark.
+        shut = self._write_shutter is None and not self._wanted_open
+        setpoint = self._allowed(math.nan if shut else self._wanted_power)
+        return {"setpoint": setpoint, "readback": power}
+
+    def _allowed(self, power: float) -> float:
+        low, high = self.limits
+        return low if math.isnan(power) else min(max(power, low), high)
 
     def check_value(self, value: float) -> None:
         low, high = self.limits
@@ -162,7 +202,7 @@ class SoftLaserPower(CalibratedDevice):
         return self._set_power(value)
 
     def read(self) -> dict[str, Any]:
-        if self._read_power is not None:
+        if self._read_power is not None and not self._is_announcing:
             self._readback_driver.call(self._fetch_power, self.timeout.get()).wait()
         reading: dict[str, Any] = super().read()
         return reading
@@ -170,27 +210,24 @@ class SoftLaserPower(CalibratedDevice):
     def _use_table(self, table: AttenuatorTable | None) -> None:
         if self._staged == Staged.yes:
             raise RuntimeError(f"{self.name} is in a run, which has recorded its configuration")
-        setting, shown = self._setting_for(self._wanted_power), self.power.get()
-        self._table = table
-        if not math.isnan(setting):
-            was_applied = shown == self._wanted_power
-            self._wanted_power = self._power_at(setting)
+        old, new = self._attenuator, Attenuator(table, self._given_limits)
+        if self._setting_unit and new.unit != self._setting_unit:
+            raise ValueError(
+                f"{self.name}'s write_power takes {self._setting_unit}, so its attenuator table "
+                "must have that unit"
+            )
+        self._attenuator = new
+        self.high_limit.put(new.limits[1], force=True)
+        if not math.isnan(self._wanted_power):
+            self._wanted_power = new.power_at(old.setting_for(self._wanted_power))
             self.setpoint.record(self._wanted_power)
-            if was_applied:
-                self.power.put(self._wanted_power)
-
-    def _setting_for(self, power: float) -> float:
-        if self._table is None or math.isnan(power):
-            return power
-        low, high = self.limits
-        return min(max(self._table.setting_for(power), low), high)
-
-    def _power_at(self, setting: float) -> float:
-        return self._table.power_at(setting) if self._table else setting
+        if not math.isnan(self._setting):
+            self.power.put(new.power_at(self._setting))
 
     def _fetch_power(self) -> None:
         assert self._read_power is not None
-        power = self._power_at(float(self._read_power()))
+        self._setting = float(self._read_power())
+        power = self._attenuator.power_at(self._setting)
         self.power.put(power)
         if math.isnan(self._wanted_power) and self.limits[0] <= power <= self.limits[1]:
             self._wanted_power = power
@@ -215,11 +252,15 @@ class SoftLaserPower(CalibratedDevice):
         setpoint, is_open = self._wanted_power, self._wanted_open
         stands_in = self._write_shutter is None
         shut = stands_in and not is_open
-        power = self.limits[0] if shut else setpoint
-        if not math.isnan(power):
-            self._write_power(power if shut else self._setting_for(power))
+        attenuator = self._attenuator
+        setting = attenuator.closed if shut else attenuator.setting_for(setpoint)
+        if not math.isnan(setting):
+            self._write_power(setting)
+            self._setting = setting
             self._settle()
-            self.power.put(power)
+            # Where the attenuator cannot give what was asked, the power says what it does give.
+            power = attenuator.power_at(setting)
+            self.power.put(setpoint if math.isclose(power, setpoint) else power)
         self.setpoint.record(setpoint)
         if stands_in:
             self.shutter.record(int(is_open))
@@ -230,6 +271,7 @@ class SoftLaserPower(CalibratedDevice):
         self._write_shutter(is_open)
         self._settle()
         self.shutter.record(int(is_open))
+        self._announce()
 
     def _settle(self) -> None:
         sleep_until(time.perf_counter() + self.settle_time.get())

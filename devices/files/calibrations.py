@@ -1,100 +1,196 @@
-"""Phase and efficiency tables."""
+"""Phase, efficiency and attenuator tables."""
 
+import logging
 import math
 import re
 from pathlib import Path
 
 import numpy as np
 
+from ..attenuator import AttenuatorTable
 from ..hologram import EfficiencyTable, PhaseTable
-from .columns import MAX_TABLE_BYTES, Columns, parse_columns
+from ..hologram.curves import Floats, sorted_curve
+from .arrays import read_columns
+from .columns import MAX_TABLE_BYTES, Columns
+from .lookalikes import refuse_lookalike
 from .source import FilePath, contents
+from .units import RADIANS_IN, WATTS_IN, angle_units, bracketed, plain_unit
 
-_RADIANS_IN = {"radians": 1.0, "waves": 2 * math.pi, "degrees": math.pi / 180, "pi": math.pi}
-_UNIT_WORDS = {
-    "waves": r"waves?|lambda|λ|cycles?|turns?|2\W?(pi|π)(\W?rad\w*)?|beta|β",
-    "pi": r"(pi|π)(\W?rad\w*)?",
-    "radians": r"rad|rads|radians?",
-    "degrees": r"deg|degs|degrees?|°",
-}
+logger = logging.getLogger(__name__)
+
+_PHASE, _GREY = ("phase", "retard", "φ", "ϕ"), ("grey", "gray", "grau", "level")
+_DEPTH, _EFFICIENCY = ("depth", "beta", "β"), ("effic", "power", "signal", "η")
+_SETTING = ("setting", "volt", "angle", "position", "set", "request", "command", "nominal")
+_POWER = ("power", "measured", "leistung")
+_SETTING_UNITS = {"v": "V", "volt": "V", "volts": "V", "voltage": "V", "mv": "mV", "kv": "kV"}
+_SETTING_UNITS |= dict.fromkeys(("deg", "degree", "degrees", "°", "angle"), "deg")
+_SETTING_UNITS |= {"rad": "rad", "steps": "steps", "%": "%", "percent": "%"}
+
+# Strokes in waves. Radians taken for waves give 6.3, and a panel made for telecom light gives
+# about 4 in the blue.
+_SHORTEST_STROKE, _USUAL_STROKE, _LONGEST_STROKE = 0.25, 3, 4.5
+# The coarsest panels have 16 grey levels.
+_FEWEST_LEVELS = 8
 
 
 def read_phase_table(path: FilePath, unit: str | None = None) -> PhaseTable:
-    """Read columns of grey level and phase.
+    """Read columns of grey level and phase, or one column with the phase of every level.
 
     `unit` is "radians", "waves", "degrees" or "pi". It is needed unless the header names it, as
     "grey, phase (rad)" does.
     """
     with contents(path, MAX_TABLE_BYTES) as data:
-        columns = parse_columns(data)
-        phase, grey = _pick(columns, ("phase", "retard"), ("grey", "gray", "grau", "level"), 1)
-        named = _named_unit(columns, phase)
-        if named is None and _is_controller_lut(path, columns):
+        columns = read_columns(data)
+        is_alone = columns.values.shape[1] == 1
+        index, grey = (0, np.arange(len(columns.values))) if is_alone else _grey_of(columns, unit)
+        grey, phase = sorted_curve("the phase table", grey, columns.values[:, index])
+        named = _named_units(columns, index, _PHASE + _GREY)
+        if not named:
+            is_lut = Path(path).suffix.lower() in (".lut", ".blt")
+            name = "" if columns.find(*_PHASE) == index else columns.name(index)
+            refuse_lookalike(phase, name, is_lut=is_lut, is_alone=is_alone)
+        if is_alone and len(grey) not in [2**bits for bits in range(4, 17)]:
             raise ValueError(
-                "this is a Meadowlark controller look-up table of grey levels and drive codes. It "
-                "holds no phases. Load it into the controller with the vendor's software, and "
-                "give no phase_table: the panel is then linear"
+                f"it has one column of {len(grey)} numbers, which is not one for each grey level "
+                "of any panel: add a column of grey levels"
             )
-        scale = _RADIANS_IN[_unit("phases", named, unit)]
-        return PhaseTable(columns.values[:, grey], columns.values[:, phase] * scale)
+        unit = _unit("phases", named, unit)
+        _question_stroke(path, float(np.ptp(phase)), unit)
+        return PhaseTable(*_at_whole_levels(grey, phase * RADIANS_IN[unit]))
 
 
 def read_efficiency_table(path: FilePath, unit: str | None = None) -> EfficiencyTable:
     """Read columns of sawtooth depth and power. `unit` is the depth's, as for a phase table."""
     with contents(path, MAX_TABLE_BYTES) as data:
-        columns = parse_columns(data)
-        depth, power = _pick(columns, ("depth", "beta", "β"), ("effic", "power", "signal", "η"), 0)
-        waves = _RADIANS_IN[_unit("depths", _named_unit(columns, depth), unit)] / (2 * math.pi)
+        columns = read_columns(data)
+        depth, power = _pick(columns, _DEPTH, _EFFICIENCY, 0)
+        named = _named_units(columns, depth, _DEPTH + _EFFICIENCY)
+        waves = RADIANS_IN[_unit("depths", named, unit)] / (2 * math.pi)
         return EfficiencyTable(columns.values[:, depth] * waves, columns.values[:, power])
 
 
-def _pick(
-    columns: Columns, angle_words: tuple[str, ...], other_words: tuple[str, ...], usual: int
-) -> tuple[int, int]:
-    """The columns of the angle and of the other quantity; unnamed, the angle's is `usual`."""
-    angle, other = columns.find(*angle_words), columns.find(*other_words)
-    if columns.values.shape[1] == 2:
-        if angle is None:
-            angle = usual if other is None else 1 - other
-        return angle, 1 - angle
-    if angle is None or other is None or angle == other:
-        raise ValueError(
-            f"it has {columns.values.shape[1]} columns; keep two, or name them "
-            f"{angle_words[0]!r} and {other_words[0]!r} in a header. With decimal commas, "
-            "separate the columns by semicolons"
-        )
-    return angle, other
+def read_attenuator_table(
+    path: FilePath, unit: str | None = None, *, power_unit: str = "mW"
+) -> AttenuatorTable:
+    """Read columns of an attenuator's setting and the power that it passes.
+
+    `unit` is the setting's, if the header does not name it. Settings are never converted. Powers
+    are converted to `power_unit` from the header's, and taken to be in it if there is none.
+    """
+    with contents(path, MAX_TABLE_BYTES) as data:
+        columns = read_columns(data)
+        setting, power = _attenuator_columns(columns)
+        word = plain_unit(columns.name(setting), "|".join(_SETTING_UNITS))
+        named = _SETTING_UNITS.get(word or "")
+        if named and unit and named != _SETTING_UNITS.get(unit.lower(), unit):
+            raise ValueError(f"its header gives settings in {named}, but unit is {unit!r}")
+        powers = columns.values[:, power] * _power_scale(columns.name(power), power_unit)
+        return AttenuatorTable(columns.values[:, setting], powers, named or unit)
 
 
-def _named_unit(columns: Columns, index: int) -> str | None:
-    name = columns.names[index].replace("_", " ") if columns.names else ""
-    # Beta is a depth in waves only where no unit stands beside it.
-    for text in (re.sub("beta|β", "", name), name):
-        for unit, words in _UNIT_WORDS.items():
-            if re.search(rf"(?<![a-z])({words})(?![a-z])", text):
-                return unit
-    return None
+def _attenuator_columns(columns: Columns) -> tuple[int, int]:
+    watts = [i for i, name in enumerate(columns.names) if plain_unit(name, "|".join(WATTS_IN))]
+    if len(watts) == 1 and columns.values.shape[1] == 2 and columns.find(*_SETTING) != watts[0]:
+        return 1 - watts[0], watts[0]
+    return _pick(columns, _SETTING, _POWER, 0)
 
 
-def _unit(what: str, named: str | None, given: str | None) -> str:
-    if given is not None and given not in _RADIANS_IN:
-        raise ValueError(f"unit must be one of {tuple(_RADIANS_IN)}, not {given!r}")
-    if named and given and named != given:
-        raise ValueError(f"its header gives {what} in {named}, but unit is {given!r}")
-    if unit := named or given:
-        return unit
+def _power_scale(name: str, wanted: str) -> float:
+    found = plain_unit(name, "|".join([*WATTS_IN, r"dbm?|m?v|%|a\.?u\.?|counts"]))
+    if found is None:
+        found = next((text for text in bracketed(name) if text), wanted.lower())
+    if found == wanted.lower():
+        return 1.0
+    if found in WATTS_IN and wanted.lower() in WATTS_IN:
+        return WATTS_IN[found] / WATTS_IN[wanted.lower()]
     raise ValueError(
-        f"it does not say whether its {what} are radians, waves or degrees. Name the unit in the "
-        f'header, as in "{what[:-1]} (rad)", or pass unit= to the reader'
+        f"its header gives powers in {found!r}, which cannot be converted to the laser's "
+        f'{wanted}. Convert them, and name the column "power ({wanted})"'
     )
 
 
-def _is_controller_lut(path: FilePath, columns: Columns) -> bool:
-    """Whole numbers against every grey level, in a .lut file or too large for degrees."""
-    values = columns.values
-    return bool(
-        values.shape[1] == 2
-        and len(values) >= 256
-        and np.array_equal(values, np.round(values))
-        and (Path(path).suffix.lower() == ".lut" or values[:, 1].max() > 1000)
+def _pick(
+    columns: Columns, words: tuple[str, ...], other_words: tuple[str, ...], usual: int
+) -> tuple[int, int]:
+    """The columns that `words` and `other_words` name; without names, the first is `usual`."""
+    first, other = columns.find(*words), columns.find(*other_words)
+    count = columns.values.shape[1]
+    if count == 2:
+        if first is None:
+            first = usual if other is None else 1 - other
+        return first, 1 - first
+    if count == 1:
+        raise ValueError(f"it has one column, where {words[0]} and {other_words[0]} belong")
+    if first is None or other is None or first == other:
+        raise ValueError(
+            f"it has {count} columns; keep two, or name them {words[0]!r} and "
+            f"{other_words[0]!r} in a header. With decimal commas, separate the columns by "
+            "semicolons"
+        )
+    return first, other
+
+
+def _grey_of(columns: Columns, unit: str | None) -> tuple[int, Floats]:
+    """Which column holds the phases, and the grey levels beside them."""
+    values, usual = columns.values, 1
+    if values.shape[1] == 2 and columns.find(*_PHASE) is None and columns.find(*_GREY) is None:
+        whole = np.all(values == np.round(values), axis=0)
+        spans = np.ptp(values, axis=0)
+        # In radians or waves, a phase spans less than the grey levels do.
+        if angle_units(columns.name(0)) and not angle_units(columns.name(1)):
+            usual = 0
+        elif not whole[0] and unit != "degrees" and spans[0] < min(spans[1], 30):
+            usual = 0 if spans[1] >= _FEWEST_LEVELS else 1
+        elif whole[1] and not whole[0]:
+            raise ValueError('it is unclear which column is which: name them "grey" and "phase"')
+    phase, grey = _pick(columns, _PHASE, _GREY, usual)
+    return phase, values[:, grey]
+
+
+def _at_whole_levels(grey: Floats, phase: Floats) -> tuple[Floats, Floats]:
+    """A table of grey level against phase has levels between the panel's."""
+    if np.ptp(grey) < _FEWEST_LEVELS:
+        raise ValueError(
+            f"its grey levels go from {grey[0]:g} to only {grey[-1]:g}: give them as the panel "
+            "takes them, such as 0 to 255"
+        )
+    if np.array_equal(grey, np.round(grey)):
+        return grey, phase
+    levels = np.unique(np.round(grey))
+    return levels, np.interp(levels, grey, phase)
+
+
+def _question_stroke(path: FilePath, span: float, unit: str) -> None:
+    if not span:
+        raise ValueError("its phase is the same at every grey level, so the measurement failed")
+    stroke = span * RADIANS_IN[unit] / (2 * math.pi)
+    finding = f"read in {unit}, it spans {stroke:.3g} waves, where an SLM gives about 1"
+    if not _SHORTEST_STROKE <= stroke <= _LONGEST_STROKE:
+        raise ValueError(
+            f"{finding}. Check the unit and the measurement; if both are right, load the columns "
+            "yourself and pass PhaseTable(grey, radians)"
+        )
+    if stroke > _USUAL_STROKE:
+        logger.warning("%s: %s. Check its unit before you raise the laser.", path, finding)
+
+
+def _named_units(columns: Columns, index: int, words: tuple[str, ...]) -> set[str]:
+    name = columns.name(index)
+    if not any(word in title for title in columns.names + columns.above for word in words):
+        # This may be a title and no header, and titles speak of lambda and 2 pi.
+        name = re.sub("lambda|λ|pi|π", "?", name) if not bracketed(name) else name
+    return angle_units(name)
+
+
+def _unit(what: str, named: set[str], given: str | None) -> str:
+    if given is not None and given not in RADIANS_IN:
+        raise ValueError(f"unit must be one of {tuple(RADIANS_IN)}, not {given!r}")
+    units = " or ".join(sorted(named))
+    if named and given and given not in named:
+        raise ValueError(f"its header gives {what} in {units}, but unit is {given!r}")
+    if given or len(named) == 1:
+        return given or units
+    raise ValueError(
+        f"it does not say whether its {what} are {units or 'radians, waves or degrees'}. Name the "
+        f'unit in the header, as in "{what[:-1]} (rad)", or pass unit= to the reader'
     )

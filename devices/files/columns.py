@@ -5,7 +5,7 @@ import csv
 import re
 import unicodedata
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,26 +28,39 @@ _TRAILING_COMMENT = re.compile(r"\s+#.*")
 _DELIMITERS = (";", "\t", "|", None, ",")
 
 
+class NoTable(ValueError):
+    """There are no columns of numbers at all."""
+
+
 @dataclass(frozen=True)
 class Columns:
-    """`names` are the header's cells in lower case, or empty. `values` has one row a line."""
+    """`values` has one row a line. Names are in lower case, and there may be none.
+
+    `names` are the cells right above the numbers. Some programs put only the units there, so
+    `above` has the line before, which may as well be a title.
+    """
 
     names: list[str]
     values: NDArray[np.float64]
+    above: list[str] = field(default_factory=list)
+
+    def name(self, index: int) -> str:
+        return self.names[index] if self.names else ""
 
     def find(self, *words: str) -> int | None:
         """The one column whose name holds one of `words`, if there is one."""
-        found = [i for i, name in enumerate(self.names) if any(word in name for word in words)]
-        if len(found) > 1 and len(self.names) > 2:
-            names = " and ".join(repr(self.names[i]) for i in found)
-            raise ValueError(f"both {names} could be the {words[0]} column; keep one")
-        return found[0] if len(found) == 1 else None
+        for names in (self.names, self.above):
+            found = [i for i, name in enumerate(names) if any(word in name for word in words)]
+            if len(found) > 1 and len(names) > 2:
+                both = " and ".join(repr(names[i]) for i in found)
+                raise ValueError(f"both {both} could be the {words[0]} column; keep one")
+            if found:
+                return found[0] if len(found) == 1 else None
+        return None
 
 
-def parse_columns(data: bytes) -> Columns:
-    """Read two or more columns. Titles and comments may come first; a broken row is an error."""
-    text = unicodedata.normalize("NFKC", _decode(data)).replace("\N{MINUS SIGN}", "-")
-    text = re.sub("[\ufeff\u200b\x1a]", "", text)
+def parse_columns(text: str) -> Columns:
+    """Titles and comments may come first; a broken row is an error."""
     lines = [
         (number, line)
         for number, line in enumerate(re.split(r"\r\n|\r|\n", text), start=1)
@@ -80,7 +93,8 @@ def parse_columns(data: bytes) -> Columns:
         rows.append([row[place] for place in places])
     _refuse_grouped_digits(rows)
     values = np.array([[float(cell.replace(",", ".")) for cell in row] for row in rows])
-    return Columns(_header([line for _, line in lines[:first]], delimiter, places), values)
+    names, above = _header([line for _, line in lines[:first]], delimiter, places)
+    return Columns(names, values, above)
 
 
 def _layout(lines: list[str]) -> tuple[str | None, tuple[int, ...]]:
@@ -91,14 +105,21 @@ def _layout(lines: list[str]) -> tuple[str | None, tuple[int, ...]]:
         for line in lines
         if not _COMMENT.match(line) and len(places := _places(line, delimiter)) >= 2
     )
+    layout, count = votes.most_common(1)[0] if votes else ((None, ()), 0)
+    if sum(_places(line, ";") == (0,) for line in lines) > max(2 * count, 2):
+        return ";", (0,)
     if not votes:
-        raise ValueError("it holds no table: expected lines with two columns of numbers")
-    return votes.most_common(1)[0][0]
+        raise NoTable("it holds no table: expected lines with two columns of numbers")
+    return layout
+
+
+def decode(data: bytes) -> str:
+    """The text, with its look-alike signs and invisible marks made plain."""
+    text = unicodedata.normalize("NFKC", _decode(data)).replace("\N{MINUS SIGN}", "-")
+    return re.sub("[\ufeff\u200b\x1a]", "", text)
 
 
 def _decode(data: bytes) -> str:
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise ValueError("it is a spreadsheet workbook; save the sheet as CSV")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in data[:200]:
         encoding = "utf-16-be" if data[::2].count(0) > data[1::2].count(0) else "utf-16-le"
@@ -137,24 +158,28 @@ def _refuse_grouped_digits(rows: list[list[str]]) -> None:
             raise ValueError(f"{marked[0]!r} may hold a thousands separator; save it without")
 
 
-def _header(lines: list[str], delimiter: str | None, places: tuple[int, ...]) -> list[str]:
-    """The names in `places`, from the last line above the numbers that reaches that far."""
+def _header(
+    lines: list[str], delimiter: str | None, places: tuple[int, ...]
+) -> tuple[list[str], list[str]]:
+    """`Columns.names`, from the last line above the numbers that is long enough, and `above`."""
     for index in reversed(range(len(lines))):
         names = _names(lines[index], delimiter)
         is_prose = delimiter is None and _COMMENT.match(lines[index]) and len(names) > len(places)
         if len(names) <= places[-1] or is_prose:
             continue
-        # Some programs put the units on a line of their own below the names.
         above = _names(lines[index - 1], delimiter) if index else []
-        if len(above) == len(names) and not _COMMENT.match(lines[index - 1]):
-            names = [f"{upper} {lower}" for upper, lower in zip(above, names, strict=True)]
-        return [names[place] for place in places]
-    return []
+        # Only a line of units, which are short, has its names on the line before.
+        are_units = all(len(names[place].strip("()[]")) <= 7 for place in places)
+        if not are_units or len(above) != len(names) or _COMMENT.match(lines[index - 1]):
+            above = []
+        return [names[place] for place in places], [above[place] for place in places if above]
+    return [], []
 
 
 def _names(line: str, delimiter: str | None) -> list[str]:
     line = line.lower().lstrip("#/%! ")
     if delimiter is not None:
         return _cells(line, delimiter)
+    line = re.sub(r"[(\[][^)\]]*", lambda inside: inside[0].replace(" ", "_"), line)
     line = re.sub(r"\s+(?=[(\[/])|(?<=/)\s+|\s+in\s+|\s+(?=level|depth)", "_", line.strip())
     return _cells(line, None)

@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike, NDArray
 Floats = NDArray[np.float64]
 
 # A curve that strays further than this share of its range from monotonic is not merely noisy.
-_NOISE_ALLOWED = 0.1
+NOISE_ALLOWED = 0.1
 
 
 def sorted_curve(what: str, x: ArrayLike, y: ArrayLike) -> tuple[Floats, Floats]:
@@ -28,7 +28,7 @@ def monotonic_curve(what: str, x: Floats, y: Floats) -> tuple[Floats, Floats]:
 
     fit = isotonic_regression(y, increasing=bool(y[-1] > y[0]))
     stray = np.abs(fit.x - y)
-    if stray.max() > _NOISE_ALLOWED * np.ptp(y):
+    if stray.max() > NOISE_ALLOWED * np.ptp(y):
         raise ValueError(
             f"{what} turns back at {x[stray.argmax()]:g} by more than noise explains; "
             "it must rise or fall throughout (unwrap a wrapped phase)"

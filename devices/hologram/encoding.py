@@ -1,6 +1,7 @@
 """Everything that decides which frame a wavefront becomes."""
 
 import json
+import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
@@ -12,6 +13,8 @@ from cdash_plans.checks import MAX_PANEL_SIDE, MAX_PATTERN_SIZE, real_number, wh
 from .efficiency import EfficiencyTable
 from .flatness import FlatnessMap
 from .phase_table import PhaseTable
+
+logger = logging.getLogger(__name__)
 
 _TABLES: dict[str, Any] = {"phase_table": PhaseTable, "efficiency_table": EfficiencyTable}
 
@@ -68,12 +71,30 @@ class Encoding:
                 f"the phase table goes up to grey level {self.phase_table.grey[-1]:.0f}, but a "
                 f"panel with bit_depth {self.bit_depth} ends at {self.levels - 1}"
             )
-        if self.flatness_map is not None and self.flatness_map.shape != self.shape:
-            transposed = self.flatness_map.shape == self.shape[::-1]
+        if self.flatness_map is not None:
+            object.__setattr__(self, "flatness_map", self._fitted(self.flatness_map))
+
+    def _fitted(self, flatness: FlatnessMap) -> FlatnessMap:
+        """A run records the result as plain phases, which give the same frames again."""
+        table = self.phase_table
+        flatness = flatness.for_panel(self.shape, table is not None and table.falls)
+        if flatness.shape != self.shape:
+            transposed = flatness.shape == self.shape[::-1]
             raise ValueError(
-                f"the flatness map has shape {self.flatness_map.shape}, the panel {self.shape}"
-                + (": the map is transposed, or shape is not (rows, columns)" if transposed else "")
+                f"the flatness map has shape {flatness.shape}, the panel {self.shape}: "
+                + (
+                    "the map is transposed, or shape is not (rows, columns)"
+                    if transposed
+                    else "check that it is this panel's, and pad or crop it to the display's size"
+                )
             )
+        if table is None and flatness.levels and flatness.levels.bit_count() > 1:
+            logger.warning(
+                "The flatness map wraps at grey level %d, so that is probably the panel's 2 pi "
+                "level, but there is no phase_table to say so.",
+                flatness.levels,
+            )
+        return flatness
 
     @property
     def levels(self) -> int:

@@ -1,10 +1,14 @@
 """The phase that flattens a panel."""
 
 import base64
+import copy
+import logging
 import zlib
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+
+logger = logging.getLogger(__name__)
 
 _STEPS = 2**16
 
@@ -13,6 +17,11 @@ class FlatnessMap:
     """A `phase` in radians for each pixel, which is added to every frame.
 
     It is held to 1/65536 of a wave, so that a run's record of it is small and exact.
+
+    Attributes
+    ----------
+    levels
+        How many grey levels made one wave, if the map was made of grey levels.
     """
 
     def __init__(self, phase: ArrayLike) -> None:
@@ -21,6 +30,33 @@ class FlatnessMap:
             raise ValueError("a flatness map must be a 2D array of finite phases")
         self._steps = (np.rint(phase / (2 * np.pi) * _STEPS) % _STEPS).astype("<u2")
         self._text: str | None = None
+        self.levels: int | None = None
+        self._falls = False
+
+    @staticmethod
+    def of_grey(grey: ArrayLike, levels: int) -> "FlatnessMap":
+        """A vendor's map: grey levels to add, whether the phase rises or falls with them."""
+        flatness = FlatnessMap(np.asarray(grey) * (2 * np.pi / levels))
+        flatness.levels = levels
+        return flatness
+
+    def for_panel(self, shape: tuple[int, int], phase_falls: bool) -> "FlatnessMap":
+        """The map as phases of a panel of `shape`, if it fits."""
+        steps = self._steps
+        if self.levels and phase_falls != self._falls:
+            steps = -steps
+        # Hamamatsu's panels have 792 or 1272 columns, and are driven as displays of 800 or 1280.
+        if (self.shape, shape) in (((600, 792), (600, 800)), ((1024, 1272), (1024, 1280))):
+            steps = np.pad(steps, ((0, 0), (0, 8)), mode="edge")
+            logger.warning(
+                "The flatness map is padded with 8 columns on the right. If your panel does not "
+                "begin at the display's left edge, pad the image yourself."
+            )
+        if steps is self._steps:
+            return self
+        fitted = copy.copy(self)
+        fitted._steps, fitted._falls, fitted._text = steps, phase_falls, None
+        return fitted
 
     def __repr__(self) -> str:
         return f"<FlatnessMap of {self.shape[0]}x{self.shape[1]} pixels>"

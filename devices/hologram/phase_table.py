@@ -33,6 +33,10 @@ class PhaseTable:
         object.__setattr__(self, "grey", grey)
         object.__setattr__(self, "phase", phase)
 
+    @property
+    def falls(self) -> bool:
+        return bool(self.phase[-1] < self.phase[0])
+
     def inverse(self, bins: int) -> NDArray[np.uint16]:
         """The best grey level for each phase of 2 pi k / `bins`, from the table's lowest phase."""
         grey, phase = monotonic_curve("the phase table", self.grey, self.phase)

@@ -66,11 +66,37 @@ def test_a_table_reads_the_same_however_it_was_saved(saved, form):
         ("phase_deg", None, 360),
         ("phase (pi rad)", None, 2),
         ("phase", "waves", 1),
+        ("phase (rad) at λ=920 nm", None, 2 * np.pi),
+        ("phase (rad) lambda 785", None, 2 * np.pi),
+        ("phase_rad_lambda920", None, 2 * np.pi),
+        ("phase (0 to 2pi) [rad]", None, 2 * np.pi),
+        ("phase (0-2π)", "radians", 2 * np.pi),
+        ("phase in rad (2pi at 217)", None, 2 * np.pi),
+        ("phase (rad at 25 °C)", None, 2 * np.pi),
+        ("phase (deg) for a half-wave plate", None, 360),
+        ("phase (x2pi)", None, 1),
+        ("phase (rad/2π)", None, 1),
+        ("phase/λ", None, 1),
+        ("phase/pi (rad)", "pi", 2),
     ],
 )
 def test_units(saved, header, unit, end):
     read = read_phase_table(saved(f"grey,{header}\n0,0\n255,{end}\n"), unit)
     assert read.phase[-1] == pytest.approx(2 * np.pi)
+
+
+@pytest.mark.parametrize(
+    "title", ["Response, lambda = 920 nm", "Response, 2pi at 217", "in, waves"]
+)
+@pytest.mark.parametrize("mark", [",", " "])
+def test_a_title_never_outranks_the_header(saved, title, mark):
+    text = f"{title}\n{table()}".replace(",", mark)
+    np.testing.assert_array_equal(read_phase_table(saved(text)).phase, PHASE)
+
+
+def test_an_unusual_stroke_is_questioned(saved, caplog):
+    read_phase_table(saved("grey,phase (waves)\n0,0\n255,3.8\n"))
+    assert "spans 3.8 waves" in caplog.text
 
 
 def test_slight_noise_hardly_changes_the_look_up_table(saved):
@@ -87,6 +113,13 @@ def test_slight_noise_hardly_changes_the_look_up_table(saved):
     [
         (table(header="grey,phase"), "radians, waves or degrees"),
         (table(header=""), "radians, waves or degrees"),
+        (table(header="Response, full 2pi stroke"), "radians, waves or degrees"),
+        (table(header="Response, in waves\ngrey,phase"), "radians, waves or degrees"),
+        (table(header="grey,phase at λ = 920 nm"), "radians, waves or degrees"),
+        (table(header="grey,phase/pi (rad)"), "pi or radians"),
+        (table(header="grey,phase (waves)"), "read in waves, it spans 6.5 waves"),
+        ("grey,phase (waves)\n0,0.99\n255,0.99\n", "same at every grey level"),
+        ("grey,phase (rad)\n0,0\n0.5,3\n1,6\n", "0 to 255"),
         (table(header="grey,phase (deg)"), "spans 0.018"),
         (table().replace("30,", "30,x"), "line 4"),
         (table().replace("0,0.0\n", "0,\n", 1), "line 2"),

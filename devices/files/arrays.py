@@ -1,0 +1,136 @@
+"""Columns of numbers from NumPy, MATLAB and Excel files. Nothing in them is ever executed."""
+
+import io
+import math
+import warnings
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .columns import MAX_TABLE_BYTES, Columns, NoTable, decode, parse_columns
+
+_MAX_ROWS, _MAX_COLUMNS = 2**17, 64
+
+
+def read_columns(data: bytes) -> Columns:
+    """The table in a file of any kind, which its first bytes tell."""
+    if data.startswith(b"\x93NUMPY"):
+        return _of_arrays({"": _numpy_array(data)})
+    if data.startswith(b"PK\x03\x04"):
+        return _of_archive(data)
+    if data.startswith((b"MATLAB 7.3", b"\x89HDF")):
+        raise ValueError("it is an HDF5 file; in MATLAB save it with -v7, or else as CSV")
+    if data.startswith(b"MATLAB") and data[126:128] in (b"IM", b"MI"):
+        return _of_arrays(_matlab_arrays(data))
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError("it is an old or encrypted workbook; save the sheet as .xlsx or CSV")
+    if data.startswith(b"\x80") and data.endswith(b"."):
+        raise ValueError("it is a pickle, which could run code; save it with numpy.save or as CSV")
+    return parse_columns(decode(data))
+
+
+@contextmanager
+def _reading(kind: str) -> Iterator[None]:
+    """These libraries answer a damaged file with errors of many kinds."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    except Exception as error:
+        raise ValueError(f"it cannot be read as {kind} ({error})") from None
+
+
+def _numpy_array(data: bytes) -> NDArray[Any]:
+    with _reading("a NumPy array of plain numbers"):
+        array: NDArray[Any] = np.load(io.BytesIO(data), allow_pickle=False)
+    return array
+
+
+def _of_archive(data: bytes) -> Columns:
+    with _reading("a workbook or a NumPy archive"), zipfile.ZipFile(io.BytesIO(data)) as archive:
+        if sum(member.file_size for member in archive.infolist()) > 4 * MAX_TABLE_BYTES:
+            raise ValueError("it unpacks to more than any table needs")
+        names = archive.namelist()
+        arrays = {name[:-4]: archive.read(name) for name in names if name.endswith(".npy")}
+    if "xl/workbook.xml" in names:
+        return _of_workbook(data)
+    if not arrays:
+        raise ValueError("it is no .xlsx workbook and no NumPy archive; save the table as CSV")
+    return _of_arrays({name: _numpy_array(content) for name, content in arrays.items()})
+
+
+def _matlab_arrays(data: bytes) -> dict[str, NDArray[Any]]:
+    from scipy.io import loadmat, whosmat
+
+    with _reading("a MATLAB file"):
+        if sum(math.prod(shape) for _, shape, _ in whosmat(io.BytesIO(data))) > MAX_TABLE_BYTES:
+            raise ValueError("it unpacks to more than any table needs")
+        variables = loadmat(io.BytesIO(data), simplify_cells=True)
+    arrays: dict[str, NDArray[Any]] = {}
+    for name, value in variables.items():
+        fields = value if isinstance(value, dict) else {name: value}
+        arrays |= {key: item for key, item in fields.items() if isinstance(item, np.ndarray)}
+    return arrays
+
+
+def _of_arrays(arrays: Mapping[str, NDArray[Any]]) -> Columns:
+    """One matrix, or vectors of one length, whose names serve as a header."""
+    found: dict[str, NDArray[Any]] = {}
+    for name, array in arrays.items():
+        fields = {key: array[key] for key in array.dtype.names or ()} or {name: array}
+        for key, field in fields.items():
+            if field.dtype.kind in "iuf" and field.size > 1:
+                found[key] = field.squeeze().astype(np.float64)
+    shapes = {array.shape for array in found.values()}
+    dimensions = len(next(iter(shapes))) if len(shapes) == 1 else 0
+    if dimensions == 1:
+        columns = Columns([name.lower() for name in found], np.column_stack([*found.values()]))
+    elif dimensions == 2 and len(found) == 1:
+        (matrix,) = found.values()
+        columns = Columns([], matrix if len(matrix) >= matrix.shape[1] else matrix.T)
+    else:
+        held = ", ".join(f"{name} {array.shape}".strip() for name, array in found.items())
+        raise ValueError(
+            f"it holds {held or 'no array of real numbers'}, where one matrix or vectors of one "
+            "length belong. Save only those; write a MATLAB table as CSV with writetable"
+        )
+    if not np.isfinite(columns.values).all():
+        raise ValueError("it holds a value that is not a finite number")
+    return columns
+
+
+def _of_workbook(data: bytes) -> Columns:
+    from openpyxl import load_workbook
+
+    with _reading("an .xlsx workbook"):
+        book = load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+        texts = {sheet.title: _sheet_as_text(sheet) for sheet in book.worksheets}
+    tables = {}
+    for title, text in texts.items():
+        with suppress(NoTable):
+            tables[title] = parse_columns(text)
+    if len(tables) > 1:
+        raise ValueError(f"the sheets {', '.join(map(repr, tables))} each hold a table; keep one")
+    if not tables:
+        raise NoTable("no sheet holds a table of numbers, or its formulas were never calculated")
+    return tables.popitem()[1]
+
+
+def _sheet_as_text(sheet: Any) -> str:
+    def text(cell: object) -> str:
+        # In this form no number looks like one with a thousands mark.
+        if isinstance(cell, float):
+            return f"{cell:.17e}"
+        return "" if cell is None else " ".join(str(cell).split())
+
+    sheet.reset_dimensions()
+    lines = []
+    for row in sheet.iter_rows(max_col=_MAX_COLUMNS, values_only=True):
+        lines.append("\t".join(map(text, row)).rstrip("\t"))
+        if len(lines) > _MAX_ROWS:
+            raise ValueError(f"the sheet {sheet.title!r} has more rows than any table needs")
+    return "\n".join(lines)

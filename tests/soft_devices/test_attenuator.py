@@ -1,0 +1,98 @@
+import numpy as np
+import pytest
+from ophyd.utils import LimitError
+
+from devices import AttenuatorTable, SoftLaserPower, read_attenuator_table
+
+
+def cell(volts):
+    return 200 * np.sin(np.pi / 2 * (volts + 0.2) / 1.6) ** 2
+
+
+def plate(angle):
+    return 200 * np.sin(np.radians(2 * (angle - 70))) ** 2
+
+
+@pytest.mark.parametrize("limits", [(0, 50), (2, 50), (10, 150)])
+@pytest.mark.parametrize(
+    ("law", "settings", "unit"),
+    [
+        (cell, np.linspace(-0.2, 1.3, 61), None),
+        (cell, np.linspace(-1, 2, 121), "V"),
+        (plate, np.arange(70.0, 116), None),
+        (lambda angle: plate(angle + 70), np.arange(0.0, 46), None),
+        (plate, np.arange(25.0, 71), "deg"),
+        (plate, np.arange(0.0, 360), "deg"),
+    ],
+)
+def test_the_power_asked_for_is_the_power_given(law, settings, unit, limits):
+    written = []
+    noise = np.random.default_rng(0).normal(1, 0.002, settings.size)
+    table = AttenuatorTable(settings, noise * law(settings), unit)
+    laser = SoftLaserPower(
+        written.append, limits=limits, attenuator_table=table, read_power=lambda: written[-1]
+    )
+    for power in np.linspace(*limits, 12):
+        laser.set(power).wait()
+        assert law(written[-1]) == pytest.approx(power, rel=0.01, abs=0.1)
+        assert laser.position == pytest.approx(power, abs=1e-9)
+    laser.shutter.put(0)
+    assert law(written[-1]) < 1e-9
+    laser.attenuator_table.put(laser.attenuator_table.get())
+    laser.shutter.put(1)
+    assert law(written[-1]) == pytest.approx(limits[1], rel=0.01)
+
+
+def test_nothing_beyond_a_table_of_volts_is_written():
+    written, volts = [], np.linspace(-0.1, 0.2, 7)
+    table = AttenuatorTable(volts, cell(volts), "V")
+    laser = SoftLaserPower(written.append, limits=(0, 50), attenuator_table=table)
+    assert laser.limits == (0, cell(0.2))
+    with pytest.raises(LimitError):
+        laser.set(40)
+    laser.set(0).wait()
+    assert (written, laser.position) == ([-0.1], cell(-0.1))
+    with pytest.raises(ValueError, match="takes V"):
+        laser.attenuator_table.put(None)
+    with pytest.raises(ValueError, match="outside the laser's limits"):
+        SoftLaserPower(print, limits=(0, 1), attenuator_table=table)
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "scale", "unit"),
+    [
+        ("setting,power", "{},{}", 1, None),
+        ("", "{} {}", 1, None),
+        ("Voltage (V),Power (mW)", "{},{}", 1, "V"),
+        ("Power [W] at 920 nm;Angle [°]", "{1};{0}", 1e-3, "deg"),
+        ("U/V\tP/µW", "{}\t{}", 1e3, "V"),
+        ("power_W,volts", "{1},{0}", 1e-3, "V"),
+        ("angle,power\ndeg,W", "{},{}", 1e-3, "deg"),
+        ("measured power (mW),set power (mW)", "{1},{0}", 1, None),
+    ],
+)
+def test_a_file(tmp_path, header, row, scale, unit):
+    rows = [row.format(setting, power * scale) for setting, power in ((0, 0), (10, 8), (50, 60))]
+    (path := tmp_path / "power.csv").write_text("\n".join([header, *rows]), encoding="utf-8")
+    table = read_attenuator_table(path)
+    assert (table.setting.tolist(), table.unit) == ([0, 10, 50], unit)
+    np.testing.assert_allclose(table.power, [0, 8, 60])
+    written = []
+    SoftLaserPower(written.append, limits=(0, 50), attenuator_table=str(path)).set(4).wait()
+    assert written == [pytest.approx(5)]
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("volts,power (dBm)\n0,0\n1,20\n", "'dbm'"),
+        ("volts,transmission (%)\n0,0\n1,100\n", "'%'"),
+        ("angle,photodiode (V)\n0,0\n45,5\n", "'v'"),
+        ("setting,power\n0,50\n20,20\n45,0\n", "unit"),
+        ("angle,power\n0,0\n5,9\n10,1\n45,50\n", "does not rise steadily"),
+    ],
+)
+def test_an_unclear_file_names_the_cause(tmp_path, text, cause):
+    (tmp_path / "power.csv").write_text(text)
+    with pytest.raises(ValueError, match=f"power.csv: .*{cause}"):
+        read_attenuator_table(tmp_path / "power.csv")
