@@ -15,12 +15,15 @@ from devices.drivers import (
     NiCounter,
     pockels_cell,
     slmsuite_slm,
+    strict_slmsuite,
 )
 
 MAI_TAI_PORT = "COM3"
 BOARD = "Dev1"
-# The vendor's table for 785 nm. It goes to the controller, and is no phase table of ours.
-CONTROLLER_LUT = None
+PHOTODIODE_WIRING = "DIFF"  # "RSE" if it is wired between the input and ground
+# The vendor's table for your panel at 785 nm. It goes to the controller, and is no phase table of
+# ours. Name the file: given None or a folder, slmsuite loads whichever .lut it finds.
+CONTROLLER_LUT = r"C:\Program Files\Meadowlark Optics\LUT Files\your_serial_number_at785.lut"
 FLATNESS_MAP = None
 # Measure these two before the first sample: the limits mean nothing without them.
 FULL_POWER = 200.0  # mW before the SLM
@@ -41,8 +44,10 @@ laser = SoftLaserPower(
 laser.shutter.put(0)
 laser.set(POWER_LIMITS[0]).wait()
 
+with strict_slmsuite():
+    panel = Meadowlark(lut_path=CONTROLLER_LUT, wav_um=0.785)
 slm = slmsuite_slm(
-    Meadowlark(lut_path=CONTROLLER_LUT, wav_um=0.785),
+    panel,
     pattern_size=400,
     power_fraction=0.2,
     grating_period=10,
@@ -50,4 +55,9 @@ slm = slmsuite_slm(
     flatness_map=FLATNESS_MAP,
 )
 pmt = SoftPMT(NiCounter(f"{BOARD}/ctr0"), dwell=0.001)
-photodiode = SoftPhotodiode(NiAnalogInput(f"{BOARD}/ai0"), dwell=0.001, units="V", saturation=10)
+photodiode = SoftPhotodiode(
+    NiAnalogInput(f"{BOARD}/ai0", terminal_config=PHOTODIODE_WIRING),
+    dwell=0.001,
+    units="V",
+    saturation=10,
+)

@@ -7,7 +7,7 @@ from .attenuators import half_wave_plate, pockels_cell
 from .mai_tai import MaiTai, MaiTaiStatus
 from .ni import NiAnalogInput, NiAnalogOutput, NiCounter
 from .pm100 import PM100
-from .suite import slmsuite_slm
+from .suite import slmsuite_slm, strict_slmsuite
 
 __all__ = [
     "PM100",
@@ -19,4 +19,5 @@ __all__ = [
     "half_wave_plate",
     "pockels_cell",
     "slmsuite_slm",
+    "strict_slmsuite",
 ]

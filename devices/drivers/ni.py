@@ -1,5 +1,6 @@
 """National Instruments boards, through nidaqmx."""
 
+import logging
 import threading
 import time
 from collections.abc import Sequence
@@ -10,7 +11,11 @@ from cdash_plans.checks import real_number
 from ..driver import sleep_until
 from .extras import import_extra
 
+logger = logging.getLogger(__name__)
+
 _COUNTER_SPAN = 2**32
+_COUNT_TRIES = 10
+_TERMINALS = ("RSE", "NRSE", "DIFF", "PSEUDO_DIFF")
 
 # A board runs one analog input task at a time.
 _input_locks: dict[str, threading.Lock] = {}
@@ -30,6 +35,7 @@ class NiCounter(_Task):
     """Counts rising edges, for `SoftPMT`, which needs a dwell.
 
     The gate is timed in software, so the count is scaled from the time it really took to the dwell.
+    A read of the counter that was held up leaves that time in doubt, and the count is taken again.
 
     Parameters
     ----------
@@ -37,9 +43,16 @@ class NiCounter(_Task):
         Such as "Dev1/ctr0".
     terminal
         Where the pulses come in, such as "/Dev1/PFI8". By default the counter's own.
+    max_timing_error
+        The share of the gate that may be in doubt. After ten counts beyond it, the reading fails.
     """
 
-    def __init__(self, counter: str, *, terminal: str | None = None) -> None:
+    def __init__(
+        self, counter: str, *, terminal: str | None = None, max_timing_error: float = 0.05
+    ) -> None:
+        self._max_error = real_number("max_timing_error", max_timing_error, above=0)
+        self._counter = counter
+        self._quickest_read: float | None = None
         super().__init__()
         channel = self.task.ci_channels.add_ci_count_edges_chan(counter)
         if terminal:
@@ -48,22 +61,35 @@ class NiCounter(_Task):
 
     def __call__(self, dwell: float) -> float:
         real_number("a counter's dwell", dwell, above=0)
-        first, opened = self._sample()
-        sleep_until(opened + dwell)
-        last, closed = self._sample()
-        return (last - first) % _COUNTER_SPAN * dwell / (closed - opened)
+        if self._quickest_read is None:
+            self._quickest_read = min(self._sample()[2] for _ in range(3))
+        for _ in range(_COUNT_TRIES):
+            first, opened, opening = self._sample()
+            sleep_until(opened + dwell)
+            last, closed, closing = self._sample()
+            # What every read takes delays both ends of the gate alike.
+            self._quickest_read = min(self._quickest_read, opening, closing)
+            error = ((opening + closing) / 2 - self._quickest_read) / (closed - opened)
+            if error <= self._max_error:
+                return (last - first) % _COUNTER_SPAN * dwell / (closed - opened)
+        raise TimeoutError(
+            f"the gate of {self._counter} could not be timed: {error:.0%} of it was in doubt in "
+            f"the last of {_COUNT_TRIES} tries. Use a longer dwell, or raise max_timing_error"
+        )
 
-    def _sample(self) -> tuple[float, float]:
+    def _sample(self) -> tuple[float, float, float]:
+        """The count, the middle of the read, and how long the read took."""
         before = time.perf_counter()
         count = float(self.task.read())
-        return count, (before + time.perf_counter()) / 2
+        after = time.perf_counter()
+        return count, (before + after) / 2, after - before
 
 
 class NiAnalogInput(_Task):
     """The mean voltage over the dwell, on the board's clock, for `SoftPMT` or `SoftPhotodiode`.
 
     If a sample reaches the top of `volts`, the reading is that sample: set the detector's
-    `saturation` no higher.
+    `saturation` no higher. So it is at the bottom of the board's range, with a warning.
 
     Parameters
     ----------
@@ -73,15 +99,36 @@ class NiAnalogInput(_Task):
         The input's range.
     rate
         Samples a second.
+    terminal_config
+        How the signal is wired: "RSE", "NRSE", "DIFF" or "PSEUDO_DIFF". By default the board
+        chooses, usually "DIFF", with which a signal that is wired to ground alone drifts.
     """
 
     def __init__(
-        self, channel: str, *, volts: Sequence[float] = (-10, 10), rate: float = 100_000
+        self,
+        channel: str,
+        *,
+        volts: Sequence[float] = (-10, 10),
+        rate: float = 100_000,
+        terminal_config: str | None = None,
     ) -> None:
         low, self._high = _range(volts)
         self._rate = real_number("rate", rate, above=0)
+        if terminal_config not in (None, *_TERMINALS):
+            raise ValueError(
+                f"terminal_config must be one of {_TERMINALS}, not {terminal_config!r}"
+            )
         super().__init__()
-        self.task.ai_channels.add_ai_voltage_chan(channel, min_val=low, max_val=self._high)
+        wirings = import_extra("nidaqmx.constants", "nidaqmx").TerminalConfiguration
+        added = self.task.ai_channels.add_ai_voltage_chan(
+            channel,
+            terminal_config=wirings[terminal_config or "DEFAULT"],
+            min_val=low,
+            max_val=self._high,
+        )
+        # Most boards widen (0, 5) to (-5, 5), and a dim signal's noise below 0 is then no clipping.
+        self._low = min(low, float(added.ai_min))
+        self._channel, self._warned = channel, False
         board = channel.strip("/").partition("/")[0].lower()
         self._lock = _input_locks.setdefault(board, threading.Lock())
         self._num_samples = 0
@@ -98,7 +145,18 @@ class NiAnalogInput(_Task):
                 samples = self.task.read(count, timeout=dwell + 2)
             finally:
                 self.task.stop()
-        return float(max(samples) if max(samples) >= self._high else sum(samples) / len(samples))
+        if max(samples) >= self._high:
+            return float(max(samples))
+        if min(samples) > self._low:
+            return float(sum(samples) / len(samples))
+        if not self._warned:
+            self._warned = True
+            logger.warning(
+                "%s clips at %g V. Widen volts, or check the signal's offset and polarity.",
+                self._channel,
+                self._low,
+            )
+        return float(min(samples))
 
 
 class NiAnalogOutput(_Task):

@@ -4,7 +4,7 @@ import math
 import warnings
 from typing import Any
 
-from cdash_plans.checks import real_number
+from cdash_plans.checks import real_number, whole_number
 
 from .extras import import_extra
 
@@ -21,17 +21,30 @@ class PM100:
         The meter's VISA name.
     wavelength
         In nanometres. By default the meter keeps its own.
+    averages
+        The meter's samples in one reading, about 3 ms each. None keeps what it was left with.
     **options
         For PyMeasure's adapter, such as `visa_library`.
     """
 
-    def __init__(self, resource: str, *, wavelength: float | None = None, **options: Any) -> None:
+    def __init__(
+        self,
+        resource: str,
+        *,
+        wavelength: float | None = None,
+        averages: int | None = 1,
+        **options: Any,
+    ) -> None:
+        if averages is not None:
+            averages = whole_number("averages", averages, 1)
         thorlabs = import_extra("pymeasure.instruments.thorlabs", "pm100")
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "It is not known whether this device", FutureWarning)
             self.meter = meter = thorlabs.ThorlabsPM100USB(resource, **options)
         # The front panel may have left it in dBm.
         meter.write("SENS:POW:UNIT W")
+        if averages is not None:
+            meter.write(f"SENS:AVER:COUN {averages}")
         if wavelength is not None:
             # PyMeasure would clip it without a word.
             span = {"at_least": meter.wavelength_min, "at_most": meter.wavelength_max}

@@ -9,11 +9,16 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import Future
+from contextlib import suppress
 
 from cdash_plans.checks import real_number, whole_number
 
 from ..driver import DeviceError, DeviceTimeout
 from .pv import Pv
+
+_SINGLE_PRECISION = 2**-23
+# Seconds for which a motor may stand short of its target after its record has reported the move.
+_STANDSTILL = 2.0
 
 
 class _Records:
@@ -81,13 +86,19 @@ class Output(_Records):
         self._connect(self._setpoint, self._readback)
         deadline = time.monotonic() + self.timeout
         self._setpoint.put(int(value) if isinstance(value, bool) else value, self.timeout)
-        while not abs((actual := self.read()) - value) <= self._tolerance:
+        while not self._agrees(actual := self.read(), value):
             if self._readback is self._setpoint or time.monotonic() > deadline:
-                raise DeviceError(
-                    f"{self._setpoint.name} was set to {value:g}, "
-                    f"but {self._readback.name} reads {actual:g}"
-                )
+                raise self._missed(actual, value)
             time.sleep(0.005)
+
+    def _agrees(self, actual: float, value: float) -> bool:
+        return abs(actual - value) <= self._tolerance + _SINGLE_PRECISION * abs(value)
+
+    def _missed(self, actual: float, value: float, cause: str = "") -> DeviceError:
+        return DeviceError(
+            f"{self._setpoint.name} was set to {value:g}, "
+            f"but {self._readback.name} reads {actual:g}{cause}"
+        )
 
     def read(self) -> float:
         """The readback, or NaN if it is in INVALID alarm."""
@@ -97,16 +108,55 @@ class Output(_Records):
 
 
 class Motor(Output):
-    """Moves a motor record. Give its soft device a longer timeout than this one's."""
+    """Moves a motor record. Give its soft device a longer timeout than this one's.
+
+    A motor that does not arrive is told to stop, so that it cannot go on to the target later.
+    """
 
     def __init__(self, record: str, *, tolerance: float = 0.05, timeout: float = 30.0) -> None:
         super().__init__(
             f"{record}.VAL", readback=f"{record}.RBV", tolerance=tolerance, timeout=timeout
         )
+        self._set_mode, self._violation, self._stop = (
+            Pv(f"{record}.{field}") for field in ("SET", "LVIO", "STOP")
+        )
+
+    def __call__(self, value: float) -> None:
+        self._latest = move = object()
+        self._connect(self._setpoint, self._readback, self._set_mode, self._violation, self._stop)
+        if self._set_mode.get(self.timeout):
+            raise DeviceError(
+                f"{self._set_mode.name} is Set, in which a move only renames the position and "
+                "nothing turns. Switch it to Use"
+            )
+        try:
+            self._move(value)
+        except DeviceError:
+            # A later move, to the dark perhaps, must not be stopped in this one's name.
+            if self._latest is move:
+                with suppress(DeviceError):
+                    self._stop.send(1)
+            raise
+
+    def _move(self, value: float) -> None:
+        deadline = time.monotonic() + self.timeout
+        self._setpoint.put(value, self.timeout)
+        last, moved_at = math.inf, time.monotonic()
+        while not self._agrees(actual := self.read(), value):
+            if self._violation.get(self.timeout):
+                raise self._missed(actual, value, ": the target is beyond a soft limit")
+            if abs(actual - last) > self._tolerance:
+                last, moved_at = actual, time.monotonic()
+            if time.monotonic() > min(deadline, moved_at + _STANDSTILL):
+                raise self._missed(actual, value, ": check its limit switches and its SPMG field")
+            time.sleep(0.005)
 
 
 class Scaler(_Records):
-    """A scaler record. Channels that are triggered together share one count."""
+    """A scaler record. Channels that are triggered together share one count.
+
+    It waits for someone else's count to end, and puts `CONT` and `TP` back after each of its own.
+    """
 
     def __init__(self, record: str, *, timeout: float = 3.0) -> None:
         super().__init__(timeout)
@@ -147,13 +197,36 @@ class Scaler(_Records):
     def _count(self, dwell: float) -> dict[int, float]:
         fields, timeout = self._fields, self.timeout
         self._connect(*fields.values(), *self._channels.values())
-        # Auto-count would overwrite the result, and others may have changed the preset.
-        fields["CONT"].send(0)
-        fields["TP"].send(dwell)
+        deadline = time.monotonic() + timeout
+        # The record ignores a start while it counts, and then reports that count as done.
+        while fields["CNT"].get(timeout):
+            if time.monotonic() > deadline:
+                raise DeviceTimeout(f"{fields['CNT'].name} is busy with someone else's count")
+            time.sleep(0.005)
+        found = {name: fields[name].get(timeout) for name in ("TP", "CONT")}
+        try:
+            # Auto-count would overwrite the result.
+            fields["CONT"].send(0)
+            fields["TP"].send(dwell)
+            return self._count_once(dwell)
+        finally:
+            with suppress(DeviceError):
+                for name, value in found.items():
+                    fields[name].send(value)
+                fields["CONT"].get(timeout)  # Its answer comes after the writes.
+
+    def _count_once(self, dwell: float) -> dict[int, float]:
+        fields, timeout = self._fields, self.timeout
         began = time.perf_counter()
         fields["CNT"].put(1, dwell + timeout)
         self._current = None
         waited = time.perf_counter() - began
-        if fields["CNT"].get(timeout) or min(waited, fields["T"].get(timeout)) < 0.9 * dwell:
-            raise DeviceError(f"{fields['CNT'].name} did not count for {dwell:g} s")
-        return {number: float(pv.get(timeout)) for number, pv in self._channels.items()}
+        counts = {number: float(pv.get(timeout)) for number, pv in self._channels.items()}
+        # After the counts, so that a start in between cannot go unseen.
+        counted = fields["T"].get(timeout)
+        if fields["CNT"].get(timeout) or waited < 0.9 * dwell or abs(counted / dwell - 1) > 0.05:
+            raise DeviceError(
+                f"{fields['CNT'].name} did not count for {dwell:g} s, but for "
+                f"{min(waited, counted):.3g}: someone else uses it, or another preset ended it"
+            )
+        return counts

@@ -14,6 +14,11 @@ devices:
         default: DBM
         getter: {q: "SENS:POW:UNIT?", r: "{:s}"}
         setter: {q: "SENS:POW:UNIT {:s}"}
+      averages:
+        default: 3000
+        getter: {q: "SENS:AVER:COUN?", r: "{:d}"}
+        setter: {q: "SENS:AVER:COUN {:d}"}
+        specs: {type: int}
       wavelength:
         default: 633.0
         getter: {q: "SENSE:CORR:WAV?", r: "{:.1f}"}

@@ -1,21 +1,25 @@
 import contextlib
+import ctypes
 import inspect
+import logging
 import math
 import subprocess
 import sys
 import time
 from importlib.resources import files
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
 from bench import Bench
-from slmsuite.hardware.slms import meadowlark
+from PIL import Image
+from slmsuite.hardware.slms import meadowlark, santec
 from slmsuite.hardware.slms.simulated import SimulatedSLM
 
 from cdash_cli.rigs import load_rig
 from cdash_plans.frames import GreyFrame
-from devices import DeviceError, SoftLaserPower, SoftPhotodiode, SoftPMT
+from devices import DeviceError, SoftLaserPower, SoftPhotodiode, SoftPMT, read_flatness_map
 from devices.drivers import (
     PM100,
     MaiTai,
@@ -96,6 +100,99 @@ def test_a_correction_on_slmsuite_whose_phase_falls_with_grey(RE):
     assert RE(bench.plan()).plan_result.enhancement == pytest.approx(expected, rel=0.3)
 
 
+@pytest.mark.parametrize("design_um", [0.8, 1.064, 1.55])
+@pytest.mark.parametrize("bend", [None, 1.6])
+def test_the_grating_passes_its_share_by_slmsuites_own_response(design_um, bend):
+    panel = SimulatedSLM((80, 80), wav_um=0.8, wav_design_um=design_um)
+    if bend:
+        panel.set_gamma(1.4 * np.linspace(0, 1, 256) ** bend)
+    slm = slmsuite_slm(panel, grating_order=1)
+    panel.set_phase(slm.frame)
+    first_order = np.exp(1j * (panel.phase - 2 * np.pi * np.arange(80) / 10)).mean()
+    assert abs(first_order) ** 2 == pytest.approx(0.2, abs=0.01)
+
+
+def test_a_vendors_map_adds_its_grey_levels_on_slmsuite(tmp_path):
+    grey = np.add.outer(np.arange(40), 5 * np.arange(48)).astype(np.uint8)
+    Image.fromarray(grey).save(tmp_path / "map.bmp")
+    plain, flattened = (
+        slmsuite_slm(SimulatedSLM((48, 40)), grating_period=4, flatness_map=flatness).frame
+        for flatness in (None, read_flatness_map(tmp_path / "map.bmp"))
+    )
+    assert np.abs((flattened - plain - grey).astype(np.int8)).max() <= 1
+
+
+def test_a_santec_write_that_fails_is_an_error(monkeypatch):
+    library = mock.Mock(USHORT=ctypes.c_ushort, SLM_STATUS_DICT={0: ("OK", ""), 2: ("BS", "busy")})
+    monkeypatch.setattr(santec, "slm_funcs", library)
+    monkeypatch.setattr(logging.getLogger(santec.__name__), "disabled", True)
+
+    class Panel(SimulatedSLM):
+        display_number = 1
+        _set_phase_hw = santec.Santec._set_phase_hw
+
+    library.SLM_Disp_Data.return_value = 0
+    slm = slmsuite_slm(Panel((48, 40), bitdepth=10), grating_period=4)
+    library.SLM_Disp_Data.return_value = 2
+    with pytest.raises(DeviceError, match=r"slm failed.*Santec error BS"):
+        slm.set(GreyFrame(slm.frame)).wait()
+
+
+def test_a_count_whose_gate_is_in_doubt_is_taken_again_or_refused(daq, monkeypatch):
+    now, stalls = 0.0, []
+
+    def read(task, count, timeout, fill, data):
+        nonlocal now
+        data[:] = round(1e6 * now)
+        now += 2e-4 + (stalls.pop(0) if stalls else 0)
+        return data, 1
+
+    def sleep_until(moment):
+        nonlocal now
+        now = max(now, moment)
+
+    monkeypatch.setattr("devices.drivers.ni.time", mock.Mock(perf_counter=lambda: now))
+    monkeypatch.setattr("devices.drivers.ni.sleep_until", sleep_until)
+    daq.read_counter_f64_ex.side_effect = read
+    counter = NiCounter("Dev1/ctr0")
+    for stalls in ([], [0, 0.005], [0.005, 0, 0, 0.002]):
+        assert counter(0.001) == pytest.approx(1000, abs=2)
+        assert not stalls
+    stalls = [0, 0.005] * 10
+    with pytest.raises(TimeoutError, match=r"Dev1/ctr0 could not be timed.*longer dwell"):
+        counter(0.001)
+
+
+def test_the_analog_input_shows_clipping_at_the_bottom_of_the_boards_range(daq, caplog):
+    def read(task, count, timeout, fill, data):
+        data[:] = np.resize([1.0, dip], count)
+        return data, count
+
+    daq.read_analog_f64.side_effect = read
+    voltage = NiAnalogInput("Dev1/ai0", volts=(0, 5), terminal_config="RSE")
+    assert daq.create_ai_voltage_chan.call_args.args[3] == 10083
+    dip = -0.5
+    assert voltage(0.001) == 0.25
+    dip = -5.0
+    assert voltage(0.001) == voltage(0.001) == -5
+    assert caplog.text.count("clips at -5 V") == 1
+    with pytest.raises(ValueError, match="NRSE"):
+        NiAnalogInput("Dev1/ai0", terminal_config="single")
+
+
+def test_the_mai_tais_watchdog_is_fed_until_the_driver_is_closed(serial_laser, caplog):
+    serial_laser.replies["*STB?"] = "0"
+    with contextlib.closing(MaiTai(serial_laser.port)):
+        deadline = time.monotonic() + 30
+        while len(serial_laser.commands) < 3 and time.monotonic() < deadline:
+            time.sleep(0.05)
+    heard = list(serial_laser.commands)
+    assert heard[:3] == ["*STB?"] * 3
+    assert caplog.text.count("is not emitting") == 1
+    time.sleep(0.7)
+    assert serial_laser.commands == heard
+
+
 def test_the_counter_scales_to_the_dwell_and_survives_a_rollover(daq):
     began, rate = time.perf_counter(), 1e6
 
@@ -150,6 +247,7 @@ def test_the_pm100():
     with contextlib.closing(PM100(wavelength=785, **options)) as pm100:
         assert (pm100.meter.wavelength, pm100.meter.ask("SENS:POW:UNIT?")) == (785, "W")
         assert reading(SoftPhotodiode(pm100)) == 1.25
+        assert pm100.meter.ask("SENS:AVER:COUN?") == "1"
         pm100.meter.write("SIM:POW 9.9e+37")
         assert pm100() == math.inf
         with pytest.raises(ValueError, match="at least 400 and at most 1100"):
@@ -182,6 +280,7 @@ def test_the_papers_rig_starts_in_the_dark(serial_laser, daq, monkeypatch, tmp_p
     def open_panel(**options):
         assert set(options) <= set(signature.parameters)
         assert serial_laser.commands[0] == "SHUTter 0"
+        assert options["lut_path"].endswith(".lut")
         panels.append(SimulatedSLM((1920, 1152)))
         return panels[0]
 

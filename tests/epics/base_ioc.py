@@ -16,6 +16,7 @@ record(ai, "$(P)Disabled") { field(INP, "$(P)Light NPP") field(DISV, "0") }
 record(ai, "$(P)Invalid") { field(INP, "$(P)Light NPP") field(HIHI, "-1") field(HHSV, "INVALID") }
 record(ao, "$(P)Volts") { field(DRVL, "0") field(DRVH, "2") }
 record(ao, "$(P)Locked") { field(DISP, "1") field(VAL, "0") field(PINI, "YES") }
+record(waveform, "$(P)Single") { field(FTVL, "FLOAT") field(NELM, "1") }
 record(bo, "$(P)Shutter") { field(ZNAM, "Closed") field(ONAM, "Open") }
 record(bo, "$(P)Door") { field(VAL, "1") field(PINI, "YES") }
 """

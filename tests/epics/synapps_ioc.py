@@ -12,10 +12,13 @@ SOFT_LIMIT = 100
 
 class Count(ChannelInteger):
     async def verify_value(self, value):
+        if value != 1:  # 2 stands for someone else's count that goes on, and 0 for its end.
+            return value
         await pvs["Counts"].write(pvs["Counts"].value + 1)
+        await pvs["AutoCounted"].write(pvs["scaler.CONT"].value)
         for field in RATES:
             await pvs[f"scaler.{field}"].write(0)
-        preset = pvs["scaler.TP"].value
+        preset = pvs["OthersPreset"].value or pvs["scaler.TP"].value
         await asyncio.sleep(preset)
         for field, rate in RATES.items():
             await pvs[f"scaler.{field}"].write(rate * preset)
@@ -25,15 +28,23 @@ class Count(ChannelInteger):
 
 class Target(ChannelDouble):
     async def verify_value(self, value):
+        await pvs["plate.LVIO"].write(int(value > SOFT_LIMIT))
         if value > SOFT_LIMIT:  # The record completes such a put, and stays where it is.
             return self.value
-        await asyncio.sleep(0.1)
+        if not pvs["plate.SET"].value:
+            await asyncio.sleep(0.1)
+            while pvs["Jammed"].value:
+                if pvs["plate.STOP"].value:
+                    return self.value
+                await asyncio.sleep(0.01)
         await pvs["plate.RBV"].write(value + 0.01)
         return value
 
 
 pvs = {
-    "Counts": ChannelInteger(value=0),
+    **{name: ChannelInteger(value=0) for name in ("Counts", "AutoCounted", "Jammed")},
+    **{f"plate.{field}": ChannelInteger(value=0) for field in ("SET", "LVIO", "STOP")},
+    "OthersPreset": ChannelDouble(value=0.0),
     "scaler.CNT": Count(value=0),
     "scaler.CONT": ChannelInteger(value=1),
     **{f"scaler.{field}": ChannelDouble(value=1.0) for field in ("TP", "T", *RATES)},

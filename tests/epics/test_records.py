@@ -67,6 +67,9 @@ def test_a_write_that_did_not_take_is_an_error(site, layer):
         Output(f"{site.prefix}Volts")(3)
     with pytest.raises(DeviceError, match=f"{site.prefix}Locked"):
         Output(f"{site.prefix}Locked", timeout=0.5)(1)
+    for value in (41.1, 123456.7):
+        Output(f"{site.prefix}Single")(value)
+        assert site.get("Single") == np.float32(value)
 
 
 def test_a_base_ioc_that_dies_and_comes_back(RE, start_ioc, layer):
@@ -124,7 +127,7 @@ def test_an_interlock_suspends_and_resumes(RE, start_ioc, layer, until, weights_
     RE.remove_suspender(interlock)
 
 
-def test_a_scaler_and_a_wave_plate(start_ioc, layer):
+def test_a_scaler_and_a_wave_plate(start_ioc, layer, until):
     ioc = start_ioc("synapps_ioc.py")
     scaler = Scaler(f"{ioc.prefix}scaler")
     detectors = SoftPMT(scaler.channel(2)), SoftPhotodiode(scaler.channel(3))
@@ -134,7 +137,15 @@ def test_a_scaler_and_a_wave_plate(start_ioc, layer):
         for status in [detector.trigger() for detector in detectors]:
             status.wait()
         assert [detector.value.get() for detector in detectors] == [1e6 * dwell, 5e4 * dwell]
-        assert (ioc.get("Counts"), ioc.get("scaler.CONT")) == (count, 0)
+        assert (ioc.get("Counts"), ioc.get("AutoCounted")) == (count, 0)
+        assert (ioc.get("scaler.TP"), ioc.get("scaler.CONT")) == (1, 1)
+    ioc.put("OthersPreset", 0.3)
+    with pytest.raises(DeviceError, match=r"did not count for 0\.1 s, but for 0\.3"):
+        scaler.channel(2)(0.1)
+    ioc.put("scaler.CNT", 2)
+    with pytest.raises(DeviceTimeout, match="someone else's count"):
+        Scaler(f"{ioc.prefix}scaler", timeout=1).channel(2)(0.1)
+    assert (ioc.get("Counts"), ioc.get("scaler.TP"), ioc.get("scaler.CONT")) == (3, 1, 1)
     with pytest.raises(DeviceError, match="dwell must be a finite number above 0"):
         SoftPMT(scaler.channel(2)).trigger().wait()
 
@@ -142,8 +153,19 @@ def test_a_scaler_and_a_wave_plate(start_ioc, layer):
     laser = SoftLaserPower(half_wave_plate(motor, full_power=80, dark_angle=70), limits=(0, 80))
     laser.set(40).wait()
     assert ioc.get("plate.RBV") == pytest.approx(92.51)
-    with pytest.raises(DeviceError, match=r"plate.VAL was set to 115, but .*RBV reads 92.51"):
+    with pytest.raises(
+        DeviceError, match=r"plate.VAL was set to 115, but .*RBV reads 92.51.*soft limit"
+    ):
         laser.set(80).wait()
+    ioc.put("plate.SET", 1)
+    with pytest.raises(DeviceError, match=r"plate\.SET is Set"):
+        laser.set(0).wait()
+    assert ioc.get("plate.RBV") == pytest.approx(92.51)
+    for name, value in (("plate.SET", 0), ("plate.STOP", 0), ("Jammed", 1)):
+        ioc.put(name, value)
+    with pytest.raises(DeviceError, match="did not complete"):
+        laser.set(0).wait()
+    until(lambda: ioc.get("plate.STOP") == 1)
 
 
 def test_an_ophyd_async_detector_with_a_named_field(RE, weights_in_process):
