@@ -2,6 +2,7 @@
 
 import io
 import math
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator, Mapping
@@ -116,21 +117,26 @@ def _of_workbook(data: bytes) -> Columns:
     if len(tables) > 1:
         raise ValueError(f"the sheets {', '.join(map(repr, tables))} each hold a table; keep one")
     if not tables:
-        raise NoTable("no sheet holds a table of numbers, or its formulas were never calculated")
+        raise NoTable(
+            "no sheet holds a table of plain numbers. Units belong in the header, and formulas must "
+            "have been calculated"
+        )
     return tables.popitem()[1]
 
 
 def _sheet_as_text(sheet: Any) -> str:
-    def text(cell: object) -> str:
+    def text(cell: Any) -> str:
+        if not isinstance(cell.value, int | float):
+            return "" if cell.value is None else " ".join(str(cell.value).split())
+        # A unit that only the cell's format shows must not get lost.
+        unit = "".join(re.findall(r'"([^"]*)"', cell.number_format or "")).strip()
         # In this form no number looks like one with a thousands mark.
-        if isinstance(cell, float):
-            return f"{cell:.17e}"
-        return "" if cell is None else " ".join(str(cell).split())
+        return f"{cell.value:g} {unit}" if unit else f"{cell.value:.17e}"
 
     sheet.reset_dimensions()
     lines = []
-    for row in sheet.iter_rows(max_col=_MAX_COLUMNS, values_only=True):
+    for row in sheet.iter_rows(max_col=_MAX_COLUMNS):
         lines.append("\t".join(map(text, row)).rstrip("\t"))
         if len(lines) > _MAX_ROWS:
             raise ValueError(f"the sheet {sheet.title!r} has more rows than any table needs")
-    return "\n".join(lines)
+    return decode("\n".join(lines).encode())

@@ -19,7 +19,7 @@ from .units import RADIANS_IN, WATTS_IN, angle_units, bracketed, plain_unit
 logger = logging.getLogger(__name__)
 
 _PHASE, _GREY = ("phase", "retard", "φ", "ϕ"), ("grey", "gray", "grau", "level")
-_DEPTH, _EFFICIENCY = ("depth", "beta", "β"), ("effic", "power", "signal", "η")
+_DEPTH, _EFFICIENCY = ("depth", "beta", "β"), ("efficiency", "effic", "power", "signal", "η")
 _SETTING = ("setting", "volt", "angle", "position", "set", "request", "command", "nominal")
 _POWER = ("power", "measured", "leistung")
 _SETTING_UNITS = {"v": "V", "volt": "V", "volts": "V", "voltage": "V", "mv": "mV", "kv": "kV"}
@@ -40,7 +40,7 @@ def read_phase_table(path: FilePath, unit: str | None = None) -> PhaseTable:
     "grey, phase (rad)" does.
     """
     with contents(path, MAX_TABLE_BYTES) as data:
-        columns = read_columns(data)
+        columns = read_columns(data).headed_by(_PHASE + _GREY)
         is_alone = columns.values.shape[1] == 1
         index, grey = (0, np.arange(len(columns.values))) if is_alone else _grey_of(columns, unit)
         grey, phase = sorted_curve("the phase table", grey, columns.values[:, index])
@@ -62,7 +62,7 @@ def read_phase_table(path: FilePath, unit: str | None = None) -> PhaseTable:
 def read_efficiency_table(path: FilePath, unit: str | None = None) -> EfficiencyTable:
     """Read columns of sawtooth depth and power. `unit` is the depth's, as for a phase table."""
     with contents(path, MAX_TABLE_BYTES) as data:
-        columns = read_columns(data)
+        columns = read_columns(data).headed_by(_DEPTH + _EFFICIENCY)
         depth, power = _pick(columns, _DEPTH, _EFFICIENCY, 0)
         named = _named_units(columns, depth, _DEPTH + _EFFICIENCY)
         waves = RADIANS_IN[_unit("depths", named, unit)] / (2 * math.pi)
@@ -78,7 +78,7 @@ def read_attenuator_table(
     are converted to `power_unit` from the header's, and taken to be in it if there is none.
     """
     with contents(path, MAX_TABLE_BYTES) as data:
-        columns = read_columns(data)
+        columns = read_columns(data).headed_by(_SETTING + _POWER)
         setting, power = _attenuator_columns(columns)
         word = plain_unit(columns.name(setting), "|".join(_SETTING_UNITS))
         named = _SETTING_UNITS.get(word or "")
@@ -176,7 +176,7 @@ def _question_stroke(path: FilePath, span: float, unit: str) -> None:
 
 def _named_units(columns: Columns, index: int, words: tuple[str, ...]) -> set[str]:
     name = columns.name(index)
-    if not any(word in title for title in columns.names + columns.above for word in words):
+    if not columns.mentions(words):
         # This may be a title and no header, and titles speak of lambda and 2 pi.
         name = re.sub("lambda|λ|pi|π", "?", name) if not bracketed(name) else name
     return angle_units(name)

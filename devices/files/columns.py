@@ -47,16 +47,22 @@ class Columns:
     def name(self, index: int) -> str:
         return self.names[index] if self.names else ""
 
+    def headed_by(self, words: tuple[str, ...]) -> "Columns":
+        """With the line above as part of the names, if it alone holds one of `words`."""
+        if self.mentions(words) or not Columns(self.above, self.values).mentions(words):
+            return self
+        return Columns([*map(" ".join, zip(self.above, self.names, strict=True))], self.values)
+
+    def mentions(self, words: tuple[str, ...]) -> bool:
+        return any(word in name for name in self.names for word in words)
+
     def find(self, *words: str) -> int | None:
         """The one column whose name holds one of `words`, if there is one."""
-        for names in (self.names, self.above):
-            found = [i for i, name in enumerate(names) if any(word in name for word in words)]
-            if len(found) > 1 and len(names) > 2:
-                both = " and ".join(repr(names[i]) for i in found)
-                raise ValueError(f"both {both} could be the {words[0]} column; keep one")
-            if found:
-                return found[0] if len(found) == 1 else None
-        return None
+        found = [i for i, name in enumerate(self.names) if any(word in name for word in words)]
+        if len(found) > 1 and len(self.names) > 2:
+            names = " and ".join(repr(self.names[i]) for i in found)
+            raise ValueError(f"both {names} could be the {words[0]} column; keep one")
+        return found[0] if len(found) == 1 else None
 
 
 def parse_columns(text: str) -> Columns:
@@ -168,9 +174,7 @@ def _header(
         if len(names) <= places[-1] or is_prose:
             continue
         above = _names(lines[index - 1], delimiter) if index else []
-        # Only a line of units, which are short, has its names on the line before.
-        are_units = all(len(names[place].strip("()[]")) <= 7 for place in places)
-        if not are_units or len(above) != len(names) or _COMMENT.match(lines[index - 1]):
+        if len(above) != len(names) or _COMMENT.match(lines[index - 1]):
             above = []
         return [names[place] for place in places], [above[place] for place in places if above]
     return [], []

@@ -130,8 +130,11 @@ def _grid(data: bytes) -> tuple[Pixels, int | None]:
 
 
 def _counts_up(cells: list[str]) -> bool:
-    numbers = [cell.strip() for cell in cells]
-    return any(numbers == [str(start + i) for i in range(len(cells))] for start in (0, 1))
+    try:
+        numbers = np.array(cells, dtype=np.float64)
+    except ValueError:
+        return False
+    return bool(cells and numbers[0] in (0, 1) and np.all(np.diff(numbers) == 1))
 
 
 def _row(number: int, line: str, mark: str | None, length: int) -> Pixels:

@@ -31,6 +31,13 @@ _ASIDES = re.compile(
         )
     )
 )
+_SPELLED = (
+    (r"(?:milli|m) ?w(?:atts?)?", "mw"),
+    (r"(?:mi[ck]ro|[μu]) ?w(?:atts?)?", "uw"),
+    (r"(?:nano|n) ?w(?:atts?)?", "nw"),
+    (r"watts?", "w"),
+    (r"(?:milli|m) ?v(?:olts?)?", "mv"),
+)
 _BRACKETS = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
 _WORD = r"(?<![a-z\d])(?:{})(?![a-z])"
 
@@ -59,6 +66,8 @@ def _angles_in(text: str) -> set[str]:
 def plain_unit(name: str, known: str) -> str | None:
     """The first bracketed word of `name` that matches `known`, or else the first loose one."""
     name = re.sub(r"(?:(?<![a-z])(?:at|of|for)|@|=)\s?[\d.]+\s?\S*", " ", name.replace("_", " "))
+    for words, symbol in _SPELLED:
+        name = re.sub(_WORD.format(words), symbol, name)
     for text in (*_BRACKETS.findall(name), name):
         if match := re.search(rf"(?<![^\W\d])(?:{known})(?![^\W\d])", text):
             return match[0]
