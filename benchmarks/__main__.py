@@ -2,7 +2,15 @@ import argparse
 import importlib
 from pathlib import Path
 
-NAMES = ("seconds", "channel_access", "initial_weight", "microscope", "photons", "peers")
+NAMES = (
+    "seconds",
+    "indexing",
+    "channel_access",
+    "initial_weight",
+    "microscope",
+    "photons",
+    "peers",
+)
 
 
 def main() -> None:

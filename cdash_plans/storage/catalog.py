@@ -1,14 +1,17 @@
 """The databroker catalog of a folder: an embedded Tiled that catches up when it is read.
 
-Indexing costs a second or two a run under the GIL. Doing it on the reader's time keeps it out of
-every correction, and lets any process index what any other has written.
+Indexing holds the GIL. Doing it on the reader's time keeps it out of every correction, and lets any
+process index what any other has written.
 """
 
 import contextlib
 import logging
+import re
 import shutil
+import sqlite3
 import tempfile
 import threading
+import time
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -21,8 +24,11 @@ from tiled.client import Context, from_context
 from tiled.media_type_registration import default_serialization_registry
 from tiled.server.app import build_app
 
+from ..hooks import require_hooks
+from .bulk import BulkRun, UnusualRun
 from .catalog_files import CatalogFiles
-from .ingest import discard, finished_uids, ingest, structure_clients
+from .errors import StoreError
+from .ingest import discard, finished_uids, ingest, make_room, portable_documents, structure_clients
 from .journal import (
     JournalRun,
     find_journal,
@@ -34,6 +40,16 @@ from .journal import (
 
 logger = logging.getLogger(__name__)
 
+# How long a reader waits for a lock on SQLite, in seconds.
+_PATIENCE = 20.0
+_SQLITE_OBSTACLES = re.compile(
+    r"database (table )?is locked|database or disk is full|disk I/O error|unable to open database"
+)
+_HELD_UP = (
+    "The catalog lacks the latest %d of the runs (%s), and catches up when that has passed. "
+    "store.find() reads them meanwhile."
+)
+
 default_serialization_registry.register("BlueskyRun", "application/json-seq", json_seq_exporter)
 
 
@@ -44,11 +60,14 @@ class EmbeddedCatalog:
         self._journals = journals
         self._updating = threading.RLock()
         self._in_update = False
+        self._held_up = False
         self._cleanup = contextlib.ExitStack()
         try:
             self._open(folder)
         except Exception as error:
             self.close()
+            if isinstance(error, ImportError):
+                raise
             logger.warning("Using a temporary catalog, since %s cannot hold one: %s", folder, error)
             scratch = tempfile.TemporaryDirectory(prefix="cdash-", ignore_cleanup_errors=True)
             self._open(Path(self._cleanup.enter_context(scratch)).resolve() / "catalog")
@@ -76,8 +95,9 @@ class EmbeddedCatalog:
             self._in_update = True
             try:
                 with self._lock:
-                    self._index(read_journals(self._journals, ended))
-                self._handled |= ended
+                    left = self._index(read_journals(self._journals, ended))
+                self._handled |= ended - left
+                self._held_up = bool(left)
             finally:
                 self._in_update = False
 
@@ -95,37 +115,83 @@ class EmbeddedCatalog:
                 shutil.rmtree(folder)
             self.files.arrays.mkdir(parents=True, exist_ok=True)
             with _quietly():
-                app = build_app(tree_in(self.files))
-                self._context = Context.from_app(app, show_progress=False)
+                self._tree = tree_in(self.files)
+                self._context = Context.from_app(build_app(self._tree), show_progress=False)
             self._cleanup.callback(self._seal_if_possible)
             self._cleanup.callback(self._context.close)
+            require_hooks("tiled", self._context, "http_client")
+            require_hooks("tiled", self._context.http_client, "event_hooks", "portal")
+            require_hooks("tiled", self._tree, "create_node", "replace_metadata", "get_adapter")
             self._writer = from_context(self._context)
             self._handled = finished_uids(self._writer)
             self.files.seal()
 
-    def _index(self, runs: list[JournalRun]) -> None:
-        if len(runs) > 5:
+    def _index(self, runs: list[JournalRun]) -> set[str]:
+        """Returns the uids that must be tried again."""
+        if len(runs) > 20 and not self._held_up:
             logger.warning("Indexing %d runs.", len(runs))
-        for run in runs:
+        left: set[str] = set()
+        for number, run in enumerate(runs):
             try:
-                ingest(self._writer, run)
+                self._ingest_patiently(run)
+            except StoreError:
+                raise
             except Exception as error:
-                logger.error(
-                    "Run %s is safe in %s, but the catalog cannot take it: %s",
-                    run.uid[:8],
-                    run.path,
-                    error,
-                )
+                if obstacle := _passing_obstacle(error):
+                    left = {waiting.uid for waiting in runs[number:]}
+                    if not self._held_up:
+                        logger.warning(_HELD_UP, len(left), obstacle)
+                    break
+                message = "Run %s is safe in %s, but the catalog cannot take it: %s"
+                logger.error(message, run.uid[:8], run.path, error)
                 with contextlib.suppress(Exception):
                     discard(self._writer, run.uid)
         with contextlib.suppress(OSError):
             self.files.seal()
+        return left
+
+    def _ingest_patiently(self, run: JournalRun) -> None:
+        """Wait out a lock, or raise: an answer meanwhile would give an older run as the last."""
+        deadline = time.monotonic() + _PATIENCE
+        while True:
+            try:
+                return self._ingest(run)
+            except Exception as error:
+                if "is locked" not in (_passing_obstacle(error) or ""):
+                    raise
+            if time.monotonic() > deadline:
+                raise StoreError(
+                    f"another program has locked the catalog in {self.files.folder}. It catches up "
+                    'when that is over; store["last"] needs no catalog'
+                )
+            time.sleep(0.2)
+
+    def _ingest(self, run: JournalRun) -> None:
+        try:
+            bulk = BulkRun(portable_documents(run))
+        except UnusualRun:
+            ingest(self._writer, run)
+        else:
+            if make_room(self._writer, run.uid):
+                self._context.http_client.portal.call(bulk.write, self._tree)
 
     def _seal_if_possible(self) -> None:
         """Closing moves SQLite's log into its files; a fresh seal spares the next check."""
-        with contextlib.suppress(OSError), self._lock:
+        with contextlib.suppress(OSError, sqlite3.Error), self._lock:
             if self.files.problem() is None:
                 self.files.seal()
+
+
+def _passing_obstacle(error: BaseException | None) -> str | None:
+    """What is wrong, if it is with the disk or the databases and not with the run."""
+    while error is not None:
+        if isinstance(error, OSError):
+            return str(error)
+        # Tiled reaches SQLite through two drivers, whose errors share only their words.
+        if found := _SQLITE_OBSTACLES.search(str(error).partition("\n")[0]):
+            return found[0]
+        error = error.__cause__ or error.__context__
+    return None
 
 
 @contextlib.contextmanager

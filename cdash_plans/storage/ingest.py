@@ -22,20 +22,33 @@ _LARGEST = 2**53 - 1
 
 def ingest(catalog: Any, run: JournalRun, between: Callable[[], None] = lambda: None) -> None:
     """Write a finished `run` once, replacing any half-written copy. `between` can hold it up."""
-    if (existing := _node(catalog, run.uid)) is not None:
-        if "stop" in existing.metadata:
-            return
-        discard(catalog, run.uid)
+    if not make_room(catalog, run.uid):
+        return
     # Tiled fails on short arrays in a table, so every array is stored as one.
     writer = TiledWriter(catalog, max_array_size=0)
-    for name, document in run.documents():
+    for name, document in portable_documents(run):
         between()
+        writer(name, document)
+
+
+def make_room(catalog: Any, uid: str) -> bool:
+    """Discard a half-written copy of a run. False if the catalog has a whole one."""
+    if (existing := _node(catalog, uid)) is not None:
+        if "stop" in existing.metadata:
+            return False
+        discard(catalog, uid)
+    return True
+
+
+def portable_documents(run: JournalRun) -> Iterator[tuple[str, Document]]:
+    """The run's documents, with metadata that Tiled can hold."""
+    for name, document in run.documents():
         if name == "start":
             portable = _portable(document)
             document = portable if portable == document else {**portable, _EXACT: encode(document)}
         elif name in ("descriptor", "stop"):
             document = _portable(document)
-        writer(name, document)
+        yield name, document
 
 
 def discard(catalog: Any, uid: str) -> None:

@@ -18,6 +18,7 @@ from filelock import FileLock, Timeout
 from tiled.client import Context, from_context
 from tiled.queries import KeyPresent
 
+from ..hooks import require_hooks
 from .errors import StoreError
 from .ingest import ingest, structure_clients
 from .journal import Document, JournalRun, find_journal, journal_path, journal_uids, read_journals
@@ -185,10 +186,11 @@ class RemoteStore(Store):
 
         try:
             context = _context_class(send_once)(self._api, api_key=self._api_key, timeout=timeout)
+            require_hooks("tiled", context, "sends_once")
             if context.server_info.authentication.required and not self._api_key:
                 raise StoreError(f"{self.url} needs an API key: set TILED_API_KEY")
             return from_context(context, node_path_parts=self._path)
-        except StoreError:
+        except (StoreError, ImportError):
             raise
         except Exception as error:
             raise StoreError(f"{self.url} is no Tiled catalog: {self._redact(error)}") from None
@@ -225,6 +227,7 @@ def _context_class(send_once: Callable[..., Any]) -> Any:
             if name == "http_client":
                 send = value.send
                 value.send = lambda *arguments, **options: send_once(send, *arguments, **options)
+                self.sends_once = True
             super().__setattr__(name, value)
 
     return Guarded

@@ -7,6 +7,7 @@ import re
 import threading
 import uuid
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -39,6 +40,20 @@ class Store(ABC):
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    def __getitem__(self, key: str | int) -> JournalRun:
+        """As `find`: `store["last"]`, `store[-1]`, `store[12]` or `store["3fa8"]`."""
+        return self.find(key)
+
+    def __iter__(self) -> Iterator[JournalRun]:
+        return iter(self.runs())
+
+    def __contains__(self, key: str | int) -> bool:
+        try:
+            self.find(key)
+        except LookupError:
+            return False
+        return True
+
     @property
     @abstractmethod
     def catalog(self) -> Any:
@@ -49,12 +64,19 @@ class Store(ABC):
         return read_journals(self._journals, journal_uids(self._journals))
 
     def find(self, key: str | int = "last") -> JournalRun:
-        """A run by "last", by scan id (the latest with it) or by the start of its uid."""
+        """A run by "last", by scan id (the latest with it) or by the start of its uid.
+
+        As in databroker, -1 is the last run, -2 the one before it, and so on.
+        """
         runs, key = self.runs(), str(key).strip().lower()
         if not runs:
             raise LookupError(f"{self.folder} holds no runs")
         if key == "last":
             return runs[-1]
+        if re.fullmatch(r"-[1-9]\d*", key):
+            if -int(key) > len(runs):
+                raise LookupError(f"there is no run {key}: {self.folder} holds {len(runs)}")
+            return runs[int(key)]
         if numbered := [run for run in runs if str(run.start.get("scan_id")) == key]:
             return numbered[-1]
         # A short number is a mistyped scan id sooner than the start of a uid.

@@ -2,6 +2,7 @@ import datetime
 import json
 import math
 import shutil
+import sqlite3
 
 import numpy as np
 import pytest
@@ -9,10 +10,15 @@ from bench import Bench
 from bluesky import RunEngine
 from bluesky.plans import count
 from databroker.queries import Key
+from event_model import pack_event_page
 from ophyd import Signal
 from processes import finish, start_python
+from tiled.client.container import Container
 
-from cdash_plans import load_correction, open_store, replay
+from cdash_plans import StoreError, load_correction, open_store, replay
+from cdash_plans.storage import catalog
+from cdash_plans.storage.bulk import UnusualRun
+from cdash_plans.storage.record import RunRecord
 
 METADATA = {
     "sample": "Maus-Großhirn 脳 🧠",
@@ -139,3 +145,119 @@ def test_a_half_indexed_run_is_indexed_again(original, tmp_path):
             ingest(writer, run, between=lambda: next(steps))
     with open_store(folder) as store:
         assert_whole(store, weights)
+
+
+def test_the_older_interface_of_databroker(original):
+    with open_store(original[0]) as store:
+        table = store.catalog.v1[-1].table()
+        assert table["signal"].tolist() == RunRecord(store[-1]).column("primary", "signal").tolist()
+
+
+def test_a_store_looks_runs_up(original):
+    with open_store(original[0]) as store:
+        first, last = (run.uid for run in store)
+        keys = ("last", -1, 2, last, last[:8], -2, 1)
+        assert [store[key].uid for key in keys] == 5 * [last] + 2 * [first]
+        assert first in store and 3 not in store
+        with pytest.raises(LookupError, match="no run -3"):
+            store[-3]
+
+
+HOLD = """if True:
+    import sqlite3, sys
+    held = sqlite3.connect(sys.argv[1], isolation_level=None)
+    held.execute("BEGIN EXCLUSIVE")
+    print(flush=True)
+    sys.stdin.read()
+"""
+
+
+@pytest.mark.parametrize("database", ["catalog.db", "tables.db"])
+def test_the_catalog_catches_up_after_a_lock(RE, tmp_path, monkeypatch, database):
+    monkeypatch.setattr(catalog, "_PATIENCE", 0)
+    with open_store(tmp_path) as store:
+        RE.subscribe(store)
+        RE(Bench().plan())
+        db = store.catalog
+        with start_python(HOLD, tmp_path / "catalog" / database) as holder:
+            holder.stdout.readline()
+            uids = [RE(Bench().plan()).run_start_uids[0] for _ in range(2)]
+            with pytest.raises(StoreError, match="has locked the catalog"):
+                db[-1]
+        assert [db[key].start["uid"] for key in (-2, -1)] == uids
+        assert [len(run.primary.read()["mode"]) for run in store.catalog.values()] == [17] * 3
+
+
+def test_the_catalog_catches_up_after_a_full_disk(RE, tmp_path, monkeypatch, caplog):
+    async def write(*_):
+        raise sqlite3.OperationalError("database or disk is full")
+
+    with open_store(tmp_path) as store:
+        RE.subscribe(store)
+        RE(Bench().plan())
+        with monkeypatch.context() as patch:
+            patch.setattr(catalog.BulkRun, "write", write)
+            assert len(store.catalog) == len(store.catalog) == 0
+        assert len(store.catalog) == caplog.text.count("lacks the latest 1 of the runs") == 1
+
+
+def in_pages(documents):
+    """Each two events of a stream become a page, and each column gets its own time."""
+    waiting = {}
+    for name, document in documents:
+        if name == "event":
+            stamps = {key: document["time"] - n for n, key in enumerate(document["data"])}
+            events = waiting.setdefault(document["descriptor"], [])
+            events.append({**document, "timestamps": stamps})
+            if len(events) == 2:
+                yield "event_page", pack_event_page(*waiting.pop(document["descriptor"]))
+            continue
+        if name == "stop":
+            yield from (("event", event) for (event,) in waiting.values())
+            waiting.clear()
+        yield name, document
+
+
+def contents(node):
+    """All that Tiled holds at and below `node`."""
+    described = [node.item["attributes"]["metadata"], node.specs]
+    if node.structure_family != "container":
+        data = node.read()
+        # TiledWriter gives a field the object that has its name in the latest stream.
+        for field in described[0].values() if node.structure_family == "table" else ():
+            field.pop("object_name")
+        kinds = list(data.dtypes.items()) if hasattr(data, "dtypes") else (data.dtype, node.dims)
+        return [*described, kinds, repr(np.asarray(data).tolist())]
+    node.item["attributes"]["metadata"].pop("notes", None)
+    return [*described, {key: contents(child) for key, child in Container.items(base(node))}]
+
+
+def base(node):
+    return getattr(node, "base", node)
+
+
+def test_runs_are_indexed_as_blueskys_own_writer_would(RE, documents, tmp_path, monkeypatch):
+    RE(Bench().plan(md=METADATA))
+    frame = Signal(name="frame", value=np.arange(6).reshape(2, 3))
+    RE(count([frame, Signal(name="Flag", value=True), Signal(name="nan", value=math.nan)], 3))
+    paged = list(in_pages(documents))
+    assert {"event", "event_page"} <= {name for name, _ in paged}
+
+    def index(folder, without):
+        with open_store(folder) as store, monkeypatch.context() as patch:
+            for pair in paged:
+                store(*pair)
+            patch.setattr(catalog, *without)
+            return [contents(run) for run in store.catalog.values()]
+
+    def unusual(_):
+        raise UnusualRun
+
+    ours = index(tmp_path / "ours", without=("ingest", None))
+    assert len(ours) == 2 and ours == index(tmp_path / "theirs", without=("BulkRun", unusual))
+
+
+def test_a_tiled_without_our_hooks_is_refused(tmp_path, monkeypatch):
+    monkeypatch.delattr("tiled.catalog.adapter.CatalogNodeAdapter.create_node")
+    with pytest.raises(ImportError, match=r"tiled 0\..* lacks create_node"):
+        open_store(tmp_path).catalog  # noqa: B018
