@@ -118,8 +118,8 @@ def _of_workbook(data: bytes) -> Columns:
         raise ValueError(f"the sheets {', '.join(map(repr, tables))} each hold a table; keep one")
     if not tables:
         raise NoTable(
-            "no sheet holds a table of plain numbers. Units belong in the header, and formulas must "
-            "have been calculated"
+            "no sheet holds a table of plain numbers. Units belong in the header, and formulas "
+            "must have been calculated"
         )
     return tables.popitem()[1]
 

@@ -23,6 +23,7 @@ _TWO_NUMBERS = re.compile(r"[\d.,+-]+[;|\s]+[\d.,+-][\d.,\s+-]*")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 # A spreadsheet's error, such as #DIV/0!, is a lost number and no comment.
 _COMMENT = re.compile(r'[\s"]*(#(?!DIV/|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!|#+[,;\t])|//|%|!)')
+_UNIT = re.compile(r"[mkμun]?[vw]|dbm|%|°|deg|rad|waves?|pi")
 _TRAILING_COMMENT = re.compile(r"\s+#.*")
 # None stands for any white space. A comma comes last, since it may be a decimal mark.
 _DELIMITERS = (";", "\t", "|", None, ",")
@@ -100,7 +101,23 @@ def parse_columns(text: str) -> Columns:
     _refuse_grouped_digits(rows)
     values = np.array([[float(cell.replace(",", ".")) for cell in row] for row in rows])
     names, above = _header([line for _, line in lines[:first]], delimiter, places)
+    if delimiter is None and any(units := _units_beside(cells[first], places)):
+        names = [*map(" ".join, zip(names or [""] * len(places), units, strict=True))]
+        if any(
+            _units_beside(row, places) != units for row in cells[first:] if _is_row(row, places)
+        ):
+            raise ValueError("the words beside its numbers differ; give one unit, in the header")
     return Columns(names, values, above)
+
+
+def _is_row(cells: list[str], places: tuple[int, ...]) -> bool:
+    return len(cells) > places[-1] and bool(_NUMBER.fullmatch(cells[places[0]]))
+
+
+def _units_beside(cells: list[str], places: tuple[int, ...]) -> list[str]:
+    """As in "0.5 V  12 mW". Other words are only notes."""
+    after = [cell.lower() for cell in [*cells[1:], ""]]
+    return [after[place] if _UNIT.fullmatch(after[place]) else "" for place in places]
 
 
 def _layout(lines: list[str]) -> tuple[str | None, tuple[int, ...]]:
