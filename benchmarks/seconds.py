@@ -18,8 +18,8 @@ from bluesky.preprocessors import run_wrapper
 from bluesky.utils import MsgGenerator
 
 from cdash_plans import cdash, open_store
+from cdash_plans.acquisition.streams import MonitoredStream
 from cdash_plans.algorithm import PhaseStep, Wavefront, mode_frequencies
-from cdash_plans.plans.streams import FastStream
 from cdash_plans.views import LivePlot
 from devices import SoftLaserPower, SoftPhotodiode, SoftPMT, SoftSLM
 from devices.hologram import Encoder
@@ -111,7 +111,7 @@ def one_read(repeats: int) -> str:
 
 def _events_alone(num_modes: int = 300) -> float:
     """Seconds a read to emit four one-column events for every three reads, to no subscriber."""
-    stream = FastStream("primary", {"value": float})
+    stream = MonitoredStream("primary", {"value": float})
 
     def plan() -> MsgGenerator[None]:
         for _ in range(4 * num_modes):

@@ -19,6 +19,7 @@ _FROM_RUN: dict[str, Callable[[Any], Any]] = {
     "run": lambda run: run,
     "correction": load_correction,
     "start": load_correction,
+    "base": load_correction,
     "calibration": load_calibration,
 }
 

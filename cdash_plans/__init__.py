@@ -1,13 +1,14 @@
 """C-DASH scatter compensation for multi-photon microscopes, native to Bluesky."""
 
 from ._version import __version__
-from .algorithm import Wavefront
+from .acquisition.reader import CorrectionError
+from .algorithm import PhaseMap, Wavefront, Zernike
 from .calibration import Calibration, CalibrationError, load_calibration, read_calibration
-from .correction import Correction
+from .correction import Correction, Outcome
+from .correction.replay import load_correction, replay
 from .diagnosis import Checkup, load_checkup
 from .engine import run_engine
 from .imaging import ScanImage, load_image, write_tiff
-from .outcome import CorrectionError, Outcome
 from .plans import (
     apply_calibration,
     apply_correction,
@@ -20,7 +21,7 @@ from .plans import (
     scan_image,
     track_correction,
 )
-from .storage import ReplayError, Store, StoreError, load_correction, open_store, replay
+from .storage import ReplayError, Store, StoreError, open_store
 
 __all__ = [
     "Calibration",
@@ -29,11 +30,13 @@ __all__ = [
     "Correction",
     "CorrectionError",
     "Outcome",
+    "PhaseMap",
     "ReplayError",
     "ScanImage",
     "Store",
     "StoreError",
     "Wavefront",
+    "Zernike",
     "__version__",
     "apply_calibration",
     "apply_correction",

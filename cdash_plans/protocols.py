@@ -1,9 +1,15 @@
 """Every contract that the plans have with a strategy or a device, beyond Bluesky's own."""
 
-from collections.abc import Sequence
-from typing import Protocol
+from collections.abc import Mapping, Sequence
+from typing import Any, Protocol, runtime_checkable
 
-from .algorithm import Measurement, Probe, Wavefront
+from bluesky.protocols import Reading
+from bluesky.utils import MsgGenerator
+
+from .algorithm import Measurement, PhaseStep, Probe, Wavefront
+
+# What the detectors' `read` gave under one frame, with their own time stamps.
+FrameReadings = Mapping[str, Reading[Any]]
 
 
 class Strategy(Protocol):
@@ -32,3 +38,74 @@ class Strategy(Protocol):
 
     def tell(self, signals: Sequence[float], excitation: float) -> Measurement:
         """Take a signal for each step of the oldest measurement that is not told yet."""
+
+
+class Acquisition(Protocol):
+    """Wavefronts in, readings out. `acquisition.ACQUISITIONS` names each way to do that."""
+
+    def acquire(
+        self, targets: Sequence[object], meanwhile: MsgGenerator[None]
+    ) -> MsgGenerator[Sequence[FrameReadings]]:
+        """Show the first of `targets`, and maybe more, and read the detectors once under each.
+
+        Run `meanwhile` too, best while the panel settles. The caller checks the readings, asks
+        for the rest, and measures again whatever a pause has touched.
+        """
+
+
+@runtime_checkable
+class FastAcquisition(Acquisition, Protocol):
+    """One that works between the RunEngine's messages. Its rows are stored without messages too."""
+
+    def anticipate(self, steps: Sequence[PhaseStep]) -> None:
+        """A hint that one mode's `steps` come next."""
+
+    def stop(self, *, success: bool = False) -> None:
+        """Once this returns, no further frame is sent."""
+
+
+@runtime_checkable
+class OffersAcquisition(Protocol):
+    """An SLM that has a faster way than the stepwise one, with certain detectors."""
+
+    def acquisition_for(self, detectors: Sequence[object]) -> Acquisition | None: ...
+
+
+@runtime_checkable
+class EncodesAhead(Protocol):
+    """An SLM that can make frames before it is set to them."""
+
+    def anticipate(self, steps: Sequence[PhaseStep]) -> None: ...
+
+
+@runtime_checkable
+class KnowsRange(Protocol):
+    """A detector that tells whether its latest reading is a number below its saturation."""
+
+    @property
+    def in_range(self) -> bool: ...
+
+
+@runtime_checkable
+class HasLimits(Protocol):
+    """A laser with a lowest and a highest power. As everywhere in EPICS, equal limits mean none."""
+
+    @property
+    def limits(self) -> tuple[float, float]: ...
+
+
+@runtime_checkable
+class HasShutter(Protocol):
+    """A laser whose `shutter` is a signal of 1 for open and 0 for closed, or else None.
+
+    A `has_shutter` of False in its configuration says that the attenuator stands in for one.
+    """
+
+    shutter: Any
+
+
+@runtime_checkable
+class HasSetpoint(Protocol):
+    """A laser whose `setpoint` signal changes the power and leaves the shutter as it is."""
+
+    setpoint: Any

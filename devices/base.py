@@ -9,8 +9,8 @@ from ophyd import Component, Device, Signal, Staged
 
 from cdash_plans.checks import real_number
 
+from .acquisition import SoftAcquisition
 from .driver import Binding, CallStatus, DriverThread, require_function
-from .exposure import Exposure
 
 T = TypeVar("T")
 
@@ -125,10 +125,10 @@ class SoftDevice(Device):
         # The RunEngine takes this for its trace of every `set`, and ophyd's own is slow.
         return f"{type(self).__name__}(name={self.name!r})"
 
-    def exposure_for(self, detectors: Sequence[object]) -> Exposure | None:
+    def acquisition_for(self, detectors: Sequence[object]) -> SoftAcquisition | None:
         """Plans ask this of their SLM. None unless every detector is one of ours."""
         ours = all(isinstance(detector, SoftDevice) for detector in detectors)
-        return Exposure(self, detectors) if ours else None
+        return SoftAcquisition(self, detectors) if ours else None
 
     def _call(self, action: Callable[[], object], duration: float = 0) -> CallStatus:
         """Run `action`, which is meant to take `duration` seconds."""

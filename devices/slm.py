@@ -133,6 +133,8 @@ class SoftSLM(CalibratedDevice):
         self._write_frame = write_frame
         self.frame: Frame | None = None
         """The panel as it was last written."""
+        self.wavefront = Wavefront.uniform()
+        """The last wavefront that it was set to at full power, or a phase step's reference."""
 
     @property
     def encoding(self) -> Encoding:
@@ -160,6 +162,10 @@ class SoftSLM(CalibratedDevice):
         # Here and not on the driver's thread, which would have to win the GIL for every step.
         frame = frames.take(value)
         begun = threading.Event()
+        if isinstance(value, PhaseStep):
+            self.wavefront = value.reference
+        elif isinstance(value, Wavefront) and value.transmission == 1:
+            self.wavefront = value
 
         def show() -> None:
             begun.set()

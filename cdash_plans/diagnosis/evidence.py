@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..readings import LASER_POWER, Channel
+from ..acquisition.readings import LASER_POWER, DetectorField
 
 Floats = NDArray[np.float64]
 
@@ -21,8 +21,8 @@ class Evidence:
     def __init__(
         self,
         rows: Sequence[Mapping[str, Any]],
-        pmt: Channel,
-        monitor: Channel | None,
+        pmt: DetectorField,
+        monitor: DetectorField | None,
         nonlinearity: float,
     ) -> None:
         self.rows, self.nonlinearity = rows, nonlinearity
@@ -77,7 +77,7 @@ class Evidence:
             dose += excitation[row["stage"]][index[row["stage"]].index(row["group"])]
         return np.array(list(starts.values()))
 
-    def _with_measured_dark(self, channel: Channel) -> Channel:
+    def _with_measured_dark(self, main_field: DetectorField) -> DetectorField:
         if not self.has("dark"):
-            return channel
-        return dataclasses.replace(channel, dark_level=self.raw("dark", channel.field).mean())
+            return main_field
+        return dataclasses.replace(main_field, dark_level=self.raw("dark", main_field.field).mean())

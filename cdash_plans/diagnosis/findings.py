@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..acquisition.readings import LASER_POWER
 from ..algorithm.phase_stepping import step_phases
-from ..readings import LASER_POWER
 from .checkup import OK, PROBLEM, UNKNOWN, Finding
 from .evidence import Evidence, Floats
 from .photons import FEW_PHOTONS, photons_a_read, too_few

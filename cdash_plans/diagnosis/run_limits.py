@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ..correction import Setup
-from ..readings import Normaliser
+from ..acquisition.readings import Normaliser
+from ..correction.replay import read_setup
+from ..correction.setup import Setup
 from ..storage.record import RunRecord
-from ..storage.replay import read_setup
 from .photons import FEW_PHOTONS, photons_a_read, too_few
 
 Rows = list[dict[str, Any]]

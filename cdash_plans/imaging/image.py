@@ -73,7 +73,7 @@ def load_image(run: Any) -> ScanImage:
 
 
 def write_tiff(run: Any, path: str | os.PathLike[str]) -> None:
-    """Write the images of a run, or a `ScanImage`, as a 32-bit ImageJ TIFF with a channel each.
+    """Write the images of a run, or a `ScanImage`, as a 32-bit ImageJ TIFF with a main_field each.
 
     The pixel size is in micrometres. Where the positioners' unit is not known, it is in that unit.
     """

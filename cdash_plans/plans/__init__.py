@@ -1,11 +1,11 @@
-"""Bluesky plans. They ask of a device only what Bluesky's protocols name."""
+"""Every Bluesky plan. Each lives with its feature."""
 
-from .calibrating import calibrate
-from .checking import check_microscope
-from .correcting import apply_correction, cdash, dash, resume_correction
-from .loading import apply_calibration
-from .scanning import correct_patches, scan_image
-from .tracking import track_correction
+from ..calibration.apply import apply_calibration
+from ..calibration.plans import calibrate
+from ..correction.plans import apply_correction, cdash, dash, resume_correction
+from ..correction.tracking import track_correction
+from ..diagnosis.plans import check_microscope
+from ..imaging.plans import correct_patches, scan_image
 
 __all__ = [
     "apply_calibration",

@@ -31,8 +31,8 @@ class RunRecord:
         self.start: Document = {}
         self.stop: Document | None = None
         self.descriptors: dict[str, Document] = {}
-        self._rows: dict[str, dict[int, Document]] = {}
-        self._rows_by_descriptor: dict[str, dict[int, Document]] = {}
+        self._events: dict[str, dict[int, Document]] = {}
+        self._events_by_descriptor: dict[str, dict[int, Document]] = {}
         for name, document in documents:
             self.add(name, document)
         if not self.start:
@@ -47,11 +47,12 @@ class RunRecord:
             require_known_format(f"run {self.uid[:8]}", document.get("format_version", 1))
         elif name == "descriptor":
             self.descriptors.setdefault(document["name"], document)
-            self._rows_by_descriptor[document["uid"]] = self._rows.setdefault(document["name"], {})
+            events = self._events.setdefault(document["name"], {})
+            self._events_by_descriptor[document["uid"]] = events
         elif name in ("event", "event_page"):
             for event in [document] if name == "event" else unpack_event_page(document):
-                rows = self._rows_by_descriptor[event["descriptor"]]
-                rows[event["seq_num"]] = _with_nan(event["data"])
+                events = self._events_by_descriptor[event["descriptor"]]
+                events[event["seq_num"]] = {**event, "data": _with_nan(event["data"])}
         elif name == "stop":
             self.stop = dict(document)
 
@@ -69,7 +70,12 @@ class RunRecord:
 
     def rows(self, stream: str) -> list[Document]:
         """The data of each event in `stream`; none if there is no such stream."""
-        return [row for _, row in sorted(self._rows.get(stream, {}).items())]
+        return [event["data"] for _, event in sorted(self._events.get(stream, {}).items())]
+
+    def timestamps(self, stream: str, name: str) -> NDArray[np.float64]:
+        """When each value of a column was taken, by its device's clock."""
+        events = sorted(self._events.get(stream, {}).items())
+        return np.array([event["timestamps"][name] for _, event in events])
 
     def column(self, stream: str, name: str) -> NDArray[Any]:
         return np.array([row[name] for row in self.rows(stream)])

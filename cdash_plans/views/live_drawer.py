@@ -13,10 +13,12 @@ import time
 from pathlib import Path
 from typing import Any
 
-from ..storage import ReplayError, replay
+from ..captions import as_text, heading
+from ..correction.plots import CorrectionPanels
+from ..correction.replay import replay
+from ..storage import ReplayError
 from ..storage.codec import decode
 from ..storage.record import RunRecord
-from .panels import CorrectionPanels, as_text, heading
 
 _PERIOD = 0.2
 

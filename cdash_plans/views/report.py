@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..captions import as_text, heading
+from ..correction.plots import CorrectionPanels
+from ..correction.replay import load_correction
 from ..diagnosis import limits
-from ..storage import load_correction
 from ..storage.record import RunRecord
-from .panels import CorrectionPanels, as_text, heading
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -45,6 +45,8 @@ class Link:
         process alone.
     showing
         The latest request to the SLM in this run.
+    run
+        Counts this process's runs, so that the IOC can keep an old one's requests out of a new one.
     offers
         The actions that the IOC has beyond those of its first release.
     """
@@ -52,21 +54,22 @@ class Link:
     def __init__(self, prefix: str) -> None:
         self.prefix = prefix
         self.client = uuid.uuid4().hex[:12]
-        self.staged: set[Channel] = set()
+        self.staged: set[RequestChannel] = set()
         self.showing: Showing | None = None
+        self.run = 0
         self.offers: Sequence[str] = ()
         self.last_heard = time.monotonic()
         self.grace_polls = _GRACE_POLLS
         self.heartbeat = Pv(f"{prefix}Heartbeat", on_value=self.hear)
-        self._channels: dict[str, Channel] = {}
+        self._channels: dict[str, RequestChannel] = {}
 
     def hear(self, **_: Any) -> None:
         self.last_heard, self.grace_polls = time.monotonic(), _GRACE_POLLS
 
-    def channel(self, name: str) -> "Channel":
-        return self._channels.setdefault(name, Channel(self, self.prefix + name))
+    def channel(self, name: str) -> "RequestChannel":
+        return self._channels.setdefault(name, RequestChannel(self, self.prefix + name))
 
-    def connect(self, asking: "Channel", timeout: float) -> None:
+    def connect(self, asking: "RequestChannel", timeout: float) -> None:
         for pv in (*asking.pvs, self.heartbeat):
             if not pv.connected:
                 pv.connect(timeout)
@@ -80,7 +83,7 @@ def link_to(prefix: str) -> Link:
     return Link(prefix)
 
 
-class Channel:
+class RequestChannel:
     """One pair of `Request` and `Reply` PVs, which takes one request at a time."""
 
     def __init__(self, link: Link, prefix: str) -> None:
@@ -103,7 +106,8 @@ class Channel:
         # A device in a run does not wait for a lost IOC, so that the clean-up is quick.
         if self not in self.link.staged:
             self.link.connect(self, timeout)
-        text = encode({"version": wire.VERSION, "do": action, "in_run": in_run, "with": arguments})
+        header = {"version": wire.VERSION, "in_run": in_run, "run": self.link.run}
+        text = encode({**header, "do": action, "with": arguments})
         with self._lock:
             for kind, body in wire.split(text):
                 packet = self._exchange(kind, body, timeout, sent if kind == wire.LAST else None)

@@ -12,10 +12,10 @@ from ophyd import Component, Signal
 from cdash_plans.algorithm import PhaseStep, Wavefront
 from cdash_plans.frames import GreyFrame, PhaseFrame
 
+from ..acquisition import SeriesStatus, SoftAcquisition
 from ..attenuator import AttenuatorTable
 from ..base import SoftDevice
 from ..driver import HANDOVER, CallStatus, DeviceError, DeviceTimeout, DriverThread
-from ..exposure import Exposure, ExposureStatus
 from ..hologram import Encoding
 from ..slm import _read_files
 from . import wire
@@ -91,6 +91,7 @@ class _ServedDevice(SoftDevice):
         """Claim the rig, which the IOC refuses while another run has it."""
         if not self._link.staged:
             self._link.showing = None
+            self._link.run += 1
         self._link.offers = self._ask("stage") or ()
         self._link.staged.add(self._channel)
         staged: list[object] = super().stage()
@@ -155,7 +156,12 @@ class EpicsSLM(_ServedDevice):
 
     def check_value(self, value: Any) -> None:
         self._check_type(value)
-        self._ask("check", target=wire.TargetCodec().pack(value))
+        try:
+            self._ask("check", target=wire.TargetCodec().pack(value))
+        except ValueError as error:
+            if wire.NO_WAVEFRONT in str(error):
+                raise ValueError(f"{self.name}: a base needs a newer IOC. Upgrade it") from None
+            raise
 
     def _check_type(self, value: Any) -> None:
         if not isinstance(value, Wavefront | PhaseStep | GreyFrame | PhaseFrame):
@@ -173,10 +179,10 @@ class EpicsSLM(_ServedDevice):
         self._check_type(value)
         return self._send(show)
 
-    def exposure_for(self, detectors: Sequence[object]) -> Exposure | None:
-        if all(isinstance(each, _EpicsDetector) and each.waits_for(self) for each in detectors):
-            return _ServedExposure(self, detectors)
-        return super().exposure_for(detectors)
+    def acquisition_for(self, detectors: Sequence[object]) -> SoftAcquisition | None:
+        if all(isinstance(each, _EpicsDetector) and each._link is self._link for each in detectors):
+            return _ServedAcquisition(self, detectors, triggered_early=True)
+        return super().acquisition_for(detectors)
 
     def _send(self, request: Callable[[Showing, _Pack], int]) -> CallStatus:
         """Make a `request` that changes the frame, and returns the frame's count."""
@@ -205,24 +211,23 @@ class EpicsSLM(_ServedDevice):
         return super().stage()
 
 
-class _ServedExposure(Exposure):
+class _ServedAcquisition(SoftAcquisition):
     """In a run, the IOC steps through the frames and reads the detectors for one request."""
 
-    def _begin(self, targets: tuple[object, ...], whole: ExposureStatus) -> None:
+    def _begin(self, targets: tuple[object, ...]) -> SeriesStatus:
         slm, detectors = self._slm, self._detectors
-        if not (slm._channel in slm._link.staged and "expose" in slm._link.offers):
-            super()._begin(targets, whole)
-            return
-        roles = [detector._role for detector in detectors]
+        if not (slm._channel in slm._link.staged and "acquire" in slm._link.offers):
+            return super()._begin(targets)
+        whole, roles = SeriesStatus(self.name), [detector._role for detector in detectors]
 
-        def expose(showing: Showing, pack: _Pack) -> int:
+        def acquire(showing: Showing, pack: _Pack) -> int:
             packed = [pack(each) for each in targets]
-            rows = slm._ask("expose", targets=packed, roles=roles, sent=showing.sent)
-            for *values, frame in rows:
-                for detector, value in zip(detectors, values, strict=True):
-                    detector._reading = (value, frame, time.time())
+            rows = slm._ask("acquire", targets=packed, roles=roles, sent=showing.sent)
+            for *readings, (frame, _) in rows:
+                for detector, (value, stamp) in zip(detectors, readings, strict=True):
+                    detector._reading = (value, frame, stamp)
                 whole.series.append(self._readings())
-            return int(rows[-1][-1])
+            return int(frame)
 
         def finish(status: CallStatus) -> None:
             # The request was the SLM's, but the IOC's error says which device failed.
@@ -231,7 +236,8 @@ class _ServedExposure(Exposure):
 
         for each in targets:
             slm._check_type(each)
-        slm._send(expose).add_callback(finish)
+        slm._send(acquire).add_callback(finish)
+        return whole
 
 
 class _EpicsDetector(_ServedDevice):
@@ -246,10 +252,6 @@ class _EpicsDetector(_ServedDevice):
     @property
     def hints(self) -> dict[str, Any]:
         return {"fields": [self.name]}
-
-    def waits_for(self, slm: object) -> bool:
-        """Whether a trigger waits by itself for `slm` to settle, so that a plan need not."""
-        return isinstance(slm, EpicsSLM) and slm._link is self._link
 
     def trigger(self) -> CallStatus:
         """Take one reading, once the SLM has settled. Until it is here, the device reads NaN."""

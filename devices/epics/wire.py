@@ -6,6 +6,7 @@ are JSON, cut into packets that fit Channel Access's traditional limit of 16 kB.
 """
 
 import base64
+import dataclasses
 import math
 import zlib
 from typing import Any, NamedTuple
@@ -20,6 +21,8 @@ VERSION = 1
 PACKET_BYTES = 16_000
 BODY_BYTES = PACKET_BYTES - 100
 HEARTBEAT_PERIOD = 0.2
+
+NO_WAVEFRONT = "there is no wavefront to change"
 
 LAST, MORE, FETCH = ".", "+", "?"
 
@@ -111,22 +114,24 @@ class TargetCodec:
         old, self.wavefront = self.wavefront, new
         if (
             old is None
-            or old.phase_only != new.phase_only
+            or (old.phase_only, old.transmission) != (new.phase_only, new.transmission)
+            or old.base != new.base
             or not np.array_equal(old.frequencies, new.frequencies)
         ):
-            return {"wavefront": Wavefront.to_dict(new)}
+            # Under a name of its own, since an older IOC would drop the base without a word.
+            return {"based" if new.base else "wavefront": Wavefront.to_dict(new)}
         changed = np.flatnonzero(old.weights != new.weights)
         return {"changes": [changed.tolist(), new.weights[changed].view(float).tolist()]}
 
     def _unpack_wavefront(self, packed: dict[str, Any]) -> Wavefront:
-        if "wavefront" in packed:
-            self.wavefront = Wavefront.from_dict(packed["wavefront"])
+        if whole := packed.get("wavefront") or packed.get("based"):
+            self.wavefront = Wavefront.from_dict(whole)
         elif (old := self.wavefront) is None:
-            raise ValueError("there is no wavefront to change")
+            raise ValueError(NO_WAVEFRONT)
         elif packed["changes"][0]:
             changed, parts = packed["changes"]
             weights = old.weights.copy()
             weights[changed] = np.array(parts, dtype=float).view(complex)
-            self.wavefront = Wavefront(old.frequencies, weights, old.phase_only)
+            self.wavefront = dataclasses.replace(old, weights=weights)
         assert self.wavefront is not None
         return self.wavefront

@@ -12,10 +12,11 @@ from bluesky import Msg, RunEngine
 from bluesky.utils import DuringTask, MsgGenerator, RunEngineInterrupted
 
 from cdash_plans import Store, cdash, dash
+from cdash_plans.acquisition.rig import describe_fault
 from cdash_plans.algorithm import STRATEGIES, Settings
 from cdash_plans.checks import MAX_ITERATIONS, MAX_MODES, MAX_STEPS, real_number
-from cdash_plans.plans.rig import describe_fault
 
+from ..epics import Interlock
 from .pvs import FAULT, FINE, UNDEFINED, WARNING, Alarm, Database, Pv, Refused, text_of
 from .rig import OPERATOR, ServedRig
 
@@ -97,10 +98,12 @@ class Control:
             stride = max(math.ceil(count / TRACE_POINTS), 1)
             await self._trace.show(np.array(run.signals[:count:stride] or [0], np.float32))
             await self._progress.show(min(100 * count / run.expected, 100.0))
-        if self._busy and not self._rig.paused and run.suspended != (self._state.value == "Paused"):
+        going_on = self._busy and not self._rig.paused and self._engine.state == "running"
+        if going_on and run.suspended != (self._state.value == "Paused"):
             await self._state.show("Paused" if run.suspended else "Running")
             if run.suspended:
-                await self._database.say(f"Suspended: {run.why_suspended}.", WARNING)
+                pv = f" {self._interlock.pv}" if isinstance(self._interlock, Interlock) else ""
+                await self._database.say(f"Suspended: the interlock{pv} has tripped.", WARNING)
             else:
                 await self._database.say("Correcting.")
 
@@ -167,7 +170,7 @@ class Control:
 
     async def _conduct(self, plan: MsgGenerator[Any]) -> None:
         run, engine = self._run, self._engine
-        step: Callable[[], object] = partial(engine, plan)
+        step: Callable[[], object] = partial(engine, run.watching(plan))
         failure = ""
         while True:
             try:
@@ -210,18 +213,14 @@ class Control:
         await self._state.show("Failed" if alarm == FAULT else "Done", alarm)
 
     def _on_message(self, message: Msg) -> None:
-        if message.command == "set" and message.obj is self._rig.slm:
-            self._rig.note(message.args[0])
-        elif message.command == "_start_suspender":
-            self._run.suspended, self._run.why_suspended = True, message.args[2]
-        elif message.command == "wait_for":  # For an interlock that tripped as the run began.
+        if message.command == "wait_for":  # For an interlock that tripped as the run began.
             self._run.under_way = True
-        elif message.command == "_resume_from_suspender":
-            self._run.suspended = False
 
 
 class _Run:
     """What passes between the IOC's thread and the RunEngine's during one run."""
+
+    name, parent = "operator", None
 
     def __init__(self) -> None:
         self.uid = ""
@@ -229,8 +228,19 @@ class _Run:
         self.signals: list[float] = []
         self.result: Mapping[str, Any] = {}
         self.under_way = self.suspended = self.aborting = False
-        self.why_suspended = self.abort_reason = ""
+        self.abort_reason = ""
         self._streams: dict[str, str] = {}
+
+    def watching(self, plan: MsgGenerator[Any]) -> MsgGenerator[Any]:
+        """The RunEngine tells every object that it has seen of pauses and suspensions."""
+        yield Msg("null", self)
+        return (yield from plan)
+
+    def pause(self) -> None:
+        self.suspended = True
+
+    def resume(self) -> None:
+        self.suspended = False
 
     def on_document(self, name: str, document: Mapping[str, Any]) -> None:
         if name == "start":

@@ -68,6 +68,7 @@ class SlmPvs(_DevicePvs):
         self._amplitude = database.array("MaskAmplitude", MASK_SIZE**2)
         actions = {
             "show": self._show,
+            "acquire": self._acquire,
             "expose": self._expose,
             "check": self._check,
             "frame": self._frame,
@@ -77,7 +78,7 @@ class SlmPvs(_DevicePvs):
 
     async def refresh(self) -> None:
         await super().refresh()
-        if (wavefront := self._rig.wavefront) is not self._drawn:
+        if (wavefront := self._device.wavefront) is not self._drawn:
             self._drawn = wavefront
             field = wavefront.field(MASK_SIZE).astype(np.complex64).ravel()
             await self._phase.show(np.angle(field))
@@ -110,8 +111,12 @@ class SlmPvs(_DevicePvs):
         await self._rig.show(self._codec.unpack(target))
         return int(self._device.frame_count.get())
 
+    async def _acquire(self, targets: list[dict[str, Any]], roles: list[str]) -> list[Any]:
+        return await self._rig.acquire_series(tuple(map(self._codec.unpack, targets)), roles)
+
     async def _expose(self, targets: list[dict[str, Any]], roles: list[str]) -> list[list[float]]:
-        return await self._rig.expose(tuple(map(self._codec.unpack, targets)), roles)
+        """For a client of version 0.1, which takes no time stamps."""
+        return [[value for value, _ in row] for row in await self._acquire(targets, roles)]
 
     async def _check(self, target: dict[str, Any]) -> None:
         self._device.check_value(wire.TargetCodec().unpack(target))

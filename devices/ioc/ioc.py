@@ -66,7 +66,7 @@ class Ioc:
     async def _serve(self, on_ready: Callable[[], object]) -> None:
         # A panel that was never written may be blank, and an operator can open the shutter.
         if self._rig.slm.frame is None:
-            await self._rig.show(self._rig.wavefront)
+            await self._rig.show(self._rig.slm.wavefront)
         await self._refresh()
         server = Server(self._database.pvs, self.interfaces, self._on_lost)
         serving = await server.start()

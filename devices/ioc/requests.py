@@ -19,7 +19,7 @@ _REPORTS = ("read", "describe", "read_configuration", "describe_configuration")
 _BY_RECONFIGURE = ("phase_table", "efficiency_table", "flatness_map")
 _CLIENTS_AT_ONCE = 16
 # A client asks for these actions only if they are offered, since its IOC may be an older one.
-_OFFERS = ("expose",)
+_OFFERS = ("expose", "acquire")
 
 
 class Requests:
@@ -67,7 +67,9 @@ class Requests:
 
     async def _answer(self, client: str, text: str) -> dict[str, Any]:
         try:
-            return {"result": await self._perform(client, decode(text))}
+            request = decode(text)
+            async with self._rig.runs.turn(client, request.get("run", 0)):
+                return {"result": await self._perform(client, request)}
         except Exception as error:
             if isinstance(error, Refused):
                 await self._database.say(f"Refused {self._request.pvname}: {error}", WARNING)

@@ -7,15 +7,18 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from cdash_plans.algorithm import PhaseStep, Wavefront
-from cdash_plans.readings import main_fields
+from bluesky.protocols import Readable, Triggerable
 
+from cdash_plans.acquisition.readings import main_fields
+from cdash_plans.protocols import HasLimits, HasShutter
+
+from ..acquisition import SoftAcquisition
 from ..detectors import SoftPhotodiode, SoftPMT
 from ..driver import CallStatus
-from ..exposure import Exposure
 from ..laser import SoftLaserPower
 from ..slm import SoftSLM
 from .pvs import Refused
+from .run_order import RunOrder
 
 logger = logging.getLogger(__name__)
 
@@ -32,8 +35,6 @@ class ServedRig:
         None, OPERATOR or the client's token.
     holder_name, connection
         Who that is, in words, and the client's connection.
-    wavefront
-        The last that the SLM was set to.
     """
 
     def __init__(self, namespace: Mapping[str, Any], prefix: str) -> None:
@@ -51,11 +52,11 @@ class ServedRig:
         self.holder_name = ""
         self.connection: Any = None
         self.paused = False
-        self.wavefront = Wavefront.uniform()
         self.staged: set[Any] = set()
+        self.runs = RunOrder()
         self._prefix = prefix
         self._last_move: Any = None
-        self._exposure: Exposure | None = None
+        self._series: SoftAcquisition | None = None
 
     def permit(self, client: str | None = None) -> None:
         """Raise if a run other than `client`'s has the rig."""
@@ -72,28 +73,23 @@ class ServedRig:
     def release(self) -> None:
         self.holder, self.holder_name, self.connection, self.paused = None, "", None, False
 
-    def note(self, target: Any) -> None:
-        if isinstance(target, Wavefront | PhaseStep):
-            self.wavefront = target.reference if isinstance(target, PhaseStep) else target
-
     async def show(self, target: Any) -> None:
         status = self.slm.set(target)
-        self.note(target)
         self._last_move = status
         await completion(status)
 
-    async def expose(self, targets: tuple[Any, ...], roles: Sequence[str]) -> list[list[float]]:
-        """For each target that an `Exposure` gets to: the detectors' values and the frame count."""
+    async def acquire_series(self, targets: tuple[Any, ...], roles: Sequence[str]) -> list[Any]:
+        """For each target that is reached: each detector's and the frame count's (value, time)."""
         holder, detectors = self.holder, [self.devices[role] for role in roles]
-        self._exposure = Exposure(self.slm, detectors, also_read=[self.slm.frame_count])
-        self._last_move = status = self._exposure.set(targets)
-        self.note(targets[0])
+        self._series = SoftAcquisition(self.slm, detectors, also_read=[self.slm.frame_count])
+        self._last_move = status = self._series.set(targets)
         await completion(status)
         if self.holder != holder:
             raise RuntimeError("the IOC has ended this run: it was aborted there")
-        self.note(targets[len(status.series) - 1])
         fields = [signal.name for signal in (*detectors, self.slm.frame_count)]
-        return [[readings[field]["value"] for field in fields] for readings in status.series]
+        return [
+            [(each[f]["value"], each[f]["timestamp"]) for f in fields] for each in status.series
+        ]
 
     async def acquire(self, detector: Any) -> tuple[float, int]:
         """A reading from when the SLM has settled, and the count of the frame that it showed.
@@ -116,11 +112,11 @@ class ServedRig:
     async def evict(self) -> None:
         """End a client's run without its help: no light, and a wavefront on the SLM."""
         self.holder, self.connection = "nobody", None
-        if self._exposure:
-            self._exposure.stop()
+        if self._series:
+            self._series.stop()
         try:
             await self.darken()
-            await self.show(self.wavefront)
+            await self.show(self.slm.wavefront)
         except Exception as error:
             logger.error("The clean-up is incomplete: %s", error)
         finally:
@@ -154,10 +150,10 @@ async def completion(status: Any) -> None:
 def _as_soft_detector(device: Any, kind: Any) -> Any:
     if isinstance(device, SoftPMT | SoftPhotodiode):
         return device
-    field = _main_field(device)
+    field, triggered = _main_field(device), isinstance(device, Triggerable)
 
     def read(dwell: float) -> float:
-        if hasattr(device, "trigger"):
+        if triggered:
             device.trigger().wait(_FOREIGN_TIMEOUT)
         return float(device.read()[field]["value"])
 
@@ -168,10 +164,10 @@ def _as_soft_laser(device: Any) -> SoftLaserPower:
     if isinstance(device, SoftLaserPower):
         return device
     field = _main_field(device)
-    low, high = getattr(device, "limits", (0, 0))
+    low, high = device.limits if isinstance(device, HasLimits) else (0, 0)
     if not low < high:
         raise ValueError(f"the IOC serves no laser without limits, and {device.name} has none")
-    shutter = getattr(device, "shutter", None)
+    shutter = device.shutter if isinstance(device, HasShutter) else None
     return SoftLaserPower(
         lambda power: device.set(power).wait(_FOREIGN_TIMEOUT),
         limits=(max(low, 0), high),
@@ -183,9 +179,9 @@ def _as_soft_laser(device: Any) -> SoftLaserPower:
 
 
 def _main_field(device: Any) -> str:
-    if not hasattr(device, "describe") or inspect.iscoroutinefunction(device.describe):
+    if not isinstance(device, Readable) or inspect.iscoroutinefunction(device.describe):
         raise ValueError(f"the IOC serves ophyd devices, not {type(device).__name__}")
-    fields = list(device.describe())
+    fields = list(device.describe())  # type: ignore[arg-type]
     candidates = main_fields(device, fields)
     if len(candidates) != 1:
         raise ValueError(f"{device.name} has no single main field: hint one of {fields}")

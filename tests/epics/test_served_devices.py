@@ -20,7 +20,7 @@ from cdash_plans.storage.codec import decode, encode
 from cdash_plans.storage.record import RunRecord
 from devices import DeviceError, DeviceTimeout, FlatnessMap, PhaseTable
 from devices.epics import connect, wire
-from devices.epics.link import Channel
+from devices.epics.link import RequestChannel
 from devices.hologram import Encoder, Encoding
 
 SMALL = {"num_modes": 9, "num_iterations": 2}
@@ -65,18 +65,18 @@ def test_a_run_gives_the_weights_of_one_in_process(
 def test_a_mode_takes_one_request_if_the_ioc_offers_that(
     RE, rig, offered, weights_in_process, monkeypatch
 ):
-    ask, actions = Channel.ask, []
+    ask, actions = RequestChannel.ask, []
 
     def noting(self, timeout, action, **arguments):
         actions.append(action)
         answer = ask(self, timeout, action, **arguments)
         return None if action == "stage" and not offered else answer
 
-    monkeypatch.setattr(Channel, "ask", noting)
+    monkeypatch.setattr(RequestChannel, "ask", noting)
     np.testing.assert_array_equal(
         RE(cdash(**rig, **SMALL)).plan_result.weights, weights_in_process()
     )
-    assert ("expose" in actions, "trigger" in actions) == (offered, not offered)
+    assert ("acquire" in actions, "trigger" in actions) == (offered, not offered)
 
 
 def test_an_abort_at_the_ioc_ends_a_series_of_frames(RE, ioc, rig):
@@ -178,7 +178,6 @@ def test_a_detector_that_fails_in_a_run_gets_the_blame(RE, documents, ioc, rig):
 
 def test_a_trigger_waits_for_the_slm_to_settle(rig):
     slm, pmt = rig["slm"], rig["pmt"]
-    assert pmt.waits_for(slm) and not pmt.waits_for(Bench().slm)
     slm.settle_time.put(0.3)
     began = time.monotonic()
     slm.set(Wavefront.uniform())

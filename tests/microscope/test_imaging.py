@@ -6,7 +6,15 @@ from ophyd.sim import SynAxis
 from ophyd.utils import LimitError
 from scipy.ndimage import map_coordinates
 
-from cdash_plans import cdash, correct_patches, load_correction, load_image, scan_image, write_tiff
+from cdash_plans import (
+    Wavefront,
+    cdash,
+    correct_patches,
+    load_correction,
+    load_image,
+    scan_image,
+    write_tiff,
+)
 from devices import SoftPhotodiode, SoftPMT
 from sim_devices import Sample
 
@@ -88,6 +96,16 @@ def test_tiff_holds_both_images_and_the_pixel_size(scope, tmp_path, scale, micro
         assert tiff.pages[0].resolution == pytest.approx((1 / micrometres,) * 2)
         assert tiff.imagej_metadata["unit"] == "um"
         assert tiff.imagej_metadata["Labels"] == ["uncorrected", "corrected"]
+
+
+@pytest.mark.parametrize("options", [{"md": {"time": 1}}, {"pixel_size": 0}])
+def test_a_refused_image_leaves_the_slm_alone(scope, options):
+    rig = scope()
+    options = {"size": 4, "pixel_size": 1, "correction": Wavefront.uniform({4: 1})} | options
+    frames = rig.slm.frame_count.get()
+    with pytest.raises(ValueError, match=r"time|pixel_size"):
+        rig(scan_image, *rig.galvos, **options)
+    assert rig.slm.frame_count.get() == frames
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from ophyd import Signal
 
 from cdash_plans import cdash, replay, track_correction
 from sim_devices import Sample
@@ -29,14 +30,35 @@ def test_a_still_sample_is_only_watched_and_lies_dark_in_between(scope, RE):
     rig(track_correction, start, num_checks=8, interval=0.02)
     assert rig.record.column("checks", "refreshed").tolist() == [0, 1, 0, 0, 0, 0, 0, 0]
     assert set(lit_while_waiting) == {False}
+    truth = rig.signal_at_unit_power * rig.record.rows("reference")[0]["photodiode"] ** 2
+    assert rig.record.column("checks", "signal")[-1] == pytest.approx(truth, rel=0.02)
     assert rig.truth.get().pupil_power > 0
 
 
 def test_duration_cuts_a_long_interval_short(scope):
     rig = scope()
     start = rig(cdash, num_modes=5, num_iterations=2)
-    rig(track_correction, start, duration=0.5, interval=1000)
-    assert rig.record.column("checks", "seconds")[-1] >= 0.5
+    asked = []
+    rig.engine.msg_hook = lambda message: message.command == "sleep" and asked.append(*message.args)
+    rig(track_correction, start, duration=2, interval=100)
+    assert 0 < max(asked) < 2 <= rig.record.column("checks", "seconds")[-1]
+
+
+def test_a_laser_whose_shutter_is_none_lights_again(scope):
+    rig = scope()
+    start = rig(cdash, num_modes=5, num_iterations=2)
+
+    class Attenuator(Signal):
+        shutter = None
+
+        def put(self, value, **kwargs):
+            rig.laser.set(value).wait()
+            super().put(value, **kwargs)
+
+    laser = Attenuator(name="attenuator", value=20.0)
+    rig(track_correction, start, laser=laser, num_checks=5, interval=0.01)
+    assert not rig.record.rows("rejected")
+    assert rig.laser.position == 20
 
 
 @pytest.mark.parametrize("option", ["duration", "num_checks", "interval", "tolerance"])

@@ -46,7 +46,8 @@ def test_runs_and_replay(cdash, store, RE):
     assert len(lines) == 3
     assert r"sample=Gehirn\n\x1b[2J ü" in lines[1]
     assert "The signal rose" in lines[1]
-    assert "cdash " not in cdash("runs", "--where", "sample=other")
+    _, only = cdash("runs", "--where", "sample=other").splitlines()
+    assert only.split()[:2] == ["2", store.find(2).uid[:8]]
     assert "replayed 17 of 17" in cdash("replay", store.find(1).uid[:8])
     assert "replayed 5 of 17" in cdash("replay", "1", "--measurement", "5")
     assert "holds no correction" in cdash("replay", "last", status=1)

@@ -25,6 +25,25 @@ def test_imports_point_one_way(layer):
     assert not imported_by(layer) & set(LAYERS[LAYERS.index(layer) + 1 :])
 
 
+# Within cdash_plans, each may import only those before it, and the modules beside the packages.
+PACKAGES = ["algorithm", "storage", "acquisition", "correction", "calibration"]
+PACKAGES += ["diagnosis", "imaging", "plans", "views"]
+
+
+@pytest.mark.parametrize("package", PACKAGES)
+def test_features_import_downwards(package):
+    used = set()
+    for path in (ROOT / "cdash_plans" / package).rglob("*.py"):
+        depth = len(path.relative_to(ROOT).parts) - 1
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level == depth:
+                names = [node.module] if node.module else [alias.name for alias in node.names]
+                used |= {name.split(".")[0] for name in names}
+    assert used
+    assert not used & set(PACKAGES[PACKAGES.index(package) + 1 :])
+    assert package != "storage" or "algorithm" not in used
+
+
 def test_the_method_and_the_optics_stand_alone():
     assert not imported_by("cdash_plans/algorithm") & {"bluesky", "ophyd", "scipy", "numba"}
     assert not imported_by("sim_devices/optics") & {"bluesky", "ophyd", "devices"}

@@ -36,6 +36,7 @@ def test_the_report_of_a_failed_run_says_why(RE, documents, failing_read):
     assert any("pmt failed" in text.get_text() for axes in figure.axes for text in axes.texts)
 
 
+@pytest.mark.filterwarnings("error:Glyph")
 def test_any_script_is_drawn_or_spelled_out(RE, documents):
     RE(Bench().plan(md={"sample": "Мозг 脳 \U000f0000\x07"}))
     figure = report(documents)

@@ -1,0 +1,113 @@
+"""The plans' hold on the laser: within its limits, and dark after a fault."""
+
+import math
+from typing import Any, TypeVar
+
+from bluesky.utils import MsgGenerator
+
+from ..protocols import HasLimits, HasSetpoint, HasShutter
+from .messages import configuration, move, read
+from .readings import main_fields
+
+T = TypeVar("T")
+
+
+class LaserControl:
+    """Drives any movable, readable power. Its `limits`, `shutter` and `setpoint` are optional.
+
+    `power` is NaN for a laser that was never set and cannot be read back. Such a laser is only
+    ever turned off, since any other value would be a guess. `home` is the power that the plan
+    goes back to: the one that it found, unless it was lowered on purpose. `has_shutter` is
+    true for a real one, and not for an attenuator that stands in.
+    """
+
+    def __init__(self, laser: Any) -> None:
+        self.device = laser
+        self._shutter = laser.shutter if isinstance(laser, HasShutter) else None
+        apart = self._shutter is not None and isinstance(laser, HasSetpoint)
+        self._setpoint = laser.setpoint if apart else laser
+        low, high = laser.limits if isinstance(laser, HasLimits) else (0, 0)
+        self._limited = low < high
+        self.low, self.high = (max(float(low), 0.0), float(high)) if low < high else (0.0, math.inf)
+        self.power = self.home = math.nan
+        self._was_open, self.has_shutter = True, False
+        self._set_by_hand = math.inf
+
+    @property
+    def adjustable(self) -> bool:
+        return self.power > 0
+
+    def connect(self) -> MsgGenerator[None]:
+        yield from self.refresh()
+        self.home = self.power
+        if self.power > self.high:
+            raise ValueError(
+                f"{self.device.name} is at {self.power:g}, above its limit of {self.high:g}"
+            )
+        if not self._limited and self.adjustable:
+            self.high = self.power
+        if self._shutter is not None:
+            self._was_open = bool((yield from _value_of(self._shutter)))
+            self.has_shutter = (yield from configuration(self.device)).get("has_shutter", True)
+
+    def refresh(self) -> MsgGenerator[None]:
+        """Read the power again, which a user may have changed during a pause."""
+        measured = yield from _value_of(self.device)
+        asked = yield from _value_of(self._setpoint)
+        found = measured if math.isnan(asked) else asked
+        if abs(found - self.power) > 0:
+            self._set_by_hand = found
+        self.power = found
+
+    def set(self, power: float) -> MsgGenerator[None]:
+        """Go to the allowed power that is nearest to `power`."""
+        if power != self.power and not math.isnan(self.power + power):
+            power = min(max(power, self.low), self.high)
+            if power != self.power:
+                self.power = power
+                yield from move(self._setpoint, power)
+
+    def open(self) -> MsgGenerator[None]:
+        if self._shutter is not None:
+            yield from move(self._shutter, 1)
+
+    def close(self) -> MsgGenerator[None]:
+        """Close the shutter or, without one, go to the lowest power."""
+        if self._shutter is not None:
+            yield from move(self._shutter, 0)
+        else:
+            yield from move(self.device, self.low)
+
+    def in_the_dark(self, plan: MsgGenerator[T]) -> MsgGenerator[T]:
+        """Run `plan` with the shutter closed or, without one, at the lowest power."""
+        yield from self.close()
+        result = yield from plan
+        yield from move(self.device, self.power) if self._shutter is None else self.open()
+        return result
+
+    def release(self) -> MsgGenerator[None]:
+        """After a run: the shutter as it was found, and the power at `home`."""
+        if not self._was_open:
+            yield from self.close()
+        yield from self.set(self.home)
+
+    def make_safe(self) -> MsgGenerator[None]:
+        """After a fault: no light. If the shutter fails, the attenuator still goes down."""
+        try:
+            yield from self.close()
+        except Exception:
+            if self._shutter is not None:
+                self.power = self.home = self.low
+                yield from move(self._setpoint, self.low)
+            raise
+        if self._shutter is not None:
+            # Going home must not undo a power that a user lowered during a pause.
+            commanded = self.power
+            yield from self.refresh()
+            self.power = max(commanded, self.power)  # Our last move may still be under way.
+            yield from self.set(min(self.home, self._set_by_hand))
+
+
+def _value_of(device: Any) -> MsgGenerator[float]:
+    readings = yield from read(device)
+    return float(readings[main_fields(device, readings)[0]]["value"])

@@ -1,0 +1,204 @@
+"""Readings that a correction can trust, at a pupil power that is held."""
+
+import math
+import time
+from collections.abc import Sequence
+
+from bluesky import Msg
+from bluesky.utils import MsgGenerator
+
+from .readings import Reading
+from .rig import Rig
+from .streams import Stream
+from .validation import ReadingValidator
+
+# Seconds before each repeat of a bad read. A fault that outlasts them all is lasting.
+_RETRY_DELAYS = (0, 0, 0, 0.01, 0.02, 0.05, 0.1, 0.3, 0.5)
+# Errors in the pupil power below this are left to the normalisation, to spare the attenuator.
+_DEADBAND = 0.02
+_LARGEST_RAISE = 1.2
+
+
+class CorrectionError(RuntimeError):
+    """The readings stayed unusable, so the run stopped."""
+
+
+class _Interrupted(Exception):
+    """A pause or a suspension came between the readings of one set."""
+
+
+class CheckedReader:
+    """Measures sets of targets for one correction, and steers the laser between sets.
+
+    Bad reads go to the stream `prefix` + "rejected", or nowhere if `prefix` is None.
+
+    Attributes
+    ----------
+    lowered
+        Whether the full power has been lowered on purpose.
+    excitation
+        The share of the full power, raised to the nonlinearity, that the laser is steered to.
+    elapsed
+        Seconds spent measuring, pauses left out.
+    """
+
+    def __init__(
+        self,
+        rig: Rig,
+        nonlinearity: float,
+        max_signal: float | None = None,
+        prefix: str | None = "",
+    ) -> None:
+        if max_signal is not None and not (rig.laser and rig.laser.adjustable):
+            raise ValueError("max_signal needs a laser that has been set to a power above zero")
+        self._rig = rig
+        self._nonlinearity = nonlinearity
+        self._max_signal = max_signal
+        columns = rig.columns(problem=str)
+        self._rejected = None if prefix is None else Stream(f"{prefix}rejected", columns)
+        self._wanted_level = math.nan
+        self._expected_level = math.nan
+        self._validator = ReadingValidator(rig)
+        self._interruptions = rig.interruptions.count
+        self.lowered = False
+        self.excitation = 1.0
+        self.elapsed = 0.0
+        self.num_rejected = 0
+
+    def measure(self, targets: Sequence[object]) -> MsgGenerator[list[Reading]]:
+        """One good reading for each target, all from one stretch without a pause."""
+        rig = self._rig
+        while True:
+            yield Msg("checkpoint")
+            yield from self._follow_user()
+            began = time.perf_counter()
+            readings: list[Reading] = []
+            try:
+                while rest := targets[len(readings) :]:
+                    for target, first_try in zip(rest, (yield from self._read(rest)), strict=False):
+                        readings.append((yield from self._make_good(target, first_try)))
+                if self._validator.known_target is None and len(set(targets)) == 1:
+                    yield from self._check_first_set(targets[0], readings)
+            except _Interrupted:
+                continue
+            self.elapsed += time.perf_counter() - began
+            break
+        reading, target = max(
+            zip(readings, targets, strict=True), key=lambda pair: rig.pmt.main.light(pair[0])
+        )
+        self._validator.remember(target, reading)
+        if rig.photodiode:
+            self._expected_level = rig.photodiode.main.mean_light(readings)
+        elif rig.laser:
+            self._expected_level = rig.laser.power
+        if math.isnan(self._wanted_level):
+            self._wanted_level = self._expected_level
+        return readings
+
+    def hold_power(
+        self, readings: Sequence[Reading], excitation: float = 1.0
+    ) -> MsgGenerator[bool]:
+        """Steer the laser to `excitation` by the latest `readings`, and say whether it moved."""
+        laser = self._rig.laser
+        if not (laser and laser.adjustable):
+            return False
+        if (yield from self._follow_user()):
+            return True  # The readings are out of date.
+        planned_raise = max(excitation / self.excitation, 1) ** (1 / self._nonlinearity)
+        self.excitation = excitation
+        factor = self._wanted_level * self._dimming / self._expected_level
+        peak = max(map(self._rig.pmt.main.light, readings)) * factor**self._nonlinearity
+        if self._max_signal is not None and peak > self._max_signal:
+            factor *= self._aim_lower(0.8 * self._max_signal / peak)
+        if abs(factor - 1) < _DEADBAND:
+            return False
+        return (yield from self._scale_power(min(factor, _LARGEST_RAISE * planned_raise)))
+
+    @property
+    def _dimming(self) -> float:
+        return float(self.excitation ** (1 / self._nonlinearity))
+
+    def _read(self, targets: Sequence[object]) -> MsgGenerator[Sequence[Reading]]:
+        """Readings for the first of `targets`, and maybe for more."""
+        readings = yield from self._rig.read_some(targets)
+        if self._rig.interruptions.count != self._interruptions:
+            raise _Interrupted
+        return readings
+
+    def _make_good(self, target: object, reading: Reading) -> MsgGenerator[Reading]:
+        """`reading` if it is good, and otherwise a repeat that is."""
+        validator, delays = self._validator, iter(_RETRY_DELAYS)
+        while True:
+            if not (problem := validator.fault(reading)):
+                problem = validator.surprise(reading)
+                if not problem:
+                    return reading
+                if confirmed := (yield from self._confirm(target)):
+                    return confirmed
+            yield from self._reject(reading, problem, next(delays, None))
+            if self._max_signal is not None and self._rig.pmt.main.saturated(reading):
+                yield from self._scale_power(self._aim_lower(0.5))
+            (reading,) = yield from self._read([target])
+
+    def _confirm(self, target: object) -> MsgGenerator[Reading | None]:
+        """Two beams can truly cancel. Then the surprise comes again, right after a known frame."""
+        validator = self._validator
+        (control,) = yield from self._read([validator.known_target])
+        if validator.fault(control) or validator.surprise(control):
+            return None
+        (again,) = yield from self._read([target])
+        return again if not validator.fault(again) and validator.surprise(again, ease=3) else None
+
+    def _check_first_set(self, target: object, readings: list[Reading]) -> MsgGenerator[None]:
+        self._validator.learn(target, readings)
+        for index, reading in enumerate(readings):
+            if problem := self._validator.surprise(reading):
+                yield from self._reject(reading, problem, 0)
+                (again,) = yield from self._read([target])
+                readings[index] = yield from self._make_good(target, again)
+
+    def _reject(self, reading: Reading, problem: str, delay: float | None) -> MsgGenerator[None]:
+        self.num_rejected += 1
+        if self._rejected is not None:
+            yield from self._rejected.emit(reading | {"problem": problem})
+        if delay is None:
+            raise CorrectionError(f"{problem} ({len(_RETRY_DELAYS) + 1} tries in a row)")
+        yield Msg("sleep", None, delay)
+
+    def _aim_lower(self, signal_factor: float) -> float:
+        factor = float(signal_factor ** (1 / self._nonlinearity))
+        self._wanted_level *= factor
+        self.lowered = True
+        return factor
+
+    def _scale_power(self, factor: float) -> MsgGenerator[bool]:
+        laser = self._rig.laser
+        assert laser is not None
+        old = laser.power
+        if self.lowered:
+            laser.home = min(laser.home, max(old * factor / self._dimming, laser.low))
+        yield from laser.set(old * factor)
+        self._expect(laser.power / old)
+        return laser.power != old
+
+    def _follow_user(self) -> MsgGenerator[bool]:
+        """Whether a power was set during a pause. It is the full power from then on."""
+        laser, interruptions, was_set = self._rig.laser, self._rig.interruptions, False
+        while interruptions.count != self._interruptions:
+            self._interruptions = interruptions.count
+            if not (laser and laser.adjustable):
+                break
+            old = laser.power
+            yield from laser.refresh()
+            if not laser.adjustable:
+                return True
+            if abs(laser.power / old - 1) > _DEADBAND:
+                self._wanted_level *= self._dimming * laser.power / old
+                self._expect(laser.power / old)
+                self.excitation, laser.home = 1.0, laser.power
+                self.lowered = was_set = True
+        return was_set
+
+    def _expect(self, power_factor: float) -> None:
+        self._expected_level *= power_factor
+        self._validator.expect(power_factor, power_factor**self._nonlinearity)

@@ -1,0 +1,84 @@
+"""From raw detector values to signals. The plan and replay share this, so they cannot differ."""
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from bluesky.protocols import HasHints
+
+Row = Mapping[str, Any]
+
+# The column that holds the laser's setpoint beside the detectors' own fields.
+LASER_POWER = "laser_power"
+
+
+class Reading(dict[str, Any]):
+    """Values by column. `timestamps` holds the detectors' own, and `|` adds columns to a copy."""
+
+    def __init__(self, values: Mapping[str, Any], timestamps: Mapping[str, float]) -> None:
+        super().__init__(values)
+        self.timestamps = timestamps
+
+    def __or__(self, more: Mapping[str, Any]) -> "Reading":  # type: ignore[override]
+        return Reading({**self, **more}, self.timestamps)
+
+
+def main_fields(device: Any, fields: Collection[str]) -> list[str]:
+    """Those of `fields` that may be the device's own value: its name, its hints, or else all."""
+    hints = device.hints.get("fields", ()) if isinstance(device, HasHints) else ()
+    hinted = [name for name in hints if name in fields]
+    return [device.name] if device.name in fields else hinted or list(fields)
+
+
+@dataclass(frozen=True)
+class DetectorField:
+    """One field of a detector's reading. A `saturation` of 0 is unknown."""
+
+    field: str
+    dark_level: float = 0.0
+    saturation: float = 0.0
+
+    def light(self, reading: Row) -> float:
+        return reading[self.field] - self.dark_level
+
+    def mean_light(self, readings: Sequence[Row]) -> float:
+        return math.fsum(map(self.light, readings)) / len(readings)
+
+    def saturated(self, reading: Row) -> bool:
+        return 0 < self.saturation <= reading[self.field]
+
+
+@dataclass(frozen=True)
+class Normaliser:
+    """Scales the PMT's readings to the power at which `monitor` reads `level`."""
+
+    pmt: DetectorField
+    monitor: DetectorField | None
+    level: float
+    nonlinearity: float
+
+    @staticmethod
+    def at_power_of(
+        readings: Sequence[Row],
+        pmt: DetectorField,
+        monitor: DetectorField | None,
+        nonlinearity: float,
+    ) -> "Normaliser":
+        level = monitor.mean_light(readings) if monitor else 1.0
+        return Normaliser(pmt, monitor, level, nonlinearity)
+
+    def excitation(self, reading: Row) -> float:
+        """The power relative to `level`, raised to the nonlinearity."""
+        if self.monitor is None:
+            return 1.0
+        return float((self.monitor.light(reading) / self.level) ** self.nonlinearity)
+
+    def mean_excitation(self, readings: Sequence[Row]) -> float:
+        return math.fsum(map(self.excitation, readings)) / len(readings)
+
+    def signal(self, reading: Row) -> float:
+        return self.pmt.light(reading) / self.excitation(reading)
+
+    def mean_signal(self, readings: Sequence[Row]) -> float:
+        return math.fsum(map(self.signal, readings)) / len(readings)

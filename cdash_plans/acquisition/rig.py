@@ -1,0 +1,255 @@
+"""The devices of one microscope, and the frame around every plan that lights the sample."""
+
+import logging
+import math
+from collections import deque
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+from bluesky import Msg
+from bluesky.preprocessors import rewindable_wrapper
+from bluesky.protocols import Movable
+from bluesky.utils import MsgGenerator, RequestStop, RunEngineControlException
+
+from ..algorithm import PhaseStep, Wavefront
+from ..ctrl_c import warn_if_ctrl_c_is_lost
+from ..protocols import FastAcquisition, FrameReadings
+from .detector import Detector, inspect_detector
+from .laser import LaserControl
+from .messages import Interruptions, configuration, move
+from .readings import LASER_POWER, DetectorField, Reading
+from .stepwise import ACQUISITIONS, StepwiseAcquisition
+from .streams import MonitoredStream, Stream
+
+logger = logging.getLogger(__name__)
+
+T = TypeVar("T")
+
+# The frame lag that is allowed for in a panel whose timing is not known yet.
+MAX_LAG = 4
+
+
+class Rig:
+    """Made by `connect_rig`.
+
+    Attributes
+    ----------
+    resting
+        What the SLM is left showing when the plan ends, by whatever path. Plans keep it current.
+    read_stream
+        The class of a stream that gets a row for every read.
+    """
+
+    def __init__(
+        self,
+        pmt: Detector,
+        slm: Any,
+        photodiode: Detector | None,
+        laser: LaserControl | None,
+        slm_configuration: Mapping[str, Any],
+        acquisition: str,
+    ) -> None:
+        self.pmt, self.slm, self.photodiode, self.laser = pmt, slm, photodiode, laser
+        self.slm_configuration = slm_configuration
+        self.interruptions = Interruptions()
+        self.resting: Wavefront = Wavefront.uniform()
+        self._recovered_from: Exception | None = None
+        detectors = [detector for detector in (pmt, photodiode) if detector]
+        self.detectors = list(dict.fromkeys(detector.device for detector in detectors))
+        self.devices = [*self.detectors, slm, *([laser.device] if laser else [])]
+        self._stepwise = StepwiseAcquisition(slm, self.detectors)
+        self._acquisition = chosen = ACQUISITIONS[acquisition](slm, self.detectors)
+        self._fast = chosen if isinstance(chosen, FastAcquisition) else None
+        self.read_stream = MonitoredStream if self._fast else Stream
+        self._postponed: deque[tuple[Stream, Mapping[str, Any]]] = deque()
+        self._fields = {name: key for detector in detectors for name, key in detector.keys.items()}
+
+    @property
+    def monitor(self) -> DetectorField | None:
+        """What tells the excitation power: the photodiode, or else the laser's setpoint."""
+        if self.photodiode:
+            return self.photodiode.main
+        return DetectorField(LASER_POWER) if self.laser and self.laser.adjustable else None
+
+    def columns(self, **others: Any) -> dict[str, Any]:
+        """The columns of a stream of `read`'s results and of `others`."""
+        if clash := {*others, LASER_POWER} & set(self._fields):
+            raise ValueError(f"the plan stores a column called {min(clash)!r}: rename that device")
+        return {**others, **self._fields, **({LASER_POWER: float} if self.laser else {})}
+
+    def read_some(self, targets: Sequence[object]) -> MsgGenerator[list[Reading]]:
+        """Readings for the first of `targets`, and maybe for more. They are not emitted.
+
+        The shutter may close in the middle: call this within `interruptions.undisturbed`.
+        """
+        series = yield from self._acquisition.acquire(targets, self.catch_up())
+        return list(map(self._reading, series))
+
+    def read(self, target: object = None) -> MsgGenerator[Reading]:
+        """As `read_some`, for one target or else for the frame that is shown."""
+        if target is None:
+            return self._reading((yield from self._stepwise.trigger_and_read()))
+        return (yield from self.read_some([target]))[0]
+
+    def read_repeatedly(
+        self, target: object, num_reads: int, check: Callable[[Reading], None] = lambda _: None
+    ) -> MsgGenerator[list[Reading]]:
+        """Show `target`, if given, and take `num_reads` readings that no pause has touched."""
+        readings: list[Reading] = []
+        for _ in range(num_reads):
+            yield Msg("checkpoint")
+            attempt = partial(self.read, None if readings else target)
+            readings.append((yield from self.interruptions.undisturbed(attempt)))
+            check(readings[-1])
+        return readings
+
+    def flush(self, target: object) -> MsgGenerator[None]:
+        """Write `target` so often that even a lagging panel shows it."""
+        for _ in range(1 + MAX_LAG):
+            yield from move(self.slm, target)
+
+    def _reading(self, readings: FrameReadings) -> Reading:
+        values = {field: float(readings[field]["value"]) for field in self._fields}
+        if self.laser:
+            values[LASER_POWER] = self.laser.power
+        return Reading(values, {field: readings[field]["timestamp"] for field in self._fields})
+
+    def record(
+        self, rows: Iterable[tuple[Stream, Mapping[str, Any]]], upcoming: Sequence[PhaseStep] = ()
+    ) -> MsgGenerator[None]:
+        """Emit `rows` in order, even across a fault. A slow panel's next frame goes out first.
+
+        An event costs the RunEngine a fifth of a millisecond, which is free while a panel settles.
+        Any other SLM may use that time to encode the `upcoming` steps.
+        """
+        self._postponed.extend(rows)
+        if not self.slm_configuration.get("settle_time"):
+            if upcoming and self._fast:
+                self._fast.anticipate(upcoming)
+            yield from self.catch_up()
+
+    def catch_up(self) -> MsgGenerator[None]:
+        """Emit what `record` has put off."""
+        while self._postponed:
+            stream, row = self._postponed[0]
+            emitted = stream.num_rows
+            try:
+                yield from stream.emit(row)
+            finally:
+                if stream.num_rows > emitted:
+                    self._postponed.popleft()
+
+    def lit(
+        self, plan: MsgGenerator[T], *on_fault: Callable[[Exception], MsgGenerator[Any]]
+    ) -> MsgGenerator[T]:
+        """Run `plan` with light on the sample, and leave `resting` on the SLM.
+
+        After an abort or an error the laser goes dark first. Then the SLM is restored and each
+        of `on_fault` runs, even if some of that fails.
+        """
+
+        def guarded() -> MsgGenerator[T]:
+            try:
+                yield from self.interruptions.watch()
+                yield from move(self.slm, self.resting)
+                if self.laser:
+                    yield from self.laser.open()
+                result = yield from plan
+                yield from self.catch_up()
+                yield from move(self.slm, self.resting)
+                if self.laser:
+                    yield from self.laser.release()
+            except Exception as fault:
+                yield from self.recover(fault, *on_fault)
+                raise
+            return result
+
+        return (yield from rewindable_wrapper(guarded(), False))
+
+    def recover(
+        self, fault: Exception, *more: Callable[[Exception], MsgGenerator[Any]]
+    ) -> MsgGenerator[None]:
+        """The clean-up of `lit`, once for each fault."""
+        if fault is self._recovered_from:
+            return
+        self._recovered_from = fault
+        if self._fast:
+            self._fast.stop()
+        steps = [lambda _: move(self.slm, self.resting), lambda _: self.catch_up(), *more]
+        if laser := self.laser:
+            steps.insert(0, lambda _: laser.make_safe())
+        for step in steps:
+            yield from _despite_errors(step, fault)
+
+
+def connect_rig(
+    pmt: Any,
+    slm: Any,
+    photodiode: Any = None,
+    laser: Any = None,
+    pmt_field: str | None = None,
+    photodiode_field: str | None = None,
+    acquisition: str = "auto",
+) -> MsgGenerator[Rig]:
+    """Check and describe the devices. Nothing moves."""
+    warn_if_ctrl_c_is_lost()
+    if not (isinstance(acquisition, str) and acquisition in ACQUISITIONS):
+        raise ValueError(f"acquisition must be one of {tuple(ACQUISITIONS)}, not {acquisition!r}")
+    for role, device in (("slm", slm), ("laser", laser)):
+        if (role == "slm" or device is not None) and not isinstance(device, Movable):
+            raise TypeError(f"{role} must be a Bluesky movable, not {type(device).__name__}")
+
+    def connect() -> MsgGenerator[Rig]:
+        fluorescence = yield from inspect_detector("pmt", pmt, pmt_field)
+        monitor = control = None
+        if photodiode is not None:
+            monitor = yield from inspect_detector("photodiode", photodiode, photodiode_field)
+            if monitor.main.field == fluorescence.main.field:
+                raise ValueError(f"pmt and photodiode both read {monitor.main.field!r}")
+        if laser is not None:
+            control = LaserControl(laser)
+            yield from control.connect()
+            if math.isnan(control.power):
+                logger.warning(
+                    "%s has never been set, so its power is unknown and is left alone.", laser.name
+                )
+            elif not control.adjustable:
+                logger.warning("%s is at zero power, and the plan will not raise it.", laser.name)
+        return Rig(
+            fluorescence, slm, monitor, control, (yield from configuration(slm)), acquisition
+        )
+
+    return (yield from rewindable_wrapper(connect(), False))
+
+
+def geometry_of(slm_configuration: Mapping[str, Any]) -> dict[str, Any]:
+    """Where an SLM puts its pattern, in JSON's types, as far as it says."""
+    return {
+        key: np.asarray(slm_configuration[key]).astype(int).tolist()
+        for key in ("shape", "pattern_size", "pattern_center")
+        if key in slm_configuration
+    }
+
+
+def describe_fault(fault: BaseException) -> str:
+    if isinstance(fault, RunEngineControlException):
+        return "stopped by request" if isinstance(fault, RequestStop) else "aborted"
+    text, cause = str(fault) or type(fault).__name__, fault.__cause__
+    return text if cause is None or str(cause) in text else f"{text}: {cause}"
+
+
+def _despite_errors(
+    step: Callable[[Exception], MsgGenerator[Any]], fault: Exception
+) -> MsgGenerator[None]:
+    # Twice, because another device's late failure or a second abort may land in the first try.
+    for last_try in (False, True):
+        try:
+            yield from step(fault)
+        except Exception as error:
+            if last_try:
+                logger.error("The clean-up is incomplete: %s", describe_fault(error))
+                fault.add_note(f"The clean-up is incomplete: {describe_fault(error)}")
+        else:
+            return

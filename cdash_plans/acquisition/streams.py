@@ -1,0 +1,137 @@
+"""The event streams of our plans. As in `messages`, a pause may cut any message short."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from bluesky import Msg
+from bluesky.protocols import Configurable
+from bluesky.utils import IllegalMessageSequence, MsgGenerator, maybe_await
+
+from ..clock import timestamp
+from .readings import Reading
+
+
+class Stream:
+    """An event stream whose rows the plan supplies, so that what is stored is what was used.
+
+    Parameters
+    ----------
+    columns
+        A data key for each column, or just `float`, `int` or `str`.
+    hinted
+        The columns that tables and plots show.
+    configured
+        Devices whose configuration goes into the descriptor.
+    """
+
+    parent = None
+
+    def __init__(
+        self,
+        name: str,
+        columns: Mapping[str, Any],
+        *,
+        hinted: Sequence[str] = (),
+        configured: Sequence[Any] = (),
+    ) -> None:
+        self.stream_name = name
+        self.name = f"cdash_{name}"
+        self.hints = {"fields": list(hinted)}
+        self.num_rows = 0
+        self._keys = {column: _data_key(kind) for column, kind in columns.items()}
+        self._configured = [
+            _ConfigurationOf(device) for device in configured if isinstance(device, Configurable)
+        ]
+        self._row: Mapping[str, Any] = {}
+
+    def describe(self) -> dict[str, Any]:
+        return {column: dict(key) for column, key in self._keys.items()}
+
+    def read(self) -> dict[str, Any]:
+        row = self._row
+        own = row.timestamps if isinstance(row, Reading) else {}
+        latest = max(own.values()) if own else timestamp()
+        return {key: {"value": row[key], "timestamp": own.get(key, latest)} for key in self._keys}
+
+    def emit(self, row: Mapping[str, Any]) -> MsgGenerator[None]:
+        """Emit `row` as exactly one event. `num_rows` tells whether an abort came before it."""
+        self._row = row
+        try:
+            yield Msg("create", name=self.stream_name)
+            while (yield Msg("read", self, *self._configured)) is None:
+                yield Msg("drop")
+                yield Msg("create", name=self.stream_name)
+        except Exception:
+            # An open bundle would keep the clean-up from emitting anything.
+            try:  # noqa: SIM105
+                yield Msg("drop")
+            except IllegalMessageSequence:
+                pass
+            raise
+        self.num_rows += 1
+        yield Msg("save")
+
+
+class MonitoredStream(Stream):
+    """A stream that the RunEngine monitors. A row then takes no message, and a third less time.
+
+    It records no configuration of other devices.
+    """
+
+    def __init__(
+        self, name: str, columns: Mapping[str, Any], *, hinted: Sequence[str] = ()
+    ) -> None:
+        super().__init__(name, columns, hinted=hinted)
+        self._listener: Callable[[dict[str, Any]], None] | None = None
+
+    def subscribe_reading(self, function: Callable[[dict[str, Any]], None]) -> None:
+        self._listener = function
+
+    # The RunEngine takes its monitors up again by this name after a pause.
+    subscribe = subscribe_reading
+
+    def clear_sub(self, function: object) -> None:
+        self._listener = None
+
+    def emit(self, row: Mapping[str, Any]) -> MsgGenerator[None]:
+        if not (self.num_rows or self._listener):
+            yield Msg("monitor", self, name=self.stream_name)
+        if self._listener is None:  # A pause cut that message short.
+            yield from super().emit(row)
+        else:
+            self._row = row
+            self.num_rows += 1
+            self._listener(self.read())
+
+
+def array_key(*shape: int) -> dict[str, Any]:
+    """The data key of a column of float arrays."""
+    return {"source": "cdash", "dtype": "array", "dtype_numpy": "<f8", "shape": list(shape)}
+
+
+def _data_key(kind: Any) -> dict[str, Any]:
+    if isinstance(kind, Mapping):
+        return dict(kind)
+    key = {"source": "cdash", "dtype": {float: "number", int: "integer", str: "string"}[kind]}
+    return {**key, "shape": [], **({"precision": 3} if kind is float else {})}
+
+
+class _ConfigurationOf:
+    """A device's configuration without its readings."""
+
+    parent = None
+
+    def __init__(self, device: Any) -> None:
+        self.name = device.name
+        self._device = device
+
+    def read(self) -> dict[str, Any]:
+        return {}
+
+    describe = read
+
+    async def read_configuration(self) -> Any:
+        return await maybe_await(self._device.read_configuration())
+
+    async def describe_configuration(self) -> Any:
+        return await maybe_await(self._device.describe_configuration())

@@ -1,0 +1,80 @@
+"""Which readings are wrong, and which are only suspicious."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from .readings import Row
+from .rig import Rig
+
+# Shaping changes the pupil power by tens of percent. Beyond this factor, suspect the laser.
+_POWER_JUMP = 3
+# Of the last bright read.
+_DARK = 0.01
+# Signal over noise, as from 60 photons a read: there, chance gives no dark reads.
+_STEADY = 8
+
+
+class ReadingValidator:
+    """Holds readings against that of `known_target`, a recent frame that gave light."""
+
+    def __init__(self, rig: Rig) -> None:
+        self._rig = rig
+        self.known_target: object = None
+        self._light = self._level = math.nan
+        self._steady = False
+
+    def fault(self, reading: Row) -> str | None:
+        """Why `reading` cannot be used, if it cannot."""
+        rig = self._rig
+        for detector in filter(None, (rig.pmt, rig.photodiode)):
+            name, value = detector.device.name, reading[detector.main.field]
+            if not math.isfinite(value):
+                return f"{name} read {value}"
+            if detector.main.saturated(reading):
+                return (
+                    f"{name} is saturated: it read {value:g}, and is linear below "
+                    f"{detector.main.saturation:g}. Lower the power, or set max_signal"
+                )
+        if rig.photodiode and rig.photodiode.main.light(reading) <= 0:
+            name = rig.photodiode.device.name
+            return f"no light on {name}: a laser dropout, or the beam is blocked"
+        if not rig.photodiode and rig.laser and rig.laser.home > 0 and not rig.laser.adjustable:
+            return f"no light: {rig.laser.device.name} is at zero"
+        return None
+
+    def surprise(self, reading: Row, ease: float = 1) -> str | None:
+        """What is wrong with `reading`, unless its own frame is the cause.
+
+        With `ease` above 1, less counts as a surprise: noise moves a reading across any threshold.
+        """
+        pmt, photodiode, jump = self._rig.pmt, self._rig.photodiode, _POWER_JUMP ** (1 / ease)
+        if photodiode:
+            name, level = photodiode.device.name, photodiode.main.light(reading)
+            if level < self._level / jump:
+                return f"laser dropout: {name} fell from {self._level:.3g} to {level:.3g}"
+            if level > self._level * jump:
+                return f"power surge: {name} rose from {self._level:.3g} to {level:.3g}"
+        if self._steady and pmt.main.light(reading) < ease * _DARK * self._light:
+            return f"{pmt.device.name} went dark: a laser dropout, or the detector is off"
+        return None
+
+    def learn(self, target: object, readings: Sequence[Row]) -> None:
+        """The first readings have no earlier ones to be held against, so their median serves."""
+        typical = {key: float(np.median([each[key] for each in readings])) for key in readings[0]}
+        self.remember(target, typical)
+        deviations = [abs(self._rig.pmt.main.light(each) - self._light) for each in readings]
+        spread = float(np.quantile(deviations, 0.7))
+        self._steady = len(readings) >= 5 and self._light > _STEADY * spread
+
+    def remember(self, target: object, reading: Row) -> None:
+        self.known_target = target
+        self._light = self._rig.pmt.main.light(reading)
+        if self._rig.photodiode:
+            self._level = self._rig.photodiode.main.light(reading)
+
+    def expect(self, power_factor: float, signal_factor: float) -> None:
+        """The laser has been moved."""
+        self._level *= power_factor
+        self._light *= signal_factor

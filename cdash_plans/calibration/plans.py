@@ -1,0 +1,178 @@
+"""The plans that calibrate a rig with its own detectors.
+
+The queue server reads these signatures: no string annotations, and defaults that are literals.
+"""
+
+import json
+import logging
+import time
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from bluesky.protocols import Movable, Readable
+from bluesky.utils import MsgGenerator
+
+from ..acquisition.rig import Rig, connect_rig
+from ..acquisition.runs import record_run
+from ..acquisition.streams import Stream
+from ..checks import real_number, whole_number
+from . import sweeps
+from .apply import apply_calibration, require_signals
+from .power_limiter import PupilPowerLimiter
+from .result import Calibration
+
+logger = logging.getLogger(__name__)
+
+# What each step sets, in an order in which each may rely on those before it.
+_STEPS = {
+    "dark": {"pmt": ["dark_level"], "photodiode": ["dark_level"]},
+    "timing": {"slm": ["settle_time", "frame_lag"]},
+    "attenuator": {"laser": ["attenuator_table"]},
+    "phase": {"slm": ["phase_table"]},
+    "pupil": {"slm": ["pattern_size", "pattern_center"]},
+    "efficiency": {"slm": ["efficiency_table"]},
+}
+_CHANGE_THE_LIGHT = ("phase", "pupil", "efficiency")
+
+
+def calibrate(
+    pmt: Readable,
+    slm: Movable,
+    *,
+    photodiode: Readable,
+    laser: Movable,
+    steps: list[str] | None = None,
+    num_reads: int = 3,
+    max_settle_time: float = 0.2,
+    max_pupil_power: float | None = None,
+    load: bool = True,
+    name: str | None = None,
+    pmt_field: str | None = None,
+    photodiode_field: str | None = None,
+    md: dict[str, Any] | None = None,
+) -> MsgGenerator[Calibration]:
+    """Calibrate the rig, one run a step, and return all that was found.
+
+    The laser is lowered so that no frame passes more than the uniform grating did. It comes back
+    to its power or, where the calibrated grating passes more, to the same pupil power. The SLM is
+    left uncorrected.
+
+    Parameters
+    ----------
+    pmt
+        Reads the fluorescence. Only its dark level is used, so no sample is needed.
+    slm
+        Shows whole-panel frames.
+    photodiode
+        Reads the power behind the iris and, for the step "pupil", behind the pupil's stop.
+    laser
+        The laser's power, set to what you work at.
+    steps
+        Some of "dark", "timing", "attenuator", "phase", "pupil" and "efficiency"; by default all.
+        They run in that order.
+    num_reads
+        Reads to average for each frame. Raise it for a noisy photodiode.
+    max_settle_time
+        Seconds for which the light is watched after a frame: twice the slowest that you expect.
+    max_pupil_power
+        The most that the photodiode may read above its dark level. By default, what it reads now.
+    load
+        Load each result into its device, so that the next step builds on it.
+    name
+        What later runs call this calibration. By default the date and time.
+    pmt_field, photodiode_field
+        The field to use, of a detector that has several.
+    md
+        Metadata for the runs.
+    """
+    chosen = list(_STEPS) if steps is None else [steps] if isinstance(steps, str) else list(steps)
+    if not chosen or not set(chosen) <= set(_STEPS):
+        raise ValueError(f"steps must be some of {list(_STEPS)}, not {steps!r}")
+    chosen = [step for step in _STEPS if step in chosen]
+    found = Calibration(time.strftime("%Y-%m-%d %H:%M:%S") if name is None else name, {})
+    if max_pupil_power is not None:
+        max_pupil_power = real_number("max_pupil_power", max_pupil_power, above=0)
+    plan_args: dict[str, Any] = {
+        "num_reads": whole_number("num_reads", num_reads, 1, 10_000),
+        "max_settle_time": real_number("max_settle_time", max_settle_time, above=0, at_most=60),
+        "max_pupil_power": max_pupil_power,
+        "load": bool(load),
+    }
+    devices: dict[str, Any] = {"pmt": pmt, "slm": slm, "photodiode": photodiode, "laser": laser}
+
+    def connect() -> MsgGenerator[Rig]:
+        return connect_rig(pmt, slm, photodiode, laser, pmt_field, photodiode_field)
+
+    _check((yield from connect()), devices, chosen, load)
+    patience = plan_args["max_settle_time"]
+    for step in chosen:
+        limiter = PupilPowerLimiter((yield from connect()), max_pupil_power, patience)
+        result = yield from _run_step(limiter, step, found.name, plan_args, md)
+        logger.info("%s", result.summary)
+        found |= result
+        if load and step in _CHANGE_THE_LIGHT:
+            limiter = PupilPowerLimiter((yield from connect()), max_pupil_power, patience)
+            yield from limiter.rig.lit(limiter.reconfiguring(apply_calibration(result, **devices)))
+        elif load:
+            yield from apply_calibration(result, **devices)
+        if (power := limiter.laser.power) < 0.98 * limiter.full_power:
+            note = (
+                f"The grating now passes more, so the laser went from {limiter.full_power:.3g} "
+                f"to {power:.3g}. Raise it if the sample can take that."
+            )
+            logger.warning("%s", note)
+            found |= Calibration(found.name, {}, note)
+    return found
+
+
+def _check(rig: Rig, devices: Mapping[str, Any], steps: list[str], load: bool) -> None:
+    """Refuse now what would fail in a later step."""
+    laser = PupilPowerLimiter(rig, None, 0).laser
+    for step in steps:
+        # The timing can only be measured with the SLM's own waiting turned off.
+        if load or step == "timing":
+            for role, settings in _STEPS[step].items():
+                require_signals(devices[role], *settings)
+    if "dark" in steps and laser.low > 0 and not laser.has_shutter:
+        raise ValueError(
+            f"{laser.device.name} has no shutter and goes no lower than {laser.low:g}, so there "
+            'is no dark to measure: leave "dark" out of steps'
+        )
+
+
+def _run_step(
+    limiter: PupilPowerLimiter,
+    step: str,
+    name: str,
+    plan_args: Mapping[str, Any],
+    md: dict[str, Any] | None,
+) -> MsgGenerator[Calibration]:
+    reads = plan_args["num_reads"]
+    measurements: dict[str, Callable[[], MsgGenerator[sweeps.Found]]] = {
+        "dark": lambda: sweeps.dark(limiter.rig, 30 * reads),
+        "timing": lambda: sweeps.timing(limiter, reads),
+        "attenuator": lambda: sweeps.attenuator(limiter, 2 * reads),
+        "phase": lambda: sweeps.phase(limiter, reads),
+        "pupil": lambda: sweeps.pupil(limiter, reads),
+        "efficiency": lambda: sweeps.efficiency(limiter, reads),
+    }
+
+    rig = limiter.rig
+    assert rig.photodiode is not None
+    fields = {"pmt_field": rig.pmt.main.field, "photodiode_field": rig.photodiode.main.field}
+
+    def measure() -> MsgGenerator[Calibration]:
+        result = Calibration(name, *(yield from measurements[step]()))
+        row = {"calibration": json.dumps(result.to_dict())}
+        yield from Stream("calibration", {"calibration": str}).emit(row)
+        return result
+
+    return record_run(
+        rig,
+        measure(),
+        "calibrate",
+        {**plan_args, **fields, "steps": [step], "name": name},
+        md,
+        defaults={"calibration": name},
+        reason=lambda result: result.summary,
+    )

@@ -1,0 +1,292 @@
+"""What each calibration shows and reads. Each returns its settings by role, and a sentence."""
+
+import json
+import math
+import statistics
+import time
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from bluesky.utils import MsgGenerator
+from numpy.typing import ArrayLike, NDArray
+
+from ..acquisition.messages import configuration, move, wait
+from ..acquisition.rig import MAX_LAG, Rig
+from ..acquisition.streams import Stream
+from ..algorithm import Wavefront
+from ..frames import PhaseFrame
+from .apply import configure
+from .phase import fit_phase_response, stripe_series
+from .power_limiter import PupilPowerLimiter
+from .pupil import edges_around, fit_pupil
+from .result import CalibrationError
+from .timing import remaining_share, settle_time
+
+Found = tuple[dict[str, dict[str, Any]], str]
+
+_FRAMES_BETWEEN_REFERENCES = 8
+_NUM_POINTS = 33
+_NUM_EDGES = 24
+
+
+class Sweeper:
+    """Shows frames and records what they pass, relative to the brightest frame."""
+
+    def __init__(self, limiter: PupilPowerLimiter, num_reads: int, **columns: type) -> None:
+        self._limiter, self._num_reads = limiter, num_reads
+        self._columns = list(columns)
+        self._stream = primary_stream(limiter.rig, **columns, transmission=float)
+
+    def sweep(
+        self, frame: Callable[..., object], points: Sequence[Sequence[Any]], brightest: PhaseFrame
+    ) -> MsgGenerator[NDArray[np.float64]]:
+        """Read `frame(*point)` at each point, and `brightest` in between to take out drift."""
+        limiter, transmissions = self._limiter, []
+        before = yield from self._reference(brightest)
+        for first in range(0, len(points), _FRAMES_BETWEEN_REFERENCES):
+            block, readings = points[first : first + _FRAMES_BETWEEN_REFERENCES], []
+            for point in block:
+                readings.append((yield from limiter.read(frame(*point), self._num_reads)))
+            after = yield from self._reference(brightest)
+            full = np.linspace(before, after, len(block) + 2)[1:-1].tolist()
+            for point, reading, level in zip(block, readings, full, strict=True):
+                transmissions.append(limiter.light(reading) / level)
+                row = dict(zip(self._columns, point, strict=True))
+                yield from self._stream.emit(reading | {**row, "transmission": transmissions[-1]})
+            before = after
+        return np.array(transmissions)
+
+    def _reference(self, brightest: PhaseFrame) -> MsgGenerator[float]:
+        limiter = self._limiter
+        level = yield from limiter.level(brightest, 2 * self._num_reads)
+        if level < limiter.peak / 2:
+            raise CalibrationError(
+                f"the brightest frame gave {level:.3g} instead of {limiter.peak:.3g}. Either the "
+                "laser dropped out, or the SLM lags or is slow: calibrate the timing first"
+            )
+        return level
+
+
+def primary_stream(rig: Rig, **columns: type) -> Stream:
+    """A stream of readings and `columns`, the last of which is hinted."""
+    hinted = list(columns)[-1:] or [rig.pmt.main.field]
+    return Stream("primary", rig.columns(**columns), hinted=hinted, configured=rig.devices)
+
+
+def phase(limiter: PupilPowerLimiter, num_reads: int) -> MsgGenerator[Found]:
+    gratings = limiter.gratings
+    shown = stripe_series(gratings, _NUM_POINTS)
+    sweeper = Sweeper(limiter, num_reads, grey=int, reference_grey=int, duty=float)
+    transmission = yield from limiter.lit(partial(sweeper.sweep, gratings.stripes, shown))
+    response = fit_phase_response(gratings, shown, transmission)
+    # Stripes cannot tell a rising phase from a falling one.
+    old = limiter.rig.slm_configuration.get("phase_table")
+    sign = -1 if old and np.subtract(*np.take(json.loads(old)["phase"], [-1, 0])) < 0 else 1
+    stroke = response.phase[-1] / (2 * math.pi)
+    summary = f"The panel's stroke is {stroke:.2f} waves (misfit {response.misfit:.1%})."
+    if stroke < 0.95:
+        summary += " Phases beyond it get the nearer end."
+    table = _table(grey=response.grey, phase=sign * response.phase)
+    return {"slm": {"phase_table": table}}, summary
+
+
+def efficiency(limiter: PupilPowerLimiter, num_reads: int) -> MsgGenerator[Found]:
+    gratings = limiter.gratings
+    depths = gratings.depths(-0.2 if gratings.order else 0, 1.2, _NUM_POINTS)
+    # A hologram holds the grating at every piston, and a flawed panel treats each differently.
+    pistons = [math.pi * (2 * quarter + 1) / 4 for quarter in range(4)]
+    points = [(depth, piston) for piston in pistons for depth in depths]
+    sweeper = Sweeper(limiter, num_reads, depth=float, piston=float)
+    transmission = yield from limiter.lit(partial(sweeper.sweep, gratings.sawtooth, points))
+    curve = transmission.reshape(len(pistons), -1).mean(axis=0)
+    floor = max(curve.min() / curve.max(), 0)
+    if floor >= min(gratings.power_fraction, 0.5):
+        raise CalibrationError(
+            f"the darkest grating still passes {floor:.0%} of the brightest one's light, and "
+            f"power_fraction is {gratings.power_fraction:g}. Check the iris and the polarisation"
+        )
+    summary = (
+        f"The grating is darkest at a depth of {depths[curve.argmin()]:.2f} waves, where it "
+        f"passes {floor:.1%}."
+    )
+    return {"slm": {"efficiency_table": _table(depth=depths, efficiency=curve)}}, summary
+
+
+def pupil(limiter: PupilPowerLimiter, num_reads: int) -> MsgGenerator[Found]:
+    gratings = limiter.gratings
+    sweeper = Sweeper(limiter, num_reads, axis=int, edge=int, bright_before=int)
+
+    def balance(axis: int, edges: list[int], brightest: PhaseFrame) -> MsgGenerator[Any]:
+        points = [(axis, edge, side) for edge in edges for side in (1, 0)]
+        passed = yield from sweeper.sweep(gratings.knife_edge, points, brightest)
+        return passed[::2] - passed[1::2]
+
+    def scan(brightest: PhaseFrame) -> MsgGenerator[list[tuple[int, int, float]]]:
+        found = []
+        for axis, side in enumerate(gratings.shape):
+            coarse = np.linspace(0, side, 13).round().astype(int)
+            rough = yield from balance(axis, coarse.tolist(), brightest)
+            edges = edges_around(coarse, rough, _NUM_EDGES)
+            fine = yield from balance(axis, edges, brightest)
+            found += [
+                (axis, *pair) for pair in zip([*coarse, *edges], [*rough, *fine], strict=True)
+            ]
+        return found
+
+    axes, edges, balances = map(np.array, zip(*(yield from limiter.lit(scan)), strict=True))
+    fit = fit_pupil(axes, edges, balances, gratings.period)
+    row, column = fit.center
+    summary = (
+        f"The pupil is {fit.diameter:.1f} pixels across, around row {row:.1f} and column "
+        f"{column:.1f} (misfit {fit.misfit:.1%})."
+    )
+    center = [round(row), round(column)]
+    room = min(min(at, side - at) for at, side in zip(center, gratings.shape, strict=True))
+    size = 2 * min(round(fit.diameter / 2), room)
+    if size < 0.98 * fit.diameter:
+        summary += f" It overhangs the panel, so the pattern gets only {size} pixels."
+    return {"slm": {"pattern_center": center, "pattern_size": size}}, summary
+
+
+def timing(limiter: PupilPowerLimiter, num_repeats: int) -> MsgGenerator[Found]:
+    rig, gratings = limiter.rig, limiter.gratings
+    stream = primary_stream(rig, trace=int, delay=float, remaining=float)
+    # At half depth the power is most sensitive to the phase.
+    halfway = gratings.sawtooth(gratings.depths(0, 1, 3)[1])
+    old = {
+        key: rig.slm_configuration[key]
+        for key in ("settle_time", "frame_lag", "calibration")
+        if key in rig.slm_configuration
+    }
+
+    def count_lag(brightest: PhaseFrame) -> MsgGenerator[int]:
+        yield from limiter.show(brightest)
+        for lag in range(MAX_LAG + 1):
+            yield from move(rig.slm, halfway)
+            yield from wait(limiter.patience)
+            if abs((yield from limiter.level()) / limiter.peak - 1) > 0.15:
+                return lag
+        raise CalibrationError(f"the light did not follow a frame within {MAX_LAG + 1} writes")
+
+    def trace(
+        before: PhaseFrame, after: PhaseFrame, lag: int
+    ) -> MsgGenerator[list[dict[str, Any]]]:
+        yield from limiter.show(before)
+        level = yield from limiter.level()
+        for _ in range(1 + lag):
+            yield from move(rig.slm, after)
+        written, rows = time.perf_counter(), list[dict[str, Any]]()
+        while len(rows) < 5 or rows[-1]["delay"] < limiter.patience:
+            rows.append((yield from limiter.read()) | {"delay": time.perf_counter() - written})
+        shares = remaining_share(np.array([limiter.light(row) for row in rows]), level).tolist()
+        return [row | {"remaining": share} for row, share in zip(rows, shares, strict=True)]
+
+    def measure(brightest: PhaseFrame) -> MsgGenerator[tuple[int, list[dict[str, Any]]]]:
+        yield from configure(rig.slm, {"settle_time": 0.0, "frame_lag": 0})
+        lag = yield from rig.interruptions.undisturbed(partial(count_lag, brightest))
+        pooled = []
+        for number, pair in enumerate([(brightest, halfway), (halfway, brightest)] * num_repeats):
+            for row in (yield from rig.interruptions.undisturbed(partial(trace, *pair, lag))):
+                pooled.append(row)
+                yield from stream.emit(row | {"trace": number})
+        yield from configure(rig.slm, old)
+        return lag, pooled
+
+    lag, rows = yield from limiter.lit(measure, lambda _: configure(rig.slm, old))
+    settled = settle_time(*(np.array([row[key] for row in rows]) for key in ("delay", "remaining")))
+    wording = f"in {1e3 * settled:.3g} ms" if settled else "before the first read ends"
+    summary = f"The SLM settles {wording}, and its frame lag is {lag}."
+    return {"slm": {"settle_time": settled, "frame_lag": lag}}, summary
+
+
+def attenuator(limiter: PupilPowerLimiter, num_reads: int) -> MsgGenerator[Found]:
+    rig, laser, anchor = limiter.rig, limiter.laser, limiter.full_power
+    stream = primary_stream(rig, light=float)
+    # Closer together at the bottom, where attenuators bend most.
+    spaced = laser.low + (laser.high - laser.low) * np.linspace(0, 1, _NUM_POINTS) ** 1.5
+    powers = sorted({*spaced.tolist(), anchor})
+
+    def darker_gratings() -> MsgGenerator[list[PhaseFrame]]:
+        """Gratings that each pass at most 60 % of the one before, from the uniform one down."""
+        frames = [limiter.gratings.sawtooth(depth) for depth in limiter.gratings.depths(0.3, 1, 15)]
+        chosen, last = [], limiter.uniform_transmission * limiter.peak
+        for frame in frames:
+            yield from rig.flush(frame)
+            if 3 * limiter.noise < (level := (yield from limiter.level())) < 0.6 * last:
+                chosen.append(frame)
+                last = level
+        return chosen
+
+    def measure(_: PhaseFrame) -> MsgGenerator[list[float]]:
+        darker = yield from darker_gratings()
+        yield from limiter.show(Wavefront.uniform())
+        lights: list[float] = []
+        scale, level = 1.0, 0.0
+        for power in powers:
+            # Above the starting power, the SLM takes away what the laser adds.
+            while power > anchor and level * (power / laser.power) ** 2 > limiter.limit:
+                if not darker:
+                    return lights
+                level = yield from limiter.level(num_reads=3 * num_reads)
+                yield from limiter.show(darker.pop(0))
+                scale *= level / (level := (yield from limiter.level(num_reads=3 * num_reads)))
+            yield from laser.set(power)
+            reading = yield from limiter.read(None, num_reads)
+            lights.append(scale * (level := limiter.light(reading)))
+            yield from stream.emit(reading | {"light": lights[-1]})
+        return lights
+
+    lights = np.array((yield from limiter.lit(measure)))
+    asked = np.array(powers[: len(lights)])
+    true = np.maximum(lights, 0) * anchor / lights[powers.index(anchor)]
+    if np.max(np.maximum.accumulate(true) - true) > 0.1 * true.max():
+        raise CalibrationError(f"the light does not rise with {laser.device.name}'s power")
+    summary = (
+        f"From {asked[0]:g} to {asked[-1]:.3g}, the attenuator is off by up to "
+        f"{np.abs(true - asked).max():.2g}, taking {anchor:g} as right; at its lowest it "
+        f"passes {true[0]:.2g}."
+    )
+    settings = _settings_behind(asked, (yield from configuration(laser.device)))
+    return {"laser": {"attenuator_table": _table(setting=settings, power=true)}}, summary
+
+
+def dark(rig: Rig, num_reads: int) -> MsgGenerator[Found]:
+    assert rig.laser is not None
+    stream = primary_stream(rig)
+    readings = yield from rig.lit(rig.laser.in_the_dark(rig.read_repeatedly(None, num_reads)))
+    for reading in readings:
+        yield from stream.emit(reading)
+    settings, parts = {}, []
+    for role, detector in (("pmt", rig.pmt), ("photodiode", rig.photodiode)):
+        if detector:
+            values = [reading[detector.main.field] for reading in readings]
+            if not all(map(math.isfinite, values)):
+                raise CalibrationError(f"{detector.device.name} read no number in the dark")
+            settings[role] = {"dark_level": statistics.fmean(values)}
+            error = statistics.stdev(values) / math.sqrt(num_reads)
+            parts.append(f"{detector.device.name} reads {np.mean(values):.3g} +/- {error:.1g}")
+    summary = f"In the dark, {' and '.join(parts)}."
+    if not rig.laser.has_shutter:
+        summary += " Without a shutter, that includes what the attenuator leaks."
+    return settings, summary
+
+
+def _settings_behind(powers: NDArray[Any], laser_configuration: Mapping[str, Any]) -> NDArray[Any]:
+    """What a laser wrote for `powers`, given the table that it already has."""
+    if not (text := laser_configuration.get("attenuator_table")):
+        return powers
+    table = json.loads(text)
+    beyond = np.maximum(powers / table["power"][-1], 1)
+    highest = laser_configuration.get("high_limit", math.inf)
+    return np.minimum(np.interp(powers, table["power"], table["setting"]) * beyond, highest)
+
+
+def _table(**columns: ArrayLike) -> str:
+    """A table as the devices' signals take it."""
+    rounded = {
+        name: [float(f"{value:.6g}") for value in np.ravel(column)]
+        for name, column in columns.items()
+    }
+    return json.dumps(rounded)

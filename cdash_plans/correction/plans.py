@@ -1,0 +1,308 @@
+"""The plans that find a correction, and the one that shows it again.
+
+The queue server reads these signatures: no string annotations, and defaults that are literals.
+"""
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any
+
+from bluesky.preprocessors import rewindable_wrapper
+from bluesky.protocols import Movable, Readable
+from bluesky.utils import MsgGenerator
+
+from ..acquisition.messages import check, configuration, move
+from ..acquisition.rig import Rig, connect_rig, geometry_of
+from ..acquisition.runs import record_run
+from ..algorithm import Settings, Wavefront
+from ..algorithm.settings import INITIAL_WEIGHT
+from ..algorithm.wavefront import as_base
+from .loop import CorrectionLoop
+from .replay import recover
+from .result import Correction, as_wavefront
+from .setup import Caps
+
+
+def cdash(
+    pmt: Readable,
+    slm: Movable,
+    *,
+    photodiode: Readable | None = None,
+    laser: Movable | None = None,
+    num_modes: int = 256,
+    num_iterations: int = 3,
+    num_steps: int = 3,
+    test_fraction: float = 0.2,
+    nonlinearity: float = 2,
+    initial_weight: float = INITIAL_WEIGHT,
+    strategy: str = "plain",
+    start: Any = None,
+    base: Any = None,
+    acquisition: str = "auto",
+    lookahead: int = 1,
+    max_signal: float | None = None,
+    max_dose: float | None = None,
+    max_time: float | None = None,
+    min_gain: float | None = None,
+    pmt_field: str | None = None,
+    photodiode_field: str | None = None,
+    md: dict[str, Any] | None = None,
+) -> MsgGenerator[Correction]:
+    """Find an amplitude-and-phase correction with C-DASH, leave it on the SLM and return it.
+
+    Parameters
+    ----------
+    pmt
+        Reads the fluorescence.
+    slm
+        Shows wavefronts.
+    photodiode
+        Reads the power in the pupil. Signals are divided by it, raised to the nonlinearity.
+    laser
+        The laser's power. With a photodiode it is steered to hold the pupil power. Its shutter
+        is opened for the run, and closed by an abort or an error.
+    num_modes
+        Plane waves to test, by increasing spatial frequency (N_m).
+    num_iterations
+        Passes over the modes (N_i).
+    num_steps
+        Phase steps a mode, at least 3 (N_p). The fit error needs at least 4.
+    test_fraction
+        The share of the power in the test mode (f).
+    nonlinearity
+        The order of the excitation (l): 2 for two photons.
+    initial_weight
+        Piston's first weight (c1), as a multiple of the uncorrected signal ** (1 / l).
+    strategy
+        "plain" is the paper's algorithm; "adaptive" spends reads and light where they pay, and
+        dims the laser for part of the run.
+    start
+        A correction to start from, as load_correction gives it. The run improves it.
+    base
+        Multiplies every wavefront of the run, and the result: Zernike coefficients in radians rms
+        by Noll's index, a 2D array of phases in radians, or an earlier correction.
+    acquisition
+        "auto" takes the fastest way that the devices offer. "stepwise" makes every read ordinary
+        set, trigger and read messages.
+    lookahead
+        Measure this many modes against the same correction, so that their frames are known early.
+    max_signal
+        Lower the laser whenever the PMT reads more than this above its dark level.
+    max_dose
+        End early at this dose, counted in reads at the starting power.
+    max_time
+        End early after this many seconds of measuring.
+    min_gain
+        End early when an iteration raises the signal by less than this fraction.
+    pmt_field, photodiode_field
+        The field to use, of a detector that has several.
+    md
+        Metadata for the run.
+    """
+    return (yield from _correction_run("cdash", **locals()))
+
+
+def dash(
+    pmt: Readable,
+    slm: Movable,
+    *,
+    photodiode: Readable | None = None,
+    laser: Movable | None = None,
+    num_modes: int = 256,
+    num_iterations: int = 3,
+    num_steps: int = 3,
+    test_fraction: float = 0.2,
+    nonlinearity: float = 2,
+    initial_weight: float = INITIAL_WEIGHT,
+    strategy: str = "plain",
+    start: Any = None,
+    base: Any = None,
+    acquisition: str = "auto",
+    lookahead: int = 1,
+    max_signal: float | None = None,
+    max_dose: float | None = None,
+    max_time: float | None = None,
+    min_gain: float | None = None,
+    pmt_field: str | None = None,
+    photodiode_field: str | None = None,
+    md: dict[str, Any] | None = None,
+) -> MsgGenerator[Correction]:
+    """Find a phase-only correction with DASH. The arguments are those of `cdash`."""
+    return (yield from _correction_run("dash", **locals()))
+
+
+def correct_wavefront(
+    pmt: Readable, slm: Movable, *, method: str = "cdash", stream_prefix: str = "", **options: Any
+) -> MsgGenerator[Correction]:
+    """The stub behind `cdash` and `dash`, for a run that the caller has opened.
+
+    `options` are those plans' keywords but `md`. Each correction in one run needs its own
+    `stream_prefix`, which `replay` and `load_correction` take too.
+    """
+    _, loop = yield from _prepare(method, pmt, slm, stream_prefix, **options)
+    yield from loop.check_slm()
+    return (yield from loop.correct())
+
+
+def resume_correction(
+    pmt: Readable,
+    slm: Movable,
+    run: Any,
+    *,
+    photodiode: Readable | None = None,
+    laser: Movable | None = None,
+    acquisition: str = "auto",
+    md: dict[str, Any] | None = None,
+) -> MsgGenerator[Correction]:
+    """Finish a correction that crashed, failed or was aborted, as a new run.
+
+    The new run has the settings and the metadata of the old one, names it in `resumes`, and
+    replays on its own.
+
+    Parameters
+    ----------
+    pmt, slm, photodiode, laser
+        The devices of the old run, with the same gain and geometry.
+    run
+        The old run, from a store.
+    acquisition
+        As for `cdash`.
+    md
+        More metadata for the run.
+    """
+    record, setup, history = recover(run)
+    if record.start.get("plan_name") == "track_correction":
+        raise ValueError(
+            f"run {record.uid[:8]} was tracking, which has no end to reach. Pass "
+            "start=load_correction(run) to track_correction"
+        )
+    plan_args = record.start.get("plan_args", {})
+    fields = plan_args.get("pmt_field"), plan_args.get("photodiode_field")
+    rig = yield from connect_rig(pmt, slm, photodiode, laser, *fields, acquisition)
+    _require_geometry(rig.slm.name, geometry_of(rig.slm_configuration), setup.geometry, "")
+    if history and (rig.monitor and rig.monitor.field) != (setup.monitor and setup.monitor.field):
+        old, new = (m.field if m else "nothing" for m in (setup.monitor, rig.monitor))
+        raise ValueError(
+            f"the old run was normalised by {old}, and this one would be by {new}: "
+            "pass the same photodiode and laser, with the laser set"
+        )
+    loop = CorrectionLoop(rig, setup.settings, setup.caps, setup.start, history, base=setup.base)
+    md = {**record.user_metadata, **(md or {}), "resumes": record.uid}
+    return (
+        yield from record_correction(rig, loop, loop.correct(), "resume_correction", fields, md)
+    )
+
+
+def apply_correction(
+    slm: Movable, correction: Any, *, resample: bool = False
+) -> MsgGenerator[None]:
+    """Show a correction. On an SLM configured as in its run, the frame is identical.
+
+    Parameters
+    ----------
+    slm
+        Shows wavefronts.
+    correction
+        From a plan, load_correction or replay, or its to_dict().
+    resample
+        Allow another panel shape, pattern size or centre. The correction is then stretched over
+        the new pattern, which is right if that covers the same pupil.
+    """
+    wavefront = as_wavefront("correction", correction)
+    yield from check_correction(slm, wavefront, resample)
+    yield from rewindable_wrapper(move(slm, wavefront), False)
+
+
+def check_correction(slm: Any, wavefront: Wavefront, resample: bool = False) -> MsgGenerator[None]:
+    """Refuse what `slm` cannot show, or would show in another place than its run did."""
+    if isinstance(wavefront, Correction) and not resample:
+        geometry = geometry_of((yield from configuration(slm)))
+        advice = ". Pass resample=True if its pattern covers the same pupil"
+        _require_geometry(slm.name, geometry, wavefront.geometry, advice)
+    yield from check(slm, wavefront)
+
+
+def _correction_run(
+    method: str, pmt: Any, slm: Any, md: Mapping[str, Any] | None, **options: Any
+) -> MsgGenerator[Correction]:
+    rig, loop = yield from _prepare(method, pmt, slm, "", **options)
+    fields = options["pmt_field"], options["photodiode_field"]
+    return (yield from record_correction(rig, loop, loop.correct(), method, fields, md))
+
+
+def _prepare(
+    method: str,
+    pmt: Any,
+    slm: Any,
+    prefix: str,
+    *,
+    photodiode: Any = None,
+    laser: Any = None,
+    pmt_field: str | None = None,
+    photodiode_field: str | None = None,
+    start: Any = None,
+    base: Any = None,
+    acquisition: str = "auto",
+    **options: Any,
+) -> MsgGenerator[tuple[Rig, CorrectionLoop]]:
+    """Check the arguments, and move nothing."""
+    caps = Caps(**{name: options.pop(name, None) for name in asdict(Caps())})
+    settings = Settings(method=method, **options)
+    start = None if start is None else as_wavefront("start", start)
+    rig = yield from connect_rig(
+        pmt, slm, photodiode, laser, pmt_field, photodiode_field, acquisition
+    )
+    return rig, CorrectionLoop(rig, settings, caps, start, prefix=prefix, base=as_base(base))
+
+
+def record_correction(
+    rig: Rig,
+    loop: CorrectionLoop,
+    plan: MsgGenerator[Correction],
+    plan_name: str,
+    fields: tuple[str | None, str | None],
+    md: Mapping[str, Any] | None,
+    schedule: Mapping[str, Any] | None = None,
+) -> MsgGenerator[Correction]:
+    """Run `plan`, which drives `loop`. One with a `schedule` has no known number of points."""
+    yield from loop.check_slm()
+    setup = loop.setup
+    plan_args = {
+        **asdict(setup.settings),
+        **asdict(setup.caps),
+        **(schedule or {}),
+        "start": setup.start and repr(setup.start),
+        "base": list(map(repr, setup.base)),
+        "pmt_field": fields[0],
+        "photodiode_field": fields[1],
+    }
+    defaults = {
+        "num_points": loop.num_measurements,
+        "hints": {"dimensions": [[["measurement"], "primary"]]},
+    }
+    return (
+        yield from record_run(
+            rig,
+            plan,
+            plan_name,
+            plan_args,
+            md,
+            defaults=None if schedule else defaults,
+            reason=lambda correction: correction.outcome.message if correction.outcome else "",
+        )
+    )
+
+
+def _require_geometry(
+    name: str, actual: Mapping[str, Any], wanted: Mapping[str, Any], advice: str
+) -> None:
+    differences = [
+        f"{key} {actual[key]} instead of {wanted[key]}"
+        for key in actual
+        if key in wanted and actual[key] != wanted[key]
+    ]
+    if differences:
+        raise ValueError(
+            f"the correction was made on another geometry: {name} has "
+            f"{' and '.join(differences)}{advice}"
+        )

@@ -1,0 +1,171 @@
+"""Corrections from stored runs: as they were stored, or again from the raw readings."""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..acquisition.readings import Normaliser
+from ..algorithm import Wavefront
+from ..checks import whole_number
+from ..storage.errors import ReplayError
+from ..storage.journal import Document
+from ..storage.record import RunRecord
+from .result import Correction, Outcome
+from .setup import History, Setup
+
+# Of the largest weight. Another processor may round differently, but not by this much.
+_TOLERANCE = 1e-9
+
+
+def replay(run: Any, measurement: int | None = None, *, stream_prefix: str = "") -> Correction:
+    """Recompute a run's correction from its raw readings.
+
+    Parameters
+    ----------
+    run
+        A run from a catalog or a store, or its documents.
+    measurement
+        Stop after this many of the run's mode measurements; 0 gives where it started.
+    stream_prefix
+        As given to `correct_wavefront`.
+
+    Raises
+    ------
+    ReplayError
+        If the readings do not give the weights that the run stored.
+    """
+    record = RunRecord.of(run)
+    replayer = _Replayer(record, stream_prefix)
+    total = len(replayer.rows)
+    count = total if measurement is None else whole_number("measurement", measurement, 0, total)
+    for _ in zip(range(count), replayer.steps(), strict=False):
+        pass
+    correction = replayer.optimiser.correction
+    stored = _stored_result(record, replayer.setup, stream_prefix)
+    if count < total or stored is None:
+        return Correction.of(correction, replayer.setup.geometry)
+    # Before the first readings, the weights have no unit yet.
+    if total and not _agree(correction.weights, stored.weights, correction.weights):
+        raise ReplayError(f"run {record.uid[:8]}: the readings do not give the final weights")
+    return Correction.of(correction, replayer.setup.geometry, stored.outcome) if total else stored
+
+
+def load_correction(run: Any, *, stream_prefix: str = "") -> Correction:
+    """The correction that a run ended with. For one that crashed, the last that it had."""
+    record = RunRecord.of(run)
+    stored = _stored_result(record, read_setup(record, stream_prefix), stream_prefix)
+    return stored or replay(record, stream_prefix=stream_prefix)
+
+
+def recover(run: Any) -> tuple[RunRecord, Setup, History | None]:
+    """What `resume_correction` needs of an unfinished run."""
+    record = RunRecord.of(run)
+    replayer = _Replayer(record, "")
+    setup = replayer.setup
+    stored = _stored_result(record, setup, "")
+    if stored and stored.outcome and stored.outcome.verdict != "unfinished":
+        raise ValueError(
+            f"run {record.uid[:8]} has finished. To go on from its correction, pass "
+            "start=load_correction(run) to cdash"
+        )
+    if record.stop is None:
+        raise ValueError(f"run {record.uid[:8]} is still going on")
+    if not replayer.rows:
+        return record, setup, setup.history
+    told = [*(setup.history.measurements() if setup.history else ()), *replayer.steps()]
+    history = History(
+        replayer.normaliser.level,
+        replayer.initial_signal,
+        [signals for signals, _ in told],
+        replayer.rows[-1]["dose"],
+        replayer.rows[-1]["elapsed"],
+        [excitation for _, excitation in told],
+    )
+    return record, setup, history
+
+
+def read_setup(record: RunRecord, prefix: str = "") -> Setup:
+    if rows := record.rows(f"{prefix}setup"):
+        return Setup.from_json(rows[0]["setup"])
+    prefixes = [name.removesuffix("setup") for name in record.descriptors if name.endswith("setup")]
+    raise ReplayError(
+        f"run {record.uid[:8]} ({record.start.get('plan_name', 'no plan name')}) holds no "
+        + (f"correction with this stream_prefix; it has {prefixes}" if prefixes else "correction")
+    )
+
+
+class _Replayer:
+    def __init__(self, record: RunRecord, prefix: str) -> None:
+        self._record, self._prefix = record, prefix
+        self.setup = setup = read_setup(record, prefix)
+        self.rows = record.rows(f"{prefix}primary")
+        nonlinearity = setup.settings.nonlinearity
+        self.initial_signal = 1.0
+        if history := setup.history:
+            level, self.initial_signal = history.monitor_level, history.initial_signal
+            self.normaliser = Normaliser(setup.pmt, setup.monitor, level, nonlinearity)
+        elif self.rows:
+            before = self._reference("before")
+            self.normaliser = Normaliser.at_power_of(before, setup.pmt, setup.monitor, nonlinearity)
+            first = self._reference("start") if setup.start else before
+            self.initial_signal = self.normaliser.mean_signal(first)
+            if not math.isfinite(self.initial_signal):
+                raise ReplayError(f"run {record.uid[:8]}: its first readings are not finite")
+        self.optimiser = setup.optimiser(self.initial_signal)
+        for told in history.measurements() if history else ():
+            self.optimiser.tell(*told)
+
+    def steps(self) -> Iterator[tuple[list[float], float]]:
+        """Tell the optimiser one measurement after another, and yield what it was told."""
+        reads: dict[int, list[Document]] = {}
+        for read in self._record.rows(f"{self._prefix}phase_steps"):
+            reads.setdefault(read["measurement"], []).append(read)
+        for row in self.rows:
+            number = self.optimiser.num_done + 1
+            probe, readings = self.optimiser.ask(), reads.get(number, [])
+            if not probe or row["measurement"] != number or len(readings) != len(probe.steps):
+                raise self._error(number, "is incomplete")
+            try:
+                signals = [self.normaliser.signal(reading) for reading in readings]
+                excitation = self.normaliser.mean_excitation(readings)
+                weight = self.optimiser.tell(signals, excitation).weight
+            except (ArithmeticError, LookupError, TypeError, ValueError) as error:
+                raise self._error(number, f"has unusable readings ({error})") from None
+            stored = complex(row["weight_real"], row["weight_imag"])
+            if not _agree(weight, stored, self.optimiser.correction.weights):
+                raise self._error(number, f"replays to {weight:.9g}, but stored {stored:.9g}")
+            yield signals, excitation
+
+    def _reference(self, shown: str) -> list[Document]:
+        rows = self._record.rows(f"{self._prefix}reference")
+        if matching := [row for row in rows if row["shown"] == shown]:
+            return matching
+        raise ReplayError(f"run {self._record.uid[:8]} has lost its reads of stage {shown!r}")
+
+    def _error(self, number: int, problem: str) -> ReplayError:
+        return ReplayError(
+            f"run {self._record.uid[:8]}: the readings do not match the stored weights. "
+            f"Measurement {number} {problem}; those before it replay"
+        )
+
+
+def _agree(replayed: Any, stored: Any, scale: Any) -> bool:
+    return bool(np.all(np.abs(replayed - stored) <= _TOLERANCE * np.abs(scale).max()))
+
+
+def _stored_result(record: RunRecord, setup: Setup, prefix: str) -> Correction | None:
+    if not (rows := record.rows(f"{prefix}correction")):
+        return None
+    row, like = rows[0], setup.optimiser(1).correction
+    try:
+        weights = np.array(row["final_real"]) + 1j * np.array(row["final_imag"])
+        wavefront = Wavefront(like.frequencies, weights, like.phase_only, base=like.base)
+    except (TypeError, ValueError) as error:
+        raise ReplayError(
+            f"run {record.uid[:8]}: no readings give its stored weights ({error})"
+        ) from None
+    outcome = Outcome(**{field.name: row[field.name] for field in dataclasses.fields(Outcome)})
+    return Correction.of(wavefront, setup.geometry, outcome)

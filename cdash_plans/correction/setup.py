@@ -1,0 +1,89 @@
+"""How a correction was set up."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from ..acquisition.readings import DetectorField
+from ..algorithm import Optimiser, Settings, Wavefront
+from ..algorithm.base import Base
+from ..algorithm.wavefront import as_base, base_to_list
+from ..checks import real_number
+
+
+@dataclass(frozen=True)
+class Caps:
+    """What lowers the power or ends a run early. `cdash` explains each."""
+
+    max_signal: float | None = None
+    max_dose: float | None = None
+    max_time: float | None = None
+    min_gain: float | None = None
+
+    def __post_init__(self) -> None:
+        for name, value in asdict(self).items():
+            if value is not None:
+                object.__setattr__(self, name, real_number(name, value, above=0))
+
+
+@dataclass(frozen=True)
+class History:
+    """What a resumed run takes over: enough to bring the optimiser to the same state.
+
+    There are `signals` and one of `excitations` for each measurement. Format 1 has no excitations.
+    """
+
+    monitor_level: float
+    initial_signal: float
+    signals: list[list[float]]
+    dose: float
+    elapsed: float
+    excitations: list[float] = field(default_factory=list)
+
+    def measurements(self) -> list[tuple[list[float], float]]:
+        """The arguments of each `Optimiser.tell`."""
+        return list(zip(self.signals, self.excitations or [1.0] * len(self.signals), strict=True))
+
+
+@dataclass(frozen=True)
+class Setup:
+    """All that replay needs beside the readings. A run stores it as JSON in its `setup` stream."""
+
+    settings: Settings
+    caps: Caps
+    pmt: DetectorField
+    monitor: DetectorField | None
+    geometry: Mapping[str, Any]
+    start: Wavefront | None = None
+    history: History | None = None
+    base: Base = ()
+
+    def optimiser(self, initial_signal: float) -> Optimiser:
+        return Optimiser(self.settings, initial_signal, self.start, self.base)
+
+    def to_json(self) -> str:
+        parts = {name: getattr(self, name) for name in _PARTS}
+        plain = {name: part and asdict(part) for name, part in parts.items()}
+        start = self.start and self.start.to_dict()
+        more = {"geometry": dict(self.geometry), "start": start, "base": base_to_list(self.base)}
+        return json.dumps(plain | more)
+
+    @staticmethod
+    def from_json(text: str) -> "Setup":
+        plain = json.loads(text)
+        plain["settings"].setdefault("revision", 1)  # Format 1 had no other.
+        parts = {name: plain[name] and kind(**plain[name]) for name, kind in _PARTS.items()}
+        start = plain["start"] and Wavefront.from_dict(plain["start"])
+        return Setup(
+            **parts, geometry=plain["geometry"], start=start, base=as_base(plain.get("base"))
+        )
+
+
+_PARTS: dict[str, Any] = {
+    "settings": Settings,
+    "caps": Caps,
+    "pmt": DetectorField,
+    "monitor": DetectorField,
+    "history": History,
+}

@@ -1,0 +1,33 @@
+"""When a correction ends before its last mode."""
+
+from .setup import Caps
+
+
+class EarlyStop:
+    """Watches a run for the dose, time and gain that its `Caps` allow."""
+
+    def __init__(self, caps: Caps) -> None:
+        self._caps = caps
+        self._signals: dict[int, list[float]] = {}
+
+    def note(self, iteration: int, signals: list[float]) -> None:
+        self._signals.setdefault(iteration, []).append(sum(signals) / len(signals))
+
+    def reason(self, next_iteration: int, dose_after_next: float, elapsed: float) -> str | None:
+        """Why the next measurement should not be made, if it should not."""
+        caps = self._caps
+        if caps.max_dose is not None and dose_after_next > caps.max_dose:
+            return f"the dose reached max_dose ({caps.max_dose:g})"
+        if caps.max_time is not None and elapsed >= caps.max_time:
+            return f"the time reached max_time ({caps.max_time:g} s)"
+        starts_iteration = next_iteration not in self._signals
+        if caps.min_gain is not None and starts_iteration and len(self._signals) >= 2:
+            earlier, later = map(_closing_level, list(self._signals.values())[-2:])
+            if later < (1 + caps.min_gain) * earlier:
+                return f"an iteration gained less than min_gain ({caps.min_gain:g})"
+        return None
+
+
+def _closing_level(signals: list[float]) -> float:
+    last_quarter = signals[len(signals) * 3 // 4 :]
+    return sum(last_quarter) / len(last_quarter)

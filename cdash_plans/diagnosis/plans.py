@@ -1,0 +1,217 @@
+"""The plan that checks a rig before a correction.
+
+The queue server reads its signature: no string annotations, and defaults that are literals.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from bluesky.protocols import Movable, Readable
+from bluesky.utils import MsgGenerator
+
+from ..acquisition.messages import wait
+from ..acquisition.rig import Rig, connect_rig
+from ..acquisition.runs import record_run
+from ..acquisition.streams import Stream
+from ..algorithm import PhaseStep, Settings, Wavefront, mode_frequencies, step_phases
+from ..calibration import CalibrationError
+from ..calibration.power_limiter import PupilPowerLimiter
+from . import findings
+from .checkup import OK, UNKNOWN, Checkup, Finding
+from .evidence import Evidence
+
+_READS = 12
+_POWERS = (1, 0.7, 0.5, 0.35, 0.25)
+_NUM_TEST_MODES = 8
+_NUM_TILTS = 10
+_PATIENCE = 0.05
+_FINDING = {"topic": str, "verdict": str, "message": str, "value": float, "settings": str}
+
+
+def check_microscope(
+    pmt: Readable,
+    slm: Movable,
+    *,
+    photodiode: Readable | None = None,
+    laser: Movable | None = None,
+    num_modes: int = 256,
+    test_fraction: float = 0.2,
+    nonlinearity: float = 2,
+    pmt_field: str | None = None,
+    photodiode_field: str | None = None,
+    md: dict[str, Any] | None = None,
+) -> MsgGenerator[Checkup]:
+    """Find out in a few seconds whether a correction can work. Print the result to read it.
+
+    The laser never goes above its present power, and the SLM is left uncorrected.
+
+    Parameters
+    ----------
+    pmt, slm, photodiode, laser
+        As for `cdash`. What needs a missing photodiode or laser is reported as unknown.
+    num_modes, test_fraction, nonlinearity
+        The settings that you mean to correct with.
+    pmt_field, photodiode_field
+        The field to use, of a detector that has several.
+    md
+        Metadata for the run.
+    """
+    settings = Settings(num_modes=num_modes, test_fraction=test_fraction, nonlinearity=nonlinearity)
+    rig = yield from connect_rig(pmt, slm, photodiode, laser, pmt_field, photodiode_field)
+    plan_args = {
+        **{key: getattr(settings, key) for key in ("num_modes", "test_fraction", "nonlinearity")},
+        "pmt_field": rig.pmt.main.field,
+        "photodiode_field": rig.photodiode and rig.photodiode.main.field,
+    }
+    examination = rig.lit(_Examiner(rig, settings).examine())
+    return (
+        yield from record_run(
+            rig, examination, "check_microscope", plan_args, md, reason=lambda found: found.summary
+        )
+    )
+
+
+class _Examiner:
+    def __init__(self, rig: Rig, settings: Settings) -> None:
+        self._rig, self._settings = rig, settings
+        self._laser = rig.laser if rig.laser and rig.laser.adjustable else None
+        self._rows: list[dict[str, Any]] = []
+        self._num_steady = 0
+        self._share_for_steps = 1.0
+        columns = rig.columns(stage=str, group=int)
+        hinted = [rig.pmt.main.field]
+        self._stream = Stream("primary", columns, hinted=hinted, configured=rig.devices)
+
+    def examine(self) -> MsgGenerator[Checkup]:
+        if self._laser and self._laser.has_shutter:
+            yield from self._laser.in_the_dark(self._read("dark", 0, None, 2 * _READS))
+        for _ in range(2):
+            yield from self._read_steady()
+        grating = (yield from self._try_grating()) if self._has_light else []
+        # Steady reads between the tests show drift and bleaching over the whole check.
+        for test in (self._lower_power, self._step_modes, self._watch_settling):
+            if self._has_light:
+                yield from test()
+                for _ in range(2):
+                    yield from self._read_steady()
+        found = [findings.light(self._evidence)]
+        if self._has_light:
+            modes = self._settings.num_modes, self._allowed_modes
+            found += [*findings.findings(self._evidence, self._laser is not None, *modes), *grating]
+        stream = Stream("findings", _FINDING)
+        for finding in found:
+            yield from stream.emit(finding.to_row())
+        return Checkup.of(found)
+
+    @property
+    def _has_light(self) -> bool:
+        return findings.light(self._evidence).verdict == OK
+
+    @property
+    def _evidence(self) -> Evidence:
+        rig = self._rig
+        return Evidence(self._rows, rig.pmt.main, rig.monitor, self._settings.nonlinearity)
+
+    def _read(self, stage: str, group: int, target: object, count: int = 1) -> MsgGenerator[None]:
+        yield from self._note(stage, group, (yield from self._rig.read_repeatedly(target, count)))
+
+    def _note(self, stage: str, group: int, readings: Sequence[Any]) -> MsgGenerator[None]:
+        for reading in readings:
+            self._rows.append(reading | {"stage": stage, "group": group})
+            yield from self._stream.emit(self._rows[-1])
+
+    def _read_steady(self) -> MsgGenerator[None]:
+        yield from self._rig.flush(Wavefront.uniform())
+        yield from wait(_PATIENCE)
+        yield from self._scale_power(1)
+        yield from self._read("steady", self._num_steady, None, _READS)
+        self._num_steady += 1
+
+    def _scale_power(self, share: float) -> MsgGenerator[None]:
+        if self._laser:
+            yield from self._laser.set(share * self._laser.home)
+
+    def _lower_power(self) -> MsgGenerator[None]:
+        if self._laser:
+            down = list(enumerate(_POWERS))
+            # Down and up again, so that a changing sample does not pass for a bent response.
+            for index, share in 2 * [*down, *down[::-1]]:
+                yield from self._scale_power(share)
+                yield from self._read("power", index, None, _READS // 4)
+
+    def _steps(self, mode: int, test_fraction: float) -> list[PhaseStep]:
+        row, column = mode_frequencies(1 + _NUM_TEST_MODES)[mode].tolist()
+        phases = step_phases(findings.NUM_STEPS).tolist()
+        return [PhaseStep(Wavefront.uniform(), (row, column), test_fraction, at) for at in phases]
+
+    def _step_modes(self) -> MsgGenerator[None]:
+        yield from self._scale_power(self._share_for_steps)
+        for mode in range(1, 1 + _NUM_TEST_MODES):
+            for step in 3 * self._steps(mode, self._settings.test_fraction):
+                yield from self._read("modes", mode, step)
+
+    def _watch_settling(self) -> MsgGenerator[None]:
+        """Read a step of each test mode at once, later, and after writing it again."""
+        modes = range(1, 1 + _NUM_TEST_MODES)
+        steps = [self._steps(mode, 0.5)[mode % findings.NUM_STEPS] for mode in modes]
+        yield from self._scale_power(self._share_for_steps)
+        yield from self._rig.flush(steps[-1])
+        for index, step in 3 * list(enumerate(steps)):
+            yield from self._read("at once", index, step)
+            yield from wait(_PATIENCE)
+            yield from self._read("later", index, None)
+            yield from self._rig.flush(step)
+            yield from self._read("rewritten", index, None)
+
+    @property
+    def _allowed_modes(self) -> int | None:
+        """How many of the modes pass the iris, if the SLM's configuration tells."""
+        configuration = self._rig.slm_configuration
+        if not {"pattern_size", "grating_period"} <= set(configuration):
+            return None
+        radius = configuration["pattern_size"] / configuration["grating_period"] / 2
+        return int(np.sum(np.hypot(*mode_frequencies(self._settings.num_modes).T) <= radius))
+
+    def _try_grating(self) -> MsgGenerator[list[Finding]]:
+        """Send all light into single modes, in a dimmed beam: a tilt may let other orders in."""
+        frequencies, allowed = mode_frequencies(self._settings.num_modes), self._allowed_modes or 2
+
+        def tilt(_: object) -> MsgGenerator[None]:
+            if limiter.gratings.power_fraction * limiter.peak < 8 * limiter.noise:
+                raise CalibrationError("the photodiode is too noisy for a dimmed beam")
+            yield from limiter.show(_plane_wave(0, 1))
+            for count in np.unique(
+                np.linspace(2, allowed, _NUM_TILTS).round().astype(int)
+            ).tolist():
+                y, x = frequencies[count - 1].tolist()
+                for turned in ((y, x), (-x, y), (-y, -x), (x, -y)):
+                    reading = yield from limiter.read(_plane_wave(*turned), 2)
+                    yield from self._note("iris", count, [reading])
+            # On a miscalibrated panel, phase steps can pass far more than the uniform grating.
+            yield from limiter.show(Wavefront.uniform())
+            levels = [uniform := max(limiter.uniform_transmission * limiter.peak, limiter.noise)]
+            for step in (*self._steps(1, self._settings.test_fraction), *self._steps(2, 0.5)):
+                levels.append((yield from limiter.level(step, 2)))
+            self._share_for_steps = uniform / max(levels)
+
+        grating = Finding(
+            "grating", UNKNOWN, "This test needs a photodiode, a laser and a grating."
+        )
+        if self._laser and self._rig.photodiode and self._allowed_modes:
+            limiter = PupilPowerLimiter(self._rig, None, _PATIENCE)
+            try:
+                yield from limiter.dimmed(tilt)
+            except CalibrationError as refusal:
+                if self._laser.home != limiter.full_power:
+                    yield from limiter.restore()
+                grating = Finding("grating", UNKNOWN, f"The grating was not tested: {refusal}.")
+            else:
+                grating = findings.grating(
+                    limiter.uniform_transmission, limiter.gratings.power_fraction
+                )
+        return [grating]
+
+
+def _plane_wave(row_cycles: int, column_cycles: int) -> Wavefront:
+    return Wavefront(np.array([[row_cycles, column_cycles]]), np.ones(1, dtype=complex))

@@ -1,0 +1,224 @@
+"""The plans that take images.
+
+The queue server reads these signatures: no string annotations, and defaults that are literals.
+"""
+
+import math
+from dataclasses import asdict, replace
+from typing import Any
+
+from bluesky.protocols import Movable, Readable
+from bluesky.utils import MsgGenerator
+
+from ..acquisition.rig import connect_rig
+from ..acquisition.runs import record_run
+from ..acquisition.streams import Stream
+from ..algorithm import Settings, Wavefront
+from ..algorithm.wavefront import as_base
+from ..checks import MAX_ITERATIONS, whole_number
+from ..correction.loop import CorrectionLoop
+from ..correction.plans import check_correction
+from ..correction.result import Correction, as_wavefront
+from ..correction.setup import Caps
+from .image import ScanImage
+from .raster import guide_pixel
+from .scanner import Scanner, connect_scanner
+
+_PATCH = {
+    **dict.fromkeys(("stream_prefix", "started_from", "verdict"), str),
+    **dict.fromkeys(("y", "x", "enhancement"), float),
+}
+
+
+def scan_image(
+    pmt: Readable,
+    slm: Movable,
+    scan_y: Movable,
+    scan_x: Movable,
+    *,
+    size: float | list[float],
+    pixel_size: float,
+    center: list[float] | None = None,
+    correction: Any = None,
+    compare: bool = True,
+    photodiode: Readable | None = None,
+    laser: Movable | None = None,
+    nonlinearity: float = 2,
+    scale: float | None = None,
+    pmt_field: str | None = None,
+    photodiode_field: str | None = None,
+    md: dict[str, Any] | None = None,
+) -> MsgGenerator[ScanImage]:
+    """Take a scan image without and with a correction, and leave that correction on the SLM.
+
+    Parameters
+    ----------
+    pmt, slm
+        As for `cdash`.
+    scan_y, scan_x
+        The slow and the fast positioner, with one unit. They return to where they were.
+    size
+        The image's side, or its (y, x) sides, in that unit.
+    pixel_size
+        The step between pixels, in that unit.
+    center
+        The image's (y, x) centre. By default, where the positioners are.
+    correction
+        From a plan or load_correction, or its to_dict(). Without one, the image is uncorrected.
+    compare
+        Take the uncorrected image first.
+    photodiode, laser, nonlinearity
+        As for `cdash`. Both images are scaled to the same pupil power.
+    scale
+        Micrometres in the sample for one unit of the positioners, if their unit is no length.
+    pmt_field, photodiode_field
+        The field to use, of a detector that has several.
+    md
+        Metadata for the run.
+    """
+    rig = yield from connect_rig(pmt, slm, photodiode, laser, pmt_field, photodiode_field)
+    motors = [scan_y, scan_x]
+    scanner = yield from connect_scanner(rig, motors, center, size, pixel_size, scale, nonlinearity)
+    shown = None if correction is None else as_wavefront("correction", correction)
+    if shown:
+        yield from check_correction(slm, shown)
+        rig.resting = shown
+
+    def images() -> MsgGenerator[None]:
+        if compare or not shown:
+            yield from scanner.scan(None)
+        if shown:
+            yield from scanner.scan(shown)
+        yield from scanner.go_to(*scanner.origin)
+
+    plan_args = {"correction": shown and shown.to_dict(), "compare": bool(compare)}
+    return (yield from _record(scanner, rig.lit(images()), "scan_image", plan_args, md))
+
+
+def correct_patches(
+    pmt: Readable,
+    slm: Movable,
+    scan_y: Movable,
+    scan_x: Movable,
+    *,
+    size: float | list[float],
+    pixel_size: float,
+    patches: int | list[int] = 3,
+    center: list[float] | None = None,
+    photodiode: Readable | None = None,
+    laser: Movable | None = None,
+    num_modes: int = 256,
+    num_iterations: int = 3,
+    neighbour_iterations: int = 1,
+    num_steps: int = 3,
+    test_fraction: float = 0.2,
+    nonlinearity: float = 2,
+    base: Any = None,
+    acquisition: str = "auto",
+    max_signal: float | None = None,
+    scale: float | None = None,
+    pmt_field: str | None = None,
+    photodiode_field: str | None = None,
+    md: dict[str, Any] | None = None,
+) -> MsgGenerator[ScanImage]:
+    """Image a field wider than one correction holds for, with a correction for each patch.
+
+    An uncorrected image comes first. Each patch is then corrected on a bright spot of it, from
+    the middle outwards, and imaged. The first correction that worked stays on the SLM.
+
+    Parameters
+    ----------
+    pmt, slm, scan_y, scan_x, size, pixel_size, center, scale
+        As for `scan_image`.
+    patches
+        How many patches the image has along each side, or along (y, x).
+    num_iterations
+        Passes over the modes for a patch that starts from the uncorrected beam.
+    neighbour_iterations
+        Passes for a patch that starts from the correction of its nearest neighbour.
+    photodiode, laser, num_modes, num_steps, test_fraction, nonlinearity, base, acquisition,
+    max_signal
+        As for `cdash`.
+    pmt_field, photodiode_field
+        The field to use, of a detector that has several.
+    md
+        Metadata for the run.
+    """
+    settings = Settings(
+        num_modes=num_modes,
+        num_iterations=num_iterations,
+        num_steps=num_steps,
+        test_fraction=test_fraction,
+        nonlinearity=nonlinearity,
+    )
+    passes = whole_number("neighbour_iterations", neighbour_iterations, 1, MAX_ITERATIONS)
+    warm_settings, caps = replace(settings, num_iterations=passes), Caps(max_signal=max_signal)
+    rig = yield from connect_rig(
+        pmt, slm, photodiode, laser, pmt_field, photodiode_field, acquisition
+    )
+    motors = [scan_y, scan_x]
+    scanner = yield from connect_scanner(rig, motors, center, size, pixel_size, scale, nonlinearity)
+    windows = scanner.raster.patches(patches)
+    base = as_base(base)
+    yield from CorrectionLoop(rig, settings, caps, base=base).check_slm()
+    rig.resting = scanner.uncorrected = Wavefront.uniform(base)
+    stream = Stream("patches", _PATCH, hinted=["enhancement"])
+    # By stream prefix: where each correction that worked was made.
+    found: dict[str, tuple[tuple[float, float], Correction]] = {}
+
+    def correct(prefix: str, place: tuple[float, float]) -> MsgGenerator[Wavefront]:
+        nearest = min(found, key=lambda other: math.dist(found[other][0], place), default="")
+        start = found[nearest][1] if nearest else None
+        yield from scanner.go_to(*place)
+        loop = CorrectionLoop(
+            rig, warm_settings if start else settings, caps, start, prefix=prefix, base=base
+        )
+        correction = yield from loop.correct()
+        assert correction.outcome is not None
+        values = prefix, nearest, correction.outcome.verdict, *place, correction.enhancement
+        yield from stream.emit(dict(zip(_PATCH, values, strict=True)))
+        if correction.outcome.verdict != "corrected":
+            # A patch without a guide has taught the optimiser only noise.
+            return start or scanner.uncorrected
+        found[prefix] = place, correction
+        return correction
+
+    def images() -> MsgGenerator[None]:
+        yield from rig.lit(scanner.scan(None))
+        survey = scanner.result
+        assert survey.uncorrected is not None
+        for (row, column), window in windows.items():
+            y, x = guide_pixel(survey.uncorrected, window)
+            place = float(survey.y[y]), float(survey.x[x])
+            rig.resting = yield from correct(f"patch_{row}_{column}_", place)
+            yield from rig.lit(scanner.scan(rig.resting, window))
+        rig.resting = next((first for _, first in found.values()), scanner.uncorrected)
+        yield from rig.lit(scanner.go_to(*scanner.origin))
+
+    plan_args = {
+        **asdict(settings),
+        "patches": [last + 1 for last in max(windows)],
+        "neighbour_iterations": passes,
+        "max_signal": caps.max_signal,
+    }
+    return (yield from _record(scanner, images(), "correct_patches", plan_args, md))
+
+
+def _record(
+    scanner: Scanner,
+    images: MsgGenerator[None],
+    plan_name: str,
+    plan_args: dict[str, Any],
+    md: dict[str, Any] | None,
+) -> MsgGenerator[ScanImage]:
+    yield from record_run(
+        scanner.rig,
+        images,
+        plan_name,
+        {**plan_args, **scanner.plan_args},
+        md,
+        defaults={"motors": [motor.name for motor in scanner.motors]},
+        reason=lambda _: scanner.remarks,
+        also_staged=scanner.motors,
+    )
+    return scanner.result

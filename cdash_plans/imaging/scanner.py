@@ -1,0 +1,158 @@
+"""Two positioners as a scanner, and the images that they take."""
+
+import itertools
+import math
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+from bluesky import Msg
+from bluesky.plan_stubs import rd
+from bluesky.plans import list_grid_scan
+from bluesky.preprocessors import stub_wrapper
+from bluesky.protocols import Movable, Readable
+from bluesky.utils import MsgGenerator
+from numpy.typing import NDArray
+
+from ..acquisition.messages import ask, check, move
+from ..acquisition.readings import Normaliser, Reading
+from ..acquisition.rig import Rig
+from ..acquisition.streams import Stream
+from ..algorithm import Wavefront
+from ..checks import real_number
+from .image import ScanImage
+from .raster import Raster, Window, micrometres_in
+
+# Of the first pixel's power. Scaling up from less than this would only show noise.
+_DROPOUT = 0.01
+_PIXEL = {"corrected": int, "row": int, "column": int, "y": float, "x": float, "signal": float}
+
+
+class Scanner:
+    """Made by `connect_scanner`. Its images are scaled to the pupil power of the first pixel."""
+
+    def __init__(
+        self, rig: Rig, motors: list[Any], origin: list[float], raster: Raster, nonlinearity: float
+    ) -> None:
+        self.rig, self.motors, self.origin, self.raster = rig, motors, origin, raster
+        self.images: dict[bool, NDArray[np.float64]] = {}
+        self.uncorrected = Wavefront.uniform()
+        self._nonlinearity = real_number("nonlinearity", nonlinearity, at_least=0.5, at_most=10)
+        self._stream = Stream(
+            "primary", rig.columns(**_PIXEL), hinted=["signal"], configured=[*rig.devices, *motors]
+        )
+        self._normaliser: Normaliser | None = None
+        self._positions: dict[Any, Any] = {}
+        self._interruptions = rig.interruptions.count
+        self._num_saturated = self._num_unlit = 0
+
+    @property
+    def plan_args(self) -> dict[str, Any]:
+        raster = self.raster
+        return {
+            "scan_y": self.motors[0].name,
+            "scan_x": self.motors[1].name,
+            "center": list(raster.center),
+            "size": [side * raster.pixel_size for side in raster.shape],
+            "pixel_size": raster.pixel_size,
+            "scale": raster.scale,
+            "nonlinearity": self._nonlinearity,
+        }
+
+    @property
+    def result(self) -> ScanImage:
+        return ScanImage(self.raster, self.images.get(False), self.images.get(True))
+
+    @property
+    def remarks(self) -> str:
+        counts = {"saturated the PMT": self._num_saturated, "had no light": self._num_unlit}
+        return " ".join(f"{count} pixels {what}." for what, count in counts.items() if count)
+
+    def scan(
+        self, correction: Wavefront | None, window: Window = (slice(None), slice(None))
+    ) -> MsgGenerator[None]:
+        """Image the pixels in `window`, uncorrected or with `correction`."""
+        corrected, raster = correction is not None, self.raster
+        image = self.images.setdefault(corrected, np.full(raster.shape, math.nan))
+        rows, columns = (range(side)[part] for side, part in zip(raster.shape, window, strict=True))
+        ys, xs = raster.positions(0).tolist(), raster.positions(1).tolist()
+        pixels = itertools.product(rows, columns)
+
+        def expose(step: Mapping[Any, Any]) -> MsgGenerator[Reading]:
+            yield from self._move(step)
+            return (yield from self.rig.read())
+
+        def pixel(
+            detectors: Any, step: Mapping[Any, Any], pos_cache: Any, _: Any = None
+        ) -> MsgGenerator[None]:
+            yield Msg("checkpoint")
+            reading = yield from self.rig.interruptions.undisturbed(partial(expose, step))
+            row, column = next(pixels)
+            image[row, column] = signal = self._signal(reading)
+            values = int(corrected), row, column, ys[row], xs[column], signal
+            yield from self._stream.emit(reading | dict(zip(_PIXEL, values, strict=True)))
+
+        yield from move(self.rig.slm, correction or self.uncorrected)
+        scan_y, scan_x = self.motors
+        axes = scan_y, ys[window[0]], scan_x, xs[window[1]]
+        yield from stub_wrapper(list_grid_scan([], *axes, per_step=pixel))
+
+    def go_to(self, y: float, x: float) -> MsgGenerator[None]:
+        step = dict(zip(self.motors, (y, x), strict=True))
+        yield from self.rig.interruptions.undisturbed(partial(self._move, step))
+
+    def _move(self, step: Mapping[Any, Any]) -> MsgGenerator[None]:
+        # A pause stops motors on their way, and lets the user move them.
+        if self._interruptions != self.rig.interruptions.count:
+            self._interruptions = self.rig.interruptions.count
+            self._positions.clear()
+        for motor, position in step.items():
+            if self._positions.get(motor) != position:
+                yield from move(motor, position)
+                self._positions[motor] = position
+
+    def _signal(self, reading: Reading) -> float:
+        pmt, monitor = self.rig.pmt.main, self.rig.monitor
+        self._num_saturated += pmt.saturated(reading)
+        floor = _DROPOUT * self._normaliser.level if self._normaliser else 0
+        if monitor and not monitor.light(reading) > floor:
+            self._num_unlit += 1
+            return math.nan
+        if self._normaliser is None:
+            self._normaliser = Normaliser.at_power_of([reading], pmt, monitor, self._nonlinearity)
+        return self._normaliser.signal(reading)
+
+
+def connect_scanner(
+    rig: Rig,
+    motors: list[Any],
+    center: Any,
+    size: Any,
+    pixel_size: float,
+    scale: float | None,
+    nonlinearity: float,
+) -> MsgGenerator[Scanner]:
+    """Check that the positioners reach every pixel. Nothing moves."""
+    origin, units = [], set()
+    for role, motor in zip(("scan_y", "scan_x"), motors, strict=True):
+        if not (isinstance(motor, Movable) and isinstance(motor, Readable)):
+            raise TypeError(f"{role} must be a Bluesky positioner, not {type(motor).__name__}")
+        position = yield from rd(motor, default_value=None)
+        if position is None:  # A pause cut the read short.
+            position = yield from rd(motor, default_value=None)
+        origin.append(real_number(f"{motor.name}'s position", position))
+        described = (yield from ask(motor.describe)).get(motor.name, {})
+        units.add(str(described.get("units") or getattr(motor, "egu", "")))
+    if motors[0] is motors[1]:
+        raise ValueError(f"scan_y and scan_x are both {motors[0].name}")
+    scales = {micrometres_in(unit) for unit in units}
+    if len(scales - {None}) > 1:
+        raise ValueError(f"scan_y and scan_x must have the same unit, not {sorted(units)}")
+    if scale is None and len(scales) == 1:
+        (scale,) = scales
+    raster = Raster.covering(origin if center is None else center, size, pixel_size, scale)
+    for axis, motor in enumerate(motors):
+        for end in raster.positions(axis)[[0, -1]].tolist():
+            yield from check(motor, end)
+    return Scanner(rig, motors, origin, raster, nonlinearity)
