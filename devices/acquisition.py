@@ -30,24 +30,15 @@ class SoftAcquisition:
     """Shows frames while the detectors are `in_range`, time remains and nobody stops it.
 
     Each stage starts from the thread on which the one before it ended, so the devices must be ours,
-    which allow that. Their own timeouts apply. Detectors that wait for the panel by themselves
-    may be `triggered_early`.
+    which allow that. Their own timeouts apply.
     """
 
     parent = None
 
-    def __init__(
-        self,
-        slm: Any,
-        detectors: Sequence[Any],
-        *,
-        also_read: Sequence[Any] = (),
-        triggered_early: bool = False,
-    ) -> None:
+    def __init__(self, slm: Any, detectors: Sequence[Any], also_read: Sequence[Any] = ()) -> None:
         self.name = slm.name
         self._slm, self._detectors = slm, detectors
         self._read = [*detectors, *also_read]
-        self._triggers_early = triggered_early
         self._knows_range = all(isinstance(detector, KnowsRange) for detector in detectors)
         self._encoder = slm if isinstance(slm, EncodesAhead) else None
         self._lock = threading.Lock()
@@ -107,7 +98,7 @@ class SoftAcquisition:
             except Exception as error:
                 whole.finish(error)
 
-        def trigger(_: object = None) -> None:
+        def trigger(_: object) -> None:
             for detector in self._detectors:
                 try:
                     if not whole.done:
@@ -116,10 +107,7 @@ class SoftAcquisition:
                     whole.finish(failure_of(detector.name, cause))
 
         shown.add_callback(part_done)
-        if self._triggers_early:
-            trigger()
-        else:
-            shown.add_callback(trigger)
+        shown.add_callback(trigger)
 
     def _go_on(self, whole: SeriesStatus, rest: tuple[object, ...], deadline: float) -> None:
         whole.series.append(self._readings())

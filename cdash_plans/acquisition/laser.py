@@ -1,5 +1,6 @@
 """The plans' hold on the laser: within its limits, and dark after a fault."""
 
+import logging
 import math
 from typing import Any, TypeVar
 
@@ -8,6 +9,8 @@ from bluesky.utils import MsgGenerator
 from ..protocols import HasLimits, HasSetpoint, HasShutter
 from .messages import configuration, move, read
 from .readings import main_fields
+
+logger = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
@@ -44,7 +47,10 @@ class LaserControl:
             raise ValueError(
                 f"{self.device.name} is at {self.power:g}, above its limit of {self.high:g}"
             )
-        if not self._limited and self.adjustable:
+        if not self.adjustable:
+            state = "is at zero power" if self.power <= 0 else "has never been set"
+            logger.warning("%s %s, and the plan will leave it so.", self.device.name, state)
+        elif not self._limited:
             self.high = self.power
         if self._shutter is not None:
             self._was_open = bool((yield from _value_of(self._shutter)))

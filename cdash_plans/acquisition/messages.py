@@ -26,17 +26,12 @@ _groups = map("cdash-{}".format, itertools.count())
 class Interruptions:
     """Counts pauses and suspensions, of which the RunEngine tells every object that it has seen."""
 
-    name = "interruptions"
-    parent = None
-
-    def __init__(self) -> None:
-        self.count = 0
+    name, parent, count = "interruptions", None, 0
 
     def pause(self) -> None:
         self.count += 1
 
-    def resume(self) -> None:
-        self.count += 1
+    resume = pause
 
     def watch(self) -> MsgGenerator[None]:
         yield Msg("null", self)

@@ -51,13 +51,10 @@ class CheckedReader:
     ) -> None:
         if max_signal is not None and not (rig.laser and rig.laser.adjustable):
             raise ValueError("max_signal needs a laser that has been set to a power above zero")
-        self._rig = rig
-        self._nonlinearity = nonlinearity
-        self._max_signal = max_signal
+        self._rig, self._nonlinearity, self._max_signal = rig, nonlinearity, max_signal
         columns = rig.columns(problem=str)
         self._rejected = None if prefix is None else Stream(f"{prefix}rejected", columns)
-        self._wanted_level = math.nan
-        self._expected_level = math.nan
+        self._wanted_level = self._expected_level = math.nan
         self._validator = ReadingValidator(rig)
         self._interruptions = rig.interruptions.count
         self.lowered = False

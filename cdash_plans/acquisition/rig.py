@@ -1,11 +1,11 @@
 """The devices of one microscope, and the frame around every plan that lights the sample."""
 
 import logging
-import math
 from collections import deque
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, TypeVar, get_type_hints
 
 import numpy as np
 from bluesky import Msg
@@ -31,6 +31,7 @@ T = TypeVar("T")
 MAX_LAG = 4
 
 
+@dataclass(eq=False)
 class Rig:
     """Made by `connect_rig`.
 
@@ -42,25 +43,22 @@ class Rig:
         The class of a stream that gets a row for every read.
     """
 
-    def __init__(
-        self,
-        pmt: Detector,
-        slm: Any,
-        photodiode: Detector | None,
-        laser: LaserControl | None,
-        slm_configuration: Mapping[str, Any],
-        acquisition: str,
-    ) -> None:
-        self.pmt, self.slm, self.photodiode, self.laser = pmt, slm, photodiode, laser
-        self.slm_configuration = slm_configuration
+    pmt: Detector
+    slm: Any
+    photodiode: Detector | None
+    laser: LaserControl | None
+    slm_configuration: Mapping[str, Any]
+    acquisition: str
+
+    def __post_init__(self) -> None:
         self.interruptions = Interruptions()
         self.resting: Wavefront = Wavefront.uniform()
         self._recovered_from: Exception | None = None
-        detectors = [detector for detector in (pmt, photodiode) if detector]
+        detectors = [detector for detector in (self.pmt, self.photodiode) if detector]
         self.detectors = list(dict.fromkeys(detector.device for detector in detectors))
-        self.devices = [*self.detectors, slm, *([laser.device] if laser else [])]
-        self._stepwise = StepwiseAcquisition(slm, self.detectors)
-        self._acquisition = chosen = ACQUISITIONS[acquisition](slm, self.detectors)
+        self.devices = [*self.detectors, self.slm, *([self.laser.device] if self.laser else [])]
+        self._stepwise = StepwiseAcquisition(self.slm, self.detectors)
+        self._acquisition = chosen = ACQUISITIONS[self.acquisition](self.slm, self.detectors)
         self._fast = chosen if isinstance(chosen, FastAcquisition) else None
         self.read_stream = MonitoredStream if self._fast else Stream
         self._postponed: deque[tuple[Stream, Mapping[str, Any]]] = deque()
@@ -73,8 +71,13 @@ class Rig:
             return self.photodiode.main
         return DetectorField(LASER_POWER) if self.laser and self.laser.adjustable else None
 
-    def columns(self, **others: Any) -> dict[str, Any]:
-        """The columns of a stream of `read`'s results and of `others`."""
+    @property
+    def geometry(self) -> dict[str, Any]:
+        return geometry_of(self.slm_configuration)
+
+    def columns(self, row: type | None = None, /, **others: Any) -> dict[str, Any]:
+        """The columns of a stream of `read`'s results, a `TypedDict`'s, and `others`."""
+        others |= get_type_hints(row) if row else {}
         if clash := {*others, LASER_POWER} & set(self._fields):
             raise ValueError(f"the plan stores a column called {min(clash)!r}: rename that device")
         return {**others, **self._fields, **({LASER_POWER: float} if self.laser else {})}
@@ -192,8 +195,9 @@ def connect_rig(
     pmt_field: str | None = None,
     photodiode_field: str | None = None,
     acquisition: str = "auto",
+    **_: Any,
 ) -> MsgGenerator[Rig]:
-    """Check and describe the devices. Nothing moves."""
+    """Check and describe the devices. Nothing moves. It takes a plan's `locals()`."""
     warn_if_ctrl_c_is_lost()
     if not (isinstance(acquisition, str) and acquisition in ACQUISITIONS):
         raise ValueError(f"acquisition must be one of {tuple(ACQUISITIONS)}, not {acquisition!r}")
@@ -201,27 +205,16 @@ def connect_rig(
         if (role == "slm" or device is not None) and not isinstance(device, Movable):
             raise TypeError(f"{role} must be a Bluesky movable, not {type(device).__name__}")
 
-    def connect() -> MsgGenerator[Rig]:
-        fluorescence = yield from inspect_detector("pmt", pmt, pmt_field)
-        monitor = control = None
-        if photodiode is not None:
-            monitor = yield from inspect_detector("photodiode", photodiode, photodiode_field)
-            if monitor.main.field == fluorescence.main.field:
-                raise ValueError(f"pmt and photodiode both read {monitor.main.field!r}")
-        if laser is not None:
-            control = LaserControl(laser)
-            yield from control.connect()
-            if math.isnan(control.power):
-                logger.warning(
-                    "%s has never been set, so its power is unknown and is left alone.", laser.name
-                )
-            elif not control.adjustable:
-                logger.warning("%s is at zero power, and the plan will not raise it.", laser.name)
-        return Rig(
-            fluorescence, slm, monitor, control, (yield from configuration(slm)), acquisition
-        )
-
-    return (yield from rewindable_wrapper(connect(), False))
+    fluorescence = yield from inspect_detector("pmt", pmt, pmt_field)
+    monitor = control = None
+    if photodiode is not None:
+        monitor = yield from inspect_detector("photodiode", photodiode, photodiode_field)
+        if monitor.main.field == fluorescence.main.field:
+            raise ValueError(f"pmt and photodiode both read {monitor.main.field!r}")
+    if laser is not None:
+        control = LaserControl(laser)
+        yield from rewindable_wrapper(control.connect(), False)
+    return Rig(fluorescence, slm, monitor, control, (yield from configuration(slm)), acquisition)
 
 
 def geometry_of(slm_configuration: Mapping[str, Any]) -> dict[str, Any]:

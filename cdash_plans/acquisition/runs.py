@@ -20,7 +20,6 @@ def record_run(
     plan_name: str,
     plan_args: Mapping[str, Any],
     md: Mapping[str, Any] | None,
-    *,
     reason: Callable[[T], str],
     defaults: Mapping[str, Any] | None = None,
     also_staged: Sequence[Any] = (),
@@ -33,6 +32,8 @@ def record_run(
     _check_metadata({} if md is None else md)
     roles = {"pmt": rig.pmt, "photodiode": rig.photodiode, "laser": rig.laser}
     names = {role: part and part.device.name for role, part in roles.items()}
+    fields = {"pmt_field": rig.pmt, "photodiode_field": rig.photodiode}
+    names |= {name: detector and detector.main.field for name, detector in fields.items()}
     metadata = {
         "plan_name": plan_name,
         "plan_args": {**names, "slm": rig.slm.name, **plan_args},

@@ -1,11 +1,11 @@
 """The event streams of our plans. As in `messages`, a pause may cut any message short."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, get_type_hints
 
 from bluesky import Msg
 from bluesky.protocols import Configurable
-from bluesky.utils import IllegalMessageSequence, MsgGenerator, maybe_await
+from bluesky.utils import IllegalMessageSequence, MsgGenerator
 
 from ..clock import timestamp
 from .readings import Reading
@@ -17,7 +17,7 @@ class Stream:
     Parameters
     ----------
     columns
-        A data key for each column, or just `float`, `int` or `str`.
+        A data key for each column, or just `float`, `int` or `str`. Or a `TypedDict`.
     hinted
         The columns that tables and plots show.
     configured
@@ -29,7 +29,7 @@ class Stream:
     def __init__(
         self,
         name: str,
-        columns: Mapping[str, Any],
+        columns: Mapping[str, Any] | type,
         *,
         hinted: Sequence[str] = (),
         configured: Sequence[Any] = (),
@@ -38,7 +38,8 @@ class Stream:
         self.name = f"cdash_{name}"
         self.hints = {"fields": list(hinted)}
         self.num_rows = 0
-        self._keys = {column: _data_key(kind) for column, kind in columns.items()}
+        kinds = columns if isinstance(columns, Mapping) else get_type_hints(columns)
+        self._keys = {column: _data_key(kind) for column, kind in kinds.items()}
         self._configured = [
             _ConfigurationOf(device) for device in configured if isinstance(device, Configurable)
         ]
@@ -78,11 +79,7 @@ class MonitoredStream(Stream):
     It records no configuration of other devices.
     """
 
-    def __init__(
-        self, name: str, columns: Mapping[str, Any], *, hinted: Sequence[str] = ()
-    ) -> None:
-        super().__init__(name, columns, hinted=hinted)
-        self._listener: Callable[[dict[str, Any]], None] | None = None
+    _listener: Callable[[dict[str, Any]], None] | None = None
 
     def subscribe_reading(self, function: Callable[[dict[str, Any]], None]) -> None:
         self._listener = function
@@ -123,15 +120,6 @@ class _ConfigurationOf:
 
     def __init__(self, device: Any) -> None:
         self.name = device.name
-        self._device = device
-
-    def read(self) -> dict[str, Any]:
-        return {}
-
-    describe = read
-
-    async def read_configuration(self) -> Any:
-        return await maybe_await(self._device.read_configuration())
-
-    async def describe_configuration(self) -> Any:
-        return await maybe_await(self._device.describe_configuration())
+        self.read_configuration = device.read_configuration
+        self.describe_configuration = device.describe_configuration
+        self.read = self.describe = dict

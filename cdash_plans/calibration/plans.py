@@ -6,13 +6,14 @@ The queue server reads these signatures: no string annotations, and defaults tha
 import json
 import logging
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from operator import attrgetter
 from typing import Any
 
 from bluesky.protocols import Movable, Readable
 from bluesky.utils import MsgGenerator
 
-from ..acquisition.rig import Rig, connect_rig
+from ..acquisition.rig import connect_rig
 from ..acquisition.runs import record_run
 from ..acquisition.streams import Stream
 from ..checks import real_number, whole_number
@@ -32,6 +33,7 @@ _STEPS = {
     "pupil": {"slm": ["pattern_size", "pattern_center"]},
     "efficiency": {"slm": ["efficiency_table"]},
 }
+_SWEEPS = {step: vars(sweeps)[step] for step in _STEPS}
 _CHANGE_THE_LIGHT = ("phase", "pupil", "efficiency")
 
 
@@ -100,18 +102,18 @@ def calibrate(
     }
     devices: dict[str, Any] = {"pmt": pmt, "slm": slm, "photodiode": photodiode, "laser": laser}
 
-    def connect() -> MsgGenerator[Rig]:
-        return connect_rig(pmt, slm, photodiode, laser, pmt_field, photodiode_field)
+    def connect() -> MsgGenerator[PupilPowerLimiter]:
+        rig = yield from connect_rig(pmt, slm, photodiode, laser, pmt_field, photodiode_field)
+        return PupilPowerLimiter(rig, max_pupil_power, plan_args["max_settle_time"])
 
-    _check((yield from connect()), devices, chosen, load)
-    patience = plan_args["max_settle_time"]
+    _check((yield from connect()).laser, devices, chosen, load)
     for step in chosen:
-        limiter = PupilPowerLimiter((yield from connect()), max_pupil_power, patience)
+        limiter = yield from connect()
         result = yield from _run_step(limiter, step, found.name, plan_args, md)
         logger.info("%s", result.summary)
         found |= result
         if load and step in _CHANGE_THE_LIGHT:
-            limiter = PupilPowerLimiter((yield from connect()), max_pupil_power, patience)
+            limiter = yield from connect()
             yield from limiter.rig.lit(limiter.reconfiguring(apply_calibration(result, **devices)))
         elif load:
             yield from apply_calibration(result, **devices)
@@ -125,9 +127,8 @@ def calibrate(
     return found
 
 
-def _check(rig: Rig, devices: Mapping[str, Any], steps: list[str], load: bool) -> None:
+def _check(laser: Any, devices: Mapping[str, Any], steps: list[str], load: bool) -> None:
     """Refuse now what would fail in a later step."""
-    laser = PupilPowerLimiter(rig, None, 0).laser
     for step in steps:
         # The timing can only be measured with the SLM's own waiting turned off.
         if load or step == "timing":
@@ -141,38 +142,14 @@ def _check(rig: Rig, devices: Mapping[str, Any], steps: list[str], load: bool) -
 
 
 def _run_step(
-    limiter: PupilPowerLimiter,
-    step: str,
-    name: str,
-    plan_args: Mapping[str, Any],
-    md: dict[str, Any] | None,
+    limiter: PupilPowerLimiter, step: str, name: str, plan_args: Mapping[str, Any], md: Any
 ) -> MsgGenerator[Calibration]:
-    reads = plan_args["num_reads"]
-    measurements: dict[str, Callable[[], MsgGenerator[sweeps.Found]]] = {
-        "dark": lambda: sweeps.dark(limiter.rig, 30 * reads),
-        "timing": lambda: sweeps.timing(limiter, reads),
-        "attenuator": lambda: sweeps.attenuator(limiter, 2 * reads),
-        "phase": lambda: sweeps.phase(limiter, reads),
-        "pupil": lambda: sweeps.pupil(limiter, reads),
-        "efficiency": lambda: sweeps.efficiency(limiter, reads),
-    }
-
-    rig = limiter.rig
-    assert rig.photodiode is not None
-    fields = {"pmt_field": rig.pmt.main.field, "photodiode_field": rig.photodiode.main.field}
-
     def measure() -> MsgGenerator[Calibration]:
-        result = Calibration(name, *(yield from measurements[step]()))
+        result = Calibration(name, *(yield from _SWEEPS[step](limiter, plan_args["num_reads"])))
         row = {"calibration": json.dumps(result.to_dict())}
         yield from Stream("calibration", {"calibration": str}).emit(row)
         return result
 
-    return record_run(
-        rig,
-        measure(),
-        "calibrate",
-        {**plan_args, **fields, "steps": [step], "name": name},
-        md,
-        defaults={"calibration": name},
-        reason=lambda result: result.summary,
-    )
+    plan_args, summary = {**plan_args, "steps": [step], "name": name}, attrgetter("summary")
+    defaults = {"calibration": name}
+    return record_run(limiter.rig, measure(), "calibrate", plan_args, md, summary, defaults)

@@ -203,7 +203,7 @@ def timing(limiter: PupilPowerLimiter, num_repeats: int) -> MsgGenerator[Found]:
 
 def attenuator(limiter: PupilPowerLimiter, num_reads: int) -> MsgGenerator[Found]:
     rig, laser, anchor = limiter.rig, limiter.laser, limiter.full_power
-    stream = primary_stream(rig, light=float)
+    stream, num_reads = primary_stream(rig, light=float), 2 * num_reads
     # Closer together at the bottom, where attenuators bend most.
     spaced = laser.low + (laser.high - laser.low) * np.linspace(0, 1, _NUM_POINTS) ** 1.5
     powers = sorted({*spaced.tolist(), anchor})
@@ -252,10 +252,10 @@ def attenuator(limiter: PupilPowerLimiter, num_reads: int) -> MsgGenerator[Found
     return {"laser": {"attenuator_table": _table(setting=settings, power=true)}}, summary
 
 
-def dark(rig: Rig, num_reads: int) -> MsgGenerator[Found]:
-    assert rig.laser is not None
+def dark(limiter: PupilPowerLimiter, num_reads: int) -> MsgGenerator[Found]:
+    rig, num_reads = limiter.rig, 30 * num_reads
     stream = primary_stream(rig)
-    readings = yield from rig.lit(rig.laser.in_the_dark(rig.read_repeatedly(None, num_reads)))
+    readings = yield from rig.lit(limiter.laser.in_the_dark(rig.read_repeatedly(None, num_reads)))
     for reading in readings:
         yield from stream.emit(reading)
     settings, parts = {}, []
@@ -268,7 +268,7 @@ def dark(rig: Rig, num_reads: int) -> MsgGenerator[Found]:
             error = statistics.stdev(values) / math.sqrt(num_reads)
             parts.append(f"{detector.device.name} reads {np.mean(values):.3g} +/- {error:.1g}")
     summary = f"In the dark, {' and '.join(parts)}."
-    if not rig.laser.has_shutter:
+    if not limiter.laser.has_shutter:
         summary += " Without a shutter, that includes what the attenuator leaks."
     return settings, summary
 

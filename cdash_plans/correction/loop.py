@@ -11,13 +11,13 @@ from bluesky.utils import MsgGenerator
 from ..acquisition.messages import check
 from ..acquisition.reader import CheckedReader
 from ..acquisition.readings import Normaliser, Reading
-from ..acquisition.rig import Rig, describe_fault, geometry_of
+from ..acquisition.rig import Rig, describe_fault
 from ..acquisition.streams import Stream, array_key
-from ..algorithm import Measurement, Probe, Settings, Wavefront
-from ..algorithm.base import Base, base_cycles
+from ..algorithm import Probe, Wavefront
+from ..algorithm.base import base_cycles
 from .columns import PhaseStepRow, PrimaryRow, ReferenceRow, SetupRow
 from .result import Correction, Outcome
-from .setup import Caps, History, Setup
+from .setup import Setup
 from .stopping import EarlyStop
 from .verdict import compare, shows_light
 
@@ -31,36 +31,18 @@ _DARK_READS = 60
 class CorrectionLoop:
     """Checks its arguments when it is made; `correct` then does the work."""
 
-    def __init__(
-        self,
-        rig: Rig,
-        settings: Settings,
-        caps: Caps,
-        start: Wavefront | None = None,
-        history: History | None = None,
-        prefix: str = "",
-        base: Base = (),
-    ) -> None:
-        geometry = geometry_of(rig.slm_configuration)
-        settings = dataclasses.replace(settings, pattern_size=geometry.get("pattern_size"))
-        self.setup = Setup(
-            settings, caps, rig.pmt.main, rig.monitor, geometry, start, history, base
-        )
-        self.uncorrected = Wavefront.uniform(base)
-        self._rig = rig
-        self.reader = CheckedReader(rig, settings.nonlinearity, caps.max_signal, prefix)
-        self._early_stop = EarlyStop(caps)
-        self.dose = history.dose if history else 0.0
-        self.reader.elapsed = history.elapsed if history else 0.0
+    def __init__(self, rig: Rig, setup: Setup, prefix: str = "") -> None:
+        self.rig, self.setup, history = rig, setup, setup.history
+        self.uncorrected = Wavefront.uniform(setup.base)
+        self.reader = CheckedReader(rig, setup.settings.nonlinearity, setup.caps.max_signal, prefix)
+        self._early_stop = EarlyStop(setup.caps)
+        self.dose, self.reader.elapsed = (history.dose, history.elapsed) if history else (0.0, 0.0)
 
-        setup, reference, steps, primary = map(
-            get_type_hints, (SetupRow, ReferenceRow, PhaseStepRow, PrimaryRow)
-        )
-        final = dict.fromkeys(("final_real", "final_imag"), array_key(settings.num_modes))
-        self._setup_stream = Stream(f"{prefix}setup", setup, configured=rig.devices)
-        self._reference = Stream(f"{prefix}reference", rig.columns(**reference))
-        self._phase_steps = rig.read_stream(f"{prefix}phase_steps", rig.columns(**steps))
-        self._primary = rig.read_stream(f"{prefix}primary", primary, hinted=["signal"])
+        final = dict.fromkeys(("final_real", "final_imag"), array_key(setup.settings.num_modes))
+        self._setup_stream = Stream(f"{prefix}setup", SetupRow, configured=rig.devices)
+        self._reference = Stream(f"{prefix}reference", rig.columns(ReferenceRow))
+        self._phase_steps = rig.read_stream(f"{prefix}phase_steps", rig.columns(PhaseStepRow))
+        self._primary = rig.read_stream(f"{prefix}primary", PrimaryRow, hinted=["signal"])
         self._result = Stream(f"{prefix}correction", get_type_hints(Outcome) | final)
 
         # Until the first readings give the weights their unit, this stands for the correction.
@@ -72,17 +54,12 @@ class CorrectionLoop:
             self.optimiser.tell(signals, excitation)
         rig.resting = self.optimiser.correction
 
-    @property
-    def num_measurements(self) -> int:
-        """How many mode measurements are still to come, at most."""
-        return self.optimiser.num_measurements - self.optimiser.num_done
-
     def check_slm(self) -> MsgGenerator[None]:
         """Let the SLM refuse the modes, before anything moves."""
         frequencies, base = self.optimiser.frequencies, self.optimiser.correction.base
         all_modes = Wavefront(frequencies, np.ones(len(frequencies), dtype=complex), base=base)
         size = self.setup.settings.pattern_size
-        period = self._rig.slm_configuration.get("grating_period")
+        period = self.rig.slm_configuration.get("grating_period")
         iris = size / period / 2 if size and period else np.inf
         if base_cycles(self.setup.base) > iris:
             raise ValueError(
@@ -90,7 +67,7 @@ class CorrectionLoop:
                 f"{base_cycles(self.setup.base):.1f} cycles, and the iris ends at {iris:.1f}. "
                 "Check its unit, or use a shorter grating_period"
             )
-        yield from check(self._rig.slm, all_modes)
+        yield from check(self.rig.slm, all_modes)
         if np.hypot(np.hypot(*frequencies[-1]), base_cycles(base)) > iris:
             logger.warning(
                 "The finest of %d modes lie more than half way to the grating's next order, where "
@@ -99,7 +76,7 @@ class CorrectionLoop:
             )
 
     def correct(self) -> MsgGenerator[Correction]:
-        return (yield from self._rig.lit(self._correct(), self.record_fault))
+        return (yield from self.rig.lit(self._correct(), self.record_fault))
 
     def _correct(self) -> MsgGenerator[Correction]:
         before = yield from self.begin()
@@ -123,7 +100,11 @@ class CorrectionLoop:
             yield from reader.hold_power(readings, optimiser.excitation)
 
         if searching:
-            outcome = self._give_up_in_the_dark()
+            outcome = Outcome(
+                "no light",
+                f"No light: {self.rig.pmt.device.name} read nothing above its dark level and "
+                "noise. Check the shutter, the laser power, the focus and the detector's supply.",
+            )
         else:
             outcome = yield from self.judge(before)
         notes = [outcome.message]
@@ -151,12 +132,12 @@ class CorrectionLoop:
         yield from self.reader.hold_power(readings, self.optimiser.excitation)
         if not history:
             if setup.start is not None:
-                readings = yield from self._read_reference("start", self._rig.resting)
+                readings = yield from self._read_reference("start", self.rig.resting)
                 self.dose += sum(map(self.normaliser.excitation, readings))
                 yield from self.reader.hold_power(readings)
             initial_signal = self.normaliser.mean_signal(readings)
             self.optimiser = setup.optimiser(initial_signal)
-            self._rig.resting = self.optimiser.correction
+            self.rig.resting = self.optimiser.correction
         return before
 
     def measure(self, targets: Sequence[object]) -> MsgGenerator[list[Reading]]:
@@ -169,23 +150,7 @@ class CorrectionLoop:
         readings = yield from self.measure(probe.steps)
         signals = [self.normaliser.signal(reading) for reading in readings]
         measurement = self.optimiser.tell(signals, self.normaliser.mean_excitation(readings))
-        yield from self._record(probe, readings, signals, measurement)
-        return readings, signals
-
-    def _read_reference(self, shown: str, wavefront: Wavefront) -> MsgGenerator[list[Reading]]:
-        readings = yield from self.reader.measure([wavefront] * _REFERENCE_READS)
-        for reading in readings:
-            yield from self._reference.emit(reading | ReferenceRow(shown=shown))
-        return readings
-
-    def _record(
-        self,
-        probe: Probe,
-        readings: Sequence[Reading],
-        signals: Sequence[float],
-        measurement: Measurement,
-    ) -> MsgGenerator[None]:
-        """Emit the reads and then the `primary` row, which makes the measurement count."""
+        # The `primary` row comes last, since it makes the measurement count.
         position = {
             "measurement": self.optimiser.num_done,
             "iteration": probe.iteration,
@@ -204,15 +169,22 @@ class CorrectionLoop:
             "dose": self.dose,
             "elapsed": self.reader.elapsed,
         }
-        self._rig.resting = self.optimiser.correction
+        self.rig.resting = self.optimiser.correction
         upcoming = self.optimiser.ask()
-        yield from self._rig.record(
+        yield from self.rig.record(
             [*rows, (self._primary, row)], upcoming.steps if upcoming else ()
         )
+        return readings, signals
+
+    def _read_reference(self, shown: str, wavefront: Wavefront) -> MsgGenerator[list[Reading]]:
+        readings = yield from self.reader.measure([wavefront] * _REFERENCE_READS)
+        for reading in readings:
+            yield from self._reference.emit(reading | ReferenceRow(shown=shown))
+        return readings
 
     def judge(self, before: list[float]) -> MsgGenerator[Outcome]:
         """Measure the finished correction against the uncorrected beam at equal power."""
-        correction, reader = self._rig.resting, self.reader
+        correction, reader = self.rig.resting, self.reader
         for _ in range(3):
             readings = yield from self.measure([correction] * 3)
             if not (yield from reader.hold_power(readings)):
@@ -223,19 +195,12 @@ class CorrectionLoop:
             before = [self.normaliser.signal(reading) for reading in again]
         return compare(before, [self.normaliser.signal(reading) for reading in after])
 
-    def _give_up_in_the_dark(self) -> Outcome:
-        return Outcome(
-            "no light",
-            f"No light: {self._rig.pmt.device.name} read nothing above its dark level and noise. "
-            "Check the shutter, the laser power, the focus and the detector's supply.",
-        )
-
     def finish(self, outcome: Outcome) -> MsgGenerator[Correction]:
-        weights = self._rig.resting.weights
+        weights = self.rig.resting.weights
         final = {"final_real": weights.real.tolist(), "final_imag": weights.imag.tolist()}
-        yield from self._rig.catch_up()
+        yield from self.rig.catch_up()
         yield from self._result.emit({**vars(outcome), **final})
-        return Correction.of(self._rig.resting, self.setup.geometry, outcome)
+        return Correction.of(self.rig.resting, self.setup.geometry, outcome)
 
     def record_fault(self, fault: Exception) -> MsgGenerator[None]:
         if self._setup_stream.num_rows and not self._result.num_rows:

@@ -3,8 +3,9 @@
 The queue server reads these signatures: no string annotations, and defaults that are literals.
 """
 
+import inspect
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import replace
 from typing import Any
 
 from bluesky.preprocessors import rewindable_wrapper
@@ -12,15 +13,14 @@ from bluesky.protocols import Movable, Readable
 from bluesky.utils import MsgGenerator
 
 from ..acquisition.messages import check, configuration, move
-from ..acquisition.rig import Rig, connect_rig, geometry_of
+from ..acquisition.rig import connect_rig, geometry_of
 from ..acquisition.runs import record_run
-from ..algorithm import Settings, Wavefront
+from ..algorithm import Wavefront
 from ..algorithm.settings import INITIAL_WEIGHT
-from ..algorithm.wavefront import as_base
 from .loop import CorrectionLoop
 from .replay import recover
-from .result import Correction, as_wavefront
-from .setup import Caps
+from .result import Correction, as_wavefront, message_of
+from .setup import Setup
 
 
 def cdash(
@@ -99,7 +99,7 @@ def cdash(
     md
         Metadata for the run.
     """
-    return (yield from _correction_run("cdash", **locals()))
+    return (yield from _correction_run("cdash", locals()))
 
 
 def dash(
@@ -128,7 +128,7 @@ def dash(
     md: dict[str, Any] | None = None,
 ) -> MsgGenerator[Correction]:
     """Find a phase-only correction with DASH. The arguments are those of `cdash`."""
-    return (yield from _correction_run("dash", **locals()))
+    return (yield from _correction_run("dash", locals()))
 
 
 def correct_wavefront(
@@ -139,7 +139,10 @@ def correct_wavefront(
     `options` are those plans' keywords but `md`. Each correction in one run needs its own
     `stream_prefix`, which `replay` and `load_correction` take too.
     """
-    _, loop = yield from _prepare(method, pmt, slm, stream_prefix, **options)
+    if unknown := options.keys() - (inspect.signature(cdash).parameters.keys() - {"md"}):
+        raise TypeError(f"correct_wavefront takes no argument {min(unknown)!r}")
+    rig = yield from connect_rig(pmt, slm, **options)
+    loop = CorrectionLoop(rig, Setup.of(rig, {**options, "method": method}), stream_prefix)
     yield from loop.check_slm()
     return (yield from loop.correct())
 
@@ -177,20 +180,22 @@ def resume_correction(
             "start=load_correction(run) to track_correction"
         )
     plan_args = record.start.get("plan_args", {})
-    fields = plan_args.get("pmt_field"), plan_args.get("photodiode_field")
-    rig = yield from connect_rig(pmt, slm, photodiode, laser, *fields, acquisition)
-    _require_geometry(rig.slm.name, geometry_of(rig.slm_configuration), setup.geometry, "")
+    # A device's own value needs no field, so it may have another name now.
+    fields = {role: plan_args.get(f"{role}_field") for role in ("pmt", "photodiode")}
+    named = {f"{role}_field": f for role, f in fields.items() if f != plan_args.get(role)}
+    rig = yield from connect_rig(pmt, slm, photodiode, laser, acquisition=acquisition, **named)
+    _require_geometry(rig.slm.name, rig.geometry, setup.geometry, "")
     if history and (rig.monitor and rig.monitor.field) != (setup.monitor and setup.monitor.field):
         old, new = (m.field if m else "nothing" for m in (setup.monitor, rig.monitor))
         raise ValueError(
             f"the old run was normalised by {old}, and this one would be by {new}: "
             "pass the same photodiode and laser, with the laser set"
         )
-    loop = CorrectionLoop(rig, setup.settings, setup.caps, setup.start, history, base=setup.base)
-    md = {**record.user_metadata, **(md or {}), "resumes": record.uid}
-    return (
-        yield from record_correction(rig, loop, loop.correct(), "resume_correction", fields, md)
+    loop = CorrectionLoop(
+        rig, replace(setup, pmt=rig.pmt.main, monitor=rig.monitor, history=history)
     )
+    md = {**record.user_metadata, **(md or {}), "resumes": record.uid}
+    return (yield from _record(loop, "resume_correction", md))
 
 
 def apply_correction(
@@ -222,75 +227,20 @@ def check_correction(slm: Any, wavefront: Wavefront, resample: bool = False) -> 
     yield from check(slm, wavefront)
 
 
-def _correction_run(
-    method: str, pmt: Any, slm: Any, md: Mapping[str, Any] | None, **options: Any
-) -> MsgGenerator[Correction]:
-    rig, loop = yield from _prepare(method, pmt, slm, "", **options)
-    fields = options["pmt_field"], options["photodiode_field"]
-    return (yield from record_correction(rig, loop, loop.correct(), method, fields, md))
+def _correction_run(method: str, arguments: dict[str, Any]) -> MsgGenerator[Correction]:
+    rig = yield from connect_rig(**arguments)
+    loop = CorrectionLoop(rig, Setup.of(rig, {**arguments, "method": method}))
+    return (yield from _record(loop, method, arguments["md"]))
 
 
-def _prepare(
-    method: str,
-    pmt: Any,
-    slm: Any,
-    prefix: str,
-    *,
-    photodiode: Any = None,
-    laser: Any = None,
-    pmt_field: str | None = None,
-    photodiode_field: str | None = None,
-    start: Any = None,
-    base: Any = None,
-    acquisition: str = "auto",
-    **options: Any,
-) -> MsgGenerator[tuple[Rig, CorrectionLoop]]:
-    """Check the arguments, and move nothing."""
-    caps = Caps(**{name: options.pop(name, None) for name in asdict(Caps())})
-    settings = Settings(method=method, **options)
-    start = None if start is None else as_wavefront("start", start)
-    rig = yield from connect_rig(
-        pmt, slm, photodiode, laser, pmt_field, photodiode_field, acquisition
-    )
-    return rig, CorrectionLoop(rig, settings, caps, start, prefix=prefix, base=as_base(base))
-
-
-def record_correction(
-    rig: Rig,
-    loop: CorrectionLoop,
-    plan: MsgGenerator[Correction],
-    plan_name: str,
-    fields: tuple[str | None, str | None],
-    md: Mapping[str, Any] | None,
-    schedule: Mapping[str, Any] | None = None,
-) -> MsgGenerator[Correction]:
-    """Run `plan`, which drives `loop`. One with a `schedule` has no known number of points."""
+def _record(loop: CorrectionLoop, plan_name: str, md: Any) -> MsgGenerator[Correction]:
     yield from loop.check_slm()
-    setup = loop.setup
-    plan_args = {
-        **asdict(setup.settings),
-        **asdict(setup.caps),
-        **(schedule or {}),
-        "start": setup.start and repr(setup.start),
-        "base": list(map(repr, setup.base)),
-        "pmt_field": fields[0],
-        "photodiode_field": fields[1],
-    }
     defaults = {
-        "num_points": loop.num_measurements,
+        "num_points": loop.optimiser.num_measurements - loop.optimiser.num_done,
         "hints": {"dimensions": [[["measurement"], "primary"]]},
     }
-    return (
-        yield from record_run(
-            rig,
-            plan,
-            plan_name,
-            plan_args,
-            md,
-            defaults=None if schedule else defaults,
-            reason=lambda correction: correction.outcome.message if correction.outcome else "",
-        )
-    )
+    plan, plan_args = loop.correct(), loop.setup.plan_args
+    return (yield from record_run(loop.rig, plan, plan_name, plan_args, md, message_of, defaults))
 
 
 def _require_geometry(

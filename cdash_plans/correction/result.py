@@ -60,6 +60,10 @@ class Correction(Wavefront):
         return {**super().to_dict(), "geometry": dict(self.geometry)}
 
 
+def message_of(correction: Correction) -> str:
+    return correction.outcome.message if correction.outcome else ""
+
+
 def as_wavefront(name: str, value: object) -> Wavefront:
     """Accept a wavefront, or its `to_dict()` as the queue server passes it."""
     if isinstance(value, Wavefront):

@@ -2,14 +2,16 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
 from ..acquisition.readings import DetectorField
+from ..acquisition.rig import Rig
 from ..algorithm import Optimiser, Settings, Wavefront
 from ..algorithm.base import Base
 from ..algorithm.wavefront import as_base, base_to_list
 from ..checks import real_number
+from .result import as_wavefront
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,24 @@ class Setup:
     start: Wavefront | None = None
     history: History | None = None
     base: Base = ()
+
+    @staticmethod
+    def of(rig: Rig, arguments: Mapping[str, Any]) -> "Setup":
+        """From a plan's `arguments`, which are checked. Those of other names are passed over."""
+        arguments = {**arguments, "pattern_size": rig.geometry.get("pattern_size")}
+        settings, caps = (
+            kind(**{f.name: arguments[f.name] for f in fields(kind) if f.name in arguments})
+            for kind in (_PARTS["settings"], _PARTS["caps"])
+        )
+        start = arguments.get("start")
+        start = None if start is None else as_wavefront("start", start)
+        base = as_base(arguments.get("base"))
+        return Setup(settings, caps, rig.pmt.main, rig.monitor, rig.geometry, start, None, base)
+
+    @property
+    def plan_args(self) -> dict[str, Any]:
+        shown = {"start": self.start and repr(self.start), "base": list(map(repr, self.base))}
+        return asdict(self.settings) | asdict(self.caps) | shown
 
     def optimiser(self, initial_signal: float) -> Optimiser:
         return Optimiser(self.settings, initial_signal, self.start, self.base)

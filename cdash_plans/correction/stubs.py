@@ -8,7 +8,7 @@ from bluesky.utils import MsgGenerator
 from ..acquisition.messages import check
 from ..acquisition.reader import CheckedReader
 from ..acquisition.readings import Normaliser
-from ..acquisition.rig import connect_rig
+from ..acquisition.rig import Rig, connect_rig
 from ..algorithm import PhaseFit, PhaseStep, Wavefront, fit_phase_steps, step_phases
 from ..checks import MAX_STEPS, real_number, whole_number
 from .result import as_wavefront
@@ -25,7 +25,8 @@ def measure_signal(
     """Show `wavefront`, and return the PMT's mean reading above its dark level."""
     shown = as_wavefront("wavefront", wavefront)
     targets = [shown] * whole_number("num_reads", num_reads, 1)
-    signals = yield from _signals(pmt, slm, None, pmt_field, targets, shown, 1)
+    rig = yield from connect_rig(pmt, slm, pmt_field=pmt_field)
+    signals = yield from _signals(rig, targets, shown, 1)
     return sum(signals) / len(signals)
 
 
@@ -51,22 +52,16 @@ def measure_mode(
     row, column = (whole_number("frequency", cycles, -(2**15), 2**15) for cycles in frequency)
     phases = step_phases(whole_number("num_steps", num_steps, 3, MAX_STEPS)).tolist()
     steps = [PhaseStep(shown, (row, column), fraction, phase) for phase in phases]
-    signals = yield from _signals(pmt, slm, photodiode, pmt_field, steps, shown, nonlinearity)
+    rig = yield from connect_rig(pmt, slm, photodiode, pmt_field=pmt_field)
+    signals = yield from _signals(rig, steps, shown, nonlinearity)
     return fit_phase_steps(signals, nonlinearity)
 
 
 def _signals(
-    pmt: Any,
-    slm: Any,
-    photodiode: Any,
-    pmt_field: str | None,
-    targets: list[Any],
-    resting: Wavefront,
-    nonlinearity: float,
+    rig: Rig, targets: list[Any], resting: Wavefront, nonlinearity: float
 ) -> MsgGenerator[list[float]]:
-    rig = yield from connect_rig(pmt, slm, photodiode, None, pmt_field)
     for target in (resting, targets[0]):
-        yield from check(slm, target)
+        yield from check(rig.slm, target)
     rig.resting = resting
     readings = yield from rig.lit(CheckedReader(rig, nonlinearity, prefix=None).measure(targets))
     normaliser = Normaliser.at_power_of(readings, rig.pmt.main, rig.monitor, nonlinearity)

@@ -13,15 +13,13 @@ from bluesky.utils import MsgGenerator
 
 from ..acquisition.messages import wait
 from ..acquisition.rig import Rig, connect_rig
+from ..acquisition.runs import record_run
 from ..acquisition.streams import Stream
-from ..algorithm import Settings
-from ..algorithm.wavefront import as_base
 from ..checks import MAX_ITERATIONS, real_number, whole_number
 from .columns import CheckRow
 from .loop import CorrectionLoop
-from .plans import record_correction
-from .result import Correction, as_wavefront
-from .setup import Caps
+from .result import Correction, as_wavefront, message_of
+from .setup import Setup
 
 _READS_A_CHECK = 10
 
@@ -76,30 +74,21 @@ def track_correction(
     md
         Metadata for the run.
     """
-    start = as_wavefront("start", start)
+    arguments = dict(locals())
     schedule = _Schedule(
         real_number("duration", duration, above=0),
         None if num_checks is None else whole_number("num_checks", num_checks, 1),
         real_number("interval", interval, at_least=0),
         real_number("tolerance", tolerance, at_least=0, below=1),
     )
-    settings = Settings(
-        num_modes=start.weights.size if num_modes is None else num_modes,
-        num_iterations=MAX_ITERATIONS,
-        num_steps=num_steps,
-        test_fraction=test_fraction,
-        nonlinearity=nonlinearity,
-    )
-    caps = Caps(max_signal=max_signal, max_dose=max_dose)
-    fields = pmt_field, photodiode_field
-    rig = yield from connect_rig(pmt, slm, photodiode, laser, *fields, acquisition)
-    loop = CorrectionLoop(rig, settings, caps, start, base=as_base(base))
-    tracking = rig.lit(_Tracker(rig, loop, schedule).track(), loop.record_fault)
-    return (
-        yield from record_correction(
-            rig, loop, tracking, "track_correction", fields, md, asdict(schedule)
-        )
-    )
+    num_modes = as_wavefront("start", start).weights.size if num_modes is None else num_modes
+    rig = yield from connect_rig(**arguments)
+    setup = Setup.of(rig, {**arguments, "num_modes": num_modes, "num_iterations": MAX_ITERATIONS})
+    loop = CorrectionLoop(rig, setup)
+    yield from loop.check_slm()
+    plan = rig.lit(_Tracker(rig, loop, schedule).track(), loop.record_fault)
+    plan_args = setup.plan_args | asdict(schedule)
+    return (yield from record_run(rig, plan, "track_correction", plan_args, md, message_of))
 
 
 @dataclass(frozen=True)
@@ -115,7 +104,7 @@ class _Tracker:
 
     def __init__(self, rig: Rig, loop: CorrectionLoop, schedule: _Schedule) -> None:
         self._rig, self._loop, self._schedule = rig, loop, schedule
-        self._checks = Stream("checks", get_type_hints(CheckRow), hinted=["signal"])
+        self._checks = Stream("checks", CheckRow, hinted=["signal"])
         self._excitation = 1.0
         self._began = self._latest = math.nan
 

@@ -65,17 +65,14 @@ class Evidence:
 
     def dose_before(self, stage: str) -> Floats:
         """The dose at the start of each group, in reads at the starting power."""
+        groups = [(row["stage"], row["group"]) for row in self.rows]
         excitation = {
-            name: self.power(name).mean(axis=1) ** self.nonlinearity
-            for name in {row["stage"] for row in self.rows}
+            (name, group): powers.mean() ** self.nonlinearity
+            for name in {name for name, _ in groups}
+            for group, powers in zip(self.groups(name), self.power(name), strict=True)
         }
-        index = {name: self.groups(name) for name in excitation}
-        dose, starts = 0.0, dict[int, float]()
-        for row in self.rows:
-            if row["stage"] == stage:
-                starts.setdefault(row["group"], dose)
-            dose += excitation[row["stage"]][index[row["stage"]].index(row["group"])]
-        return np.array(list(starts.values()))
+        dose = np.cumsum([0, *map(excitation.get, groups)])
+        return dose[[groups.index((stage, group)) for group in self.groups(stage)]]
 
     def _with_measured_dark(self, main_field: DetectorField) -> DetectorField:
         if not self.has("dark"):

@@ -4,6 +4,7 @@ The queue server reads its signature: no string annotations, and defaults that a
 """
 
 from collections.abc import Sequence
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -59,17 +60,10 @@ def check_microscope(
     """
     settings = Settings(num_modes=num_modes, test_fraction=test_fraction, nonlinearity=nonlinearity)
     rig = yield from connect_rig(pmt, slm, photodiode, laser, pmt_field, photodiode_field)
-    plan_args = {
-        **{key: getattr(settings, key) for key in ("num_modes", "test_fraction", "nonlinearity")},
-        "pmt_field": rig.pmt.main.field,
-        "photodiode_field": rig.photodiode and rig.photodiode.main.field,
-    }
+    plan_args = {key: vars(settings)[key] for key in ("num_modes", "test_fraction", "nonlinearity")}
     examination = rig.lit(_Examiner(rig, settings).examine())
-    return (
-        yield from record_run(
-            rig, examination, "check_microscope", plan_args, md, reason=lambda found: found.summary
-        )
-    )
+    summary = attrgetter("summary")
+    return (yield from record_run(rig, examination, "check_microscope", plan_args, md, summary))
 
 
 class _Examiner:

@@ -4,7 +4,6 @@ The queue server reads these signatures: no string annotations, and defaults tha
 """
 
 import math
-from dataclasses import asdict, replace
 from typing import Any
 
 from bluesky.protocols import Movable, Readable
@@ -13,13 +12,12 @@ from bluesky.utils import MsgGenerator
 from ..acquisition.rig import connect_rig
 from ..acquisition.runs import record_run
 from ..acquisition.streams import Stream
-from ..algorithm import Settings, Wavefront
-from ..algorithm.wavefront import as_base
+from ..algorithm import Wavefront
 from ..checks import MAX_ITERATIONS, whole_number
 from ..correction.loop import CorrectionLoop
 from ..correction.plans import check_correction
 from ..correction.result import Correction, as_wavefront
-from ..correction.setup import Caps
+from ..correction.setup import Setup
 from .image import ScanImage
 from .raster import guide_pixel
 from .scanner import Scanner, connect_scanner
@@ -76,9 +74,9 @@ def scan_image(
     md
         Metadata for the run.
     """
-    rig = yield from connect_rig(pmt, slm, photodiode, laser, pmt_field, photodiode_field)
-    motors = [scan_y, scan_x]
-    scanner = yield from connect_scanner(rig, motors, center, size, pixel_size, scale, nonlinearity)
+    arguments = dict(locals())
+    rig = yield from connect_rig(**arguments)
+    scanner = yield from connect_scanner(rig, **arguments)
     shown = None if correction is None else as_wavefront("correction", correction)
     if shown:
         yield from check_correction(slm, shown)
@@ -144,24 +142,14 @@ def correct_patches(
     md
         Metadata for the run.
     """
-    settings = Settings(
-        num_modes=num_modes,
-        num_iterations=num_iterations,
-        num_steps=num_steps,
-        test_fraction=test_fraction,
-        nonlinearity=nonlinearity,
-    )
+    arguments = dict(locals())
     passes = whole_number("neighbour_iterations", neighbour_iterations, 1, MAX_ITERATIONS)
-    warm_settings, caps = replace(settings, num_iterations=passes), Caps(max_signal=max_signal)
-    rig = yield from connect_rig(
-        pmt, slm, photodiode, laser, pmt_field, photodiode_field, acquisition
-    )
-    motors = [scan_y, scan_x]
-    scanner = yield from connect_scanner(rig, motors, center, size, pixel_size, scale, nonlinearity)
+    rig = yield from connect_rig(**arguments)
+    scanner = yield from connect_scanner(rig, **arguments)
+    setup = Setup.of(rig, arguments)
     windows = scanner.raster.patches(patches)
-    base = as_base(base)
-    yield from CorrectionLoop(rig, settings, caps, base=base).check_slm()
-    rig.resting = scanner.uncorrected = Wavefront.uniform(base)
+    yield from CorrectionLoop(rig, setup).check_slm()
+    rig.resting = scanner.uncorrected = Wavefront.uniform(setup.base)
     stream = Stream("patches", _PATCH, hinted=["enhancement"])
     # By stream prefix: where each correction that worked was made.
     found: dict[str, tuple[tuple[float, float], Correction]] = {}
@@ -170,10 +158,10 @@ def correct_patches(
         nearest = min(found, key=lambda other: math.dist(found[other][0], place), default="")
         start = found[nearest][1] if nearest else None
         yield from scanner.go_to(*place)
-        loop = CorrectionLoop(
-            rig, warm_settings if start else settings, caps, start, prefix=prefix, base=base
-        )
-        correction = yield from loop.correct()
+        warm = {"start": start, "num_iterations": passes} if start else {}
+        correction = yield from CorrectionLoop(
+            rig, Setup.of(rig, arguments | warm), prefix
+        ).correct()
         assert correction.outcome is not None
         values = prefix, nearest, correction.outcome.verdict, *place, correction.enhancement
         yield from stream.emit(dict(zip(_PATCH, values, strict=True)))
@@ -195,12 +183,8 @@ def correct_patches(
         rig.resting = next((first for _, first in found.values()), scanner.uncorrected)
         yield from rig.lit(scanner.go_to(*scanner.origin))
 
-    plan_args = {
-        **asdict(settings),
-        "patches": [last + 1 for last in max(windows)],
-        "neighbour_iterations": passes,
-        "max_signal": caps.max_signal,
-    }
+    counts = [last + 1 for last in max(windows)]
+    plan_args = setup.plan_args | {"patches": counts, "neighbour_iterations": passes}
     return (yield from _record(scanner, images(), "correct_patches", plan_args, md))
 
 

@@ -2,15 +2,12 @@
 
 import itertools
 import math
-from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
 from bluesky import Msg
 from bluesky.plan_stubs import rd
-from bluesky.plans import list_grid_scan
-from bluesky.preprocessors import stub_wrapper
 from bluesky.protocols import Movable, Readable
 from bluesky.utils import MsgGenerator
 from numpy.typing import NDArray
@@ -77,37 +74,29 @@ class Scanner:
         image = self.images.setdefault(corrected, np.full(raster.shape, math.nan))
         rows, columns = (range(side)[part] for side, part in zip(raster.shape, window, strict=True))
         ys, xs = raster.positions(0).tolist(), raster.positions(1).tolist()
-        pixels = itertools.product(rows, columns)
 
-        def expose(step: Mapping[Any, Any]) -> MsgGenerator[Reading]:
-            yield from self._move(step)
+        def read_at(y: float, x: float) -> MsgGenerator[Reading]:
+            yield from self._move(y, x)
             return (yield from self.rig.read())
 
-        def pixel(
-            detectors: Any, step: Mapping[Any, Any], pos_cache: Any, _: Any = None
-        ) -> MsgGenerator[None]:
+        yield from move(self.rig.slm, correction or self.uncorrected)
+        for row, column in itertools.product(rows, columns):
             yield Msg("checkpoint")
-            reading = yield from self.rig.interruptions.undisturbed(partial(expose, step))
-            row, column = next(pixels)
+            attempt = partial(read_at, ys[row], xs[column])
+            reading = yield from self.rig.interruptions.undisturbed(attempt)
             image[row, column] = signal = self._signal(reading)
             values = int(corrected), row, column, ys[row], xs[column], signal
             yield from self._stream.emit(reading | dict(zip(_PIXEL, values, strict=True)))
 
-        yield from move(self.rig.slm, correction or self.uncorrected)
-        scan_y, scan_x = self.motors
-        axes = scan_y, ys[window[0]], scan_x, xs[window[1]]
-        yield from stub_wrapper(list_grid_scan([], *axes, per_step=pixel))
-
     def go_to(self, y: float, x: float) -> MsgGenerator[None]:
-        step = dict(zip(self.motors, (y, x), strict=True))
-        yield from self.rig.interruptions.undisturbed(partial(self._move, step))
+        return self.rig.interruptions.undisturbed(partial(self._move, y, x))
 
-    def _move(self, step: Mapping[Any, Any]) -> MsgGenerator[None]:
+    def _move(self, *place: float) -> MsgGenerator[None]:
         # A pause stops motors on their way, and lets the user move them.
         if self._interruptions != self.rig.interruptions.count:
             self._interruptions = self.rig.interruptions.count
             self._positions.clear()
-        for motor, position in step.items():
+        for motor, position in zip(self.motors, place, strict=True):
             if self._positions.get(motor) != position:
                 yield from move(motor, position)
                 self._positions[motor] = position
@@ -126,15 +115,17 @@ class Scanner:
 
 def connect_scanner(
     rig: Rig,
-    motors: list[Any],
+    scan_y: Any,
+    scan_x: Any,
     center: Any,
     size: Any,
     pixel_size: float,
     scale: float | None,
     nonlinearity: float,
+    **_: Any,
 ) -> MsgGenerator[Scanner]:
     """Check that the positioners reach every pixel. Nothing moves."""
-    origin, units = [], set()
+    motors, origin, units = [scan_y, scan_x], [], set()
     for role, motor in zip(("scan_y", "scan_x"), motors, strict=True):
         if not (isinstance(motor, Movable) and isinstance(motor, Readable)):
             raise TypeError(f"{role} must be a Bluesky positioner, not {type(motor).__name__}")

@@ -181,7 +181,7 @@ class EpicsSLM(_ServedDevice):
 
     def acquisition_for(self, detectors: Sequence[object]) -> SoftAcquisition | None:
         if all(isinstance(each, _EpicsDetector) and each._link is self._link for each in detectors):
-            return _ServedAcquisition(self, detectors, triggered_early=True)
+            return _ServedAcquisition(self, detectors)
         return super().acquisition_for(detectors)
 
     def _send(self, request: Callable[[Showing, _Pack], int]) -> CallStatus:
