@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from cdash_plans.checks import MAX_PANEL_SIDE, MAX_PATTERN_SIZE, real_number, whole_number
+from cdash_plans.geometry import pattern_shape
 
 from .efficiency import EfficiencyTable
 from .flatness import FlatnessMap
@@ -105,6 +106,10 @@ class Encoding:
         return np.uint8 if self.bit_depth <= 8 else np.uint16
 
     @property
+    def pattern_shape(self) -> tuple[int, int]:
+        return pattern_shape(self.pattern_size)
+
+    @property
     def window(self) -> tuple[slice, slice]:
         """Where the pattern lies on the panel."""
         top, left = (centre - self.pattern_size // 2 for centre in self.pattern_center)
@@ -125,6 +130,10 @@ class Encoding:
         if name == "flatness_map":
             return value.to_text()
         return list(value) if isinstance(value, tuple) else value
+
+    @staticmethod
+    def is_recorded_in(record: Mapping[str, Any]) -> bool:
+        return all(field.name in record for field in fields(Encoding))
 
     @staticmethod
     def from_record(record: Mapping[str, Any]) -> "Encoding":
