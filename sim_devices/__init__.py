@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from .defects import AttenuatorDefects, DetectorDefects, PanelDefects, Pupil
+from .physiology import Physiology
 from .specimen import Sample
 
 if TYPE_CHECKING:
@@ -12,6 +13,7 @@ __all__ = [
     "AttenuatorDefects",
     "DetectorDefects",
     "PanelDefects",
+    "Physiology",
     "Pupil",
     "Sample",
     "SimulatedMicroscope",

@@ -66,17 +66,28 @@ class DetectorDefects:
     Attributes
     ----------
     pmt_dark
-        The mean count of a read without light.
+        The mean count of a read without the laser: dark counts and room light, with shot noise.
     pmt_saturation
         The PMT reports `pmt_saturation` tanh(counts / `pmt_saturation`). None is linear.
     photodiode_dark, photodiode_noise
         The photodiode's offset and the rms noise of a sample, in mW.
+    pmt_offset, offset_drift
+        The amplifier's offset in counts, and the rms by which it wanders over some 2000 reads.
+    pmt_polarity
+        -1 for an inverting amplifier, whose reading falls from the offset with light.
+    spike_rate, spike_height
+        The share of the reads that are wild, as from a cosmic ray, and the counts that they add.
     """
 
     pmt_dark: float = 0.0
     pmt_saturation: float | None = None
     photodiode_dark: float = 0.0
     photodiode_noise: float = 0.0
+    pmt_offset: float = 0.0
+    offset_drift: float = 0.0
+    pmt_polarity: int = 1
+    spike_rate: float = 0.0
+    spike_height: float = 1e6
 
     def __post_init__(self) -> None:
         real_number("pmt_dark", self.pmt_dark, at_least=0)
@@ -84,6 +95,12 @@ class DetectorDefects:
             real_number("pmt_saturation", self.pmt_saturation, above=0)
         real_number("photodiode_dark", self.photodiode_dark)
         real_number("photodiode_noise", self.photodiode_noise, at_least=0)
+        real_number("pmt_offset", self.pmt_offset)
+        real_number("offset_drift", self.offset_drift, at_least=0)
+        if self.pmt_polarity not in (1, -1):
+            raise ValueError(f"pmt_polarity must be 1 or -1, not {self.pmt_polarity!r}")
+        real_number("spike_rate", self.spike_rate, at_least=0, at_most=1)
+        real_number("spike_height", self.spike_height)
 
     def compress(self, counts: float) -> float:
         """What the PMT reports for `counts`."""

@@ -50,7 +50,7 @@ class GroundTruth(Device):
     strehl
         The focus's peak intensity over that of a perfect focus of the same power.
     signal
-        The mean count of a read, without noise, dark counts or saturation.
+        The mean count of a read, without noise, offsets, saturation, pulse or transients.
     pupil_power, peak_pupil_power
         The power that enters the objective, and the most that it has been with a settled panel.
     dose

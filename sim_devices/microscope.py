@@ -17,11 +17,15 @@ from .instruments import Galvo, GroundTruth
 from .optics import Decorrelation, ScreenSystem, System, smooth_screen
 from .optics.system import Field
 from .panel import Panel, relay_for
+from .physiology import LivingSample, Physiology, wander
 from .specimen import SCAN_RANGE, WAVELENGTH, Sample, Specimen
 
 _NOMINAL_POWER = 20.0
 _FULL_POWER = 50.0
 _DRIFT_FRAMES = 500
+_OFFSET_READS = 2000
+# In micrometres. The optics are aimed anew once the sample has moved this far.
+_LEAST_MOVE = 0.02
 _GRAIN = 0.08
 
 
@@ -52,6 +56,10 @@ class SimulatedMicroscope:
     panel, pupil, detectors, attenuator
         Defects, which the devices know nothing of. The optics are aligned once, and do not
         follow `slm.reconfigure`.
+    physiology
+        The pulse, calcium transients and motion of a living sample.
+    shutter
+        False gives a laser with an attenuator alone.
     **slm
         Passed to `SoftSLM`.
 
@@ -79,13 +87,19 @@ class SimulatedMicroscope:
         pupil: Pupil | None = None,
         detectors: DetectorDefects | None = None,
         attenuator: AttenuatorDefects | None = None,
+        physiology: Physiology | None = None,
+        shutter: bool = True,
         **slm: Any,
     ) -> None:
         sample = sample if isinstance(sample, Sample) else Sample(sample)
-        streams = np.random.SeedSequence(whole_number("seed", seed, 0)).spawn(5)
+        streams = np.random.SeedSequence(whole_number("seed", seed, 0)).spawn(7)
         medium_rng, self._noise_rng, self._drift_rng, bead_rng, self._diode_rng = map(
-            np.random.default_rng, streams
+            np.random.default_rng, streams[:5]
         )
+        self._amplifier_rng, life_rng = map(np.random.default_rng, streams[5:])
+        self._life = LivingSample(physiology or Physiology(), life_rng)
+        self._shift = self._life.shift
+        self._offset_drift = 0.0
         self._shot_noise = shot_noise
         self._drift = real_number("drift", drift, at_least=0)
         self._nonlinearity = real_number("nonlinearity", nonlinearity, at_least=1)
@@ -93,7 +107,7 @@ class SimulatedMicroscope:
         self._detectors = detectors or DetectorDefects()
         self._attenuator = attenuator or AttenuatorDefects()
         self._log_drift = self._power = self._dose = self._peak_power = 0.0
-        self._shutter_open = False
+        self._shutter_open = not shutter
         self._position = [0.0, 0.0]
         # Every device calls in on a thread of its own.
         self._lock = threading.Lock()
@@ -103,7 +117,9 @@ class SimulatedMicroscope:
         self.pmt = SoftPMT(self._read_counts, dwell=dwell)
         self.photodiode = SoftPhotodiode(self._read_power)
         self.laser = SoftLaserPower(
-            self._write_power, limits=(0, _FULL_POWER), write_shutter=self._write_shutter
+            self._write_power,
+            limits=(0, _FULL_POWER),
+            write_shutter=self._write_shutter if shutter else None,
         )
         self.galvo_y = Galvo(partial(self._scan, 0), reach=SCAN_RANGE, name="galvo_y")
         self.galvo_x = Galvo(partial(self._scan, 1), reach=SCAN_RANGE, name="galvo_x")
@@ -133,7 +149,14 @@ class SimulatedMicroscope:
     def wait(self, reads: float) -> None:
         """Let the scatterer decorrelate in the dark for the time of `reads` reads."""
         with self._lock:
-            self._system.advance(real_number("reads", reads, at_least=0))
+            self._advance(real_number("reads", reads, at_least=0))
+
+    def _advance(self, reads: float) -> None:
+        self._system.advance(reads)
+        self._life.advance(reads)
+        if math.dist(self._life.shift, self._shift) > _LEAST_MOVE:
+            self._shift = self._life.shift
+            self._aim()
 
     def _write_frame(self, frame: NDArray[Any]) -> None:
         with self._lock:
@@ -156,9 +179,12 @@ class SimulatedMicroscope:
     def _scan(self, axis: int, position: float) -> None:
         with self._lock:
             self._position[axis] = position
-            y, x = self._position
-            self._system.aim(y / WAVELENGTH, x / WAVELENGTH)
-            self.specimen.aim(y, x)
+            self._aim()
+
+    def _aim(self) -> None:
+        y, x = np.clip(self._position - self._shift, -SCAN_RANGE, SCAN_RANGE).tolist()
+        self._system.aim(y / WAVELENGTH, x / WAVELENGTH)
+        self.specimen.aim(y, x)
 
     def _read_counts(self) -> float:
         dwell = self.pmt.dwell.get()
@@ -167,14 +193,22 @@ class SimulatedMicroscope:
             field = self._panel.field()
             excitation, exposure = self._excitation(field), duration * self._relative_excitation()
             mean = self._brightness * exposure * self.specimen.emission(excitation)
+            mean *= self._life.brightness
             self._dose += duration * self._pupil_power(field) ** self._nonlinearity
             if self._bleach_rate:
                 self.specimen.bleach(self._bleach_rate * exposure * excitation)
-            self._system.advance(duration)
+            self._advance(duration)
         mean += duration * self._detectors.pmt_dark
         if self._shot_noise:
-            return float(round(self._detectors.compress(self._noise_rng.poisson(mean))))
-        return self._detectors.compress(mean)
+            return self._amplify(round(self._detectors.compress(self._noise_rng.poisson(mean))))
+        return self._amplify(self._detectors.compress(mean))
+
+    def _amplify(self, counts: float) -> float:
+        defects, rng = self._detectors, self._amplifier_rng
+        drift, time = defects.offset_drift, 1 / _OFFSET_READS
+        self._offset_drift = wander(self._offset_drift, drift, time, rng.normal())
+        counts += defects.spike_height * (rng.random() < defects.spike_rate)
+        return float(defects.pmt_offset + self._offset_drift + defects.pmt_polarity * counts)
 
     def _read_power(self) -> float:
         with self._lock:
