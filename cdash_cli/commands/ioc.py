@@ -23,7 +23,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="listen here; may be repeated (default: $EPICS_CAS_INTF_ADDR_LIST, or loopback)",
     )
     parser.add_argument(
-        "--screen", type=Path, metavar="FILE", help="only write the Phoebus screen for P to FILE"
+        "--screen",
+        type=Path,
+        metavar="FILE",
+        help="only write the screen for P to FILE: PyDM's if it ends in .ui, or else Phoebus's",
     )
 
 
@@ -40,7 +43,9 @@ def run(arguments: argparse.Namespace) -> None:
 
     prefix, interfaces = check_prefix(arguments.prefix), choose_interfaces(arguments.interface)
     if arguments.screen:
-        arguments.screen.write_text(operator_screen(prefix), encoding="utf-8")
+        for_pydm = arguments.screen.suffix.lower() == ".ui"
+        screen = operator_screen(prefix, "pydm" if for_pydm else "phoebus")
+        arguments.screen.write_text(screen, encoding="utf-8")
         print(f"Wrote {arguments.screen}")
         return
     logging.getLogger("devices.ioc").setLevel(logging.INFO)

@@ -17,7 +17,7 @@ from cdash_plans.algorithm import STRATEGIES, Settings
 from cdash_plans.checks import MAX_ITERATIONS, MAX_MODES, MAX_STEPS, real_number
 
 from ..epics import Interlock
-from .pvs import FAULT, FINE, UNDEFINED, WARNING, Alarm, Database, Pv, Refused, text_of
+from .pvs import FAULT, FINE, UNDEFINED, WARNING, Alarm, Database, Pv, Refused, as_word, text_of
 from .rig import OPERATOR, ServedRig
 
 STATES = ("Idle", "Running", "Paused", "Done", "Failed")
@@ -71,8 +71,10 @@ class Control:
             name: database.number(_pv_name(name), 0.0, partial(_check_cap, name), units=units)
             for name, units in _CAPS.items()
         }
-        self._sample = database.text("Sample", 256, _accept)
+        self._sample = database.text("Sample", 256, self._name_sample)
+        self._short_sample = database.word("ShortSample", self._sample.show)
         database.command("Start", self._start)
+        database.command("Correct", self._correct)
         database.command("Pause", self._pause)
         database.command("Resume", self._resume)
         database.command("Abort", partial(self.abort, "aborted by the operator"))
@@ -82,6 +84,7 @@ class Control:
         self._enhancement = database.number("Enhancement", math.nan, precision=2)
         self._verdict = database.word("Verdict")
         self._uid = database.word("RunUID")
+        self._run_count = database.number("RunCount", 0)
         self._trace = database.array("Signal", TRACE_POINTS)
         self._traced = 0
 
@@ -121,6 +124,13 @@ class Control:
             await self._refresh_all()
             await self._database.say(f"The run of {name} was {reason}. The light is off.", WARNING)
 
+    async def _name_sample(self, value: Any) -> None:
+        name = text_of(value)
+        # What pyepics, and so PyDM, sends to a waveform for any character beyond ASCII.
+        if "\xfd\xfd" in name:
+            raise ValueError("the client has lost characters: write UTF-8 bytes, or ShortSample")
+        await self._short_sample.show(as_word(name))
+
     async def _start(self) -> None:
         self._rig.permit()
         self._require_interlock()
@@ -139,6 +149,11 @@ class Control:
         await self._database.say("Correcting.")
         self._task = asyncio.create_task(self._conduct(plan))
         await self.refresh()
+
+    async def _correct(self) -> None:
+        await self._start()
+        assert self._task is not None
+        await asyncio.shield(self._task)
 
     async def _pause(self) -> None:
         if not self._busy or self._state.value != "Running":
@@ -209,6 +224,7 @@ class Control:
         await self._enhancement.show(enhancement, UNDEFINED if math.isnan(enhancement) else alarm)
         await self._verdict.show(verdict, alarm)
         await self._database.say(message, alarm)
+        await self._run_count.show(int(self._run_count.value) + 1)
         # Last, so that a client which waits for it finds all else in place.
         await self._state.show("Failed" if alarm == FAULT else "Done", alarm)
 
@@ -248,12 +264,13 @@ class _Run:
             self.under_way = True
         elif name == "descriptor":
             self._streams[document["uid"]] = document["name"]
-        elif name == "event":
-            stream = self._streams[document["descriptor"]]
+        elif name in ("event", "event_page"):
+            stream, data = self._streams[document["descriptor"]], document["data"]
             if stream == "primary":
-                self.signals.append(document["data"]["signal"])
+                self.signals += [data["signal"]] if name == "event" else list(data["signal"])
             elif stream == "correction":
-                self.result, self.under_way = document["data"], False
+                self.result = data if name == "event" else {k: v[-1] for k, v in data.items()}
+                self.under_way = False
 
 
 def _pv_name(argument: str) -> str:

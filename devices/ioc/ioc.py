@@ -7,7 +7,7 @@ import logging
 import re
 from collections.abc import Callable, Mapping, Sequence
 from importlib.resources import files
-from typing import Any
+from typing import Any, Literal
 
 from threadpoolctl import threadpool_limits
 
@@ -108,8 +108,11 @@ def check_prefix(prefix: str) -> str:
     return prefix
 
 
-def operator_screen(prefix: str) -> str:
-    """The Phoebus display, with `prefix` as its macro P."""
+def operator_screen(prefix: str, program: Literal["phoebus", "pydm"] = "phoebus") -> str:
+    """The text of the display file for the IOC at `prefix`."""
+    if program not in ("phoebus", "pydm"):
+        raise ValueError(f"there is a screen for 'phoebus' and one for 'pydm', not {program!r}")
     value = check_prefix(prefix).replace("<", "&lt;").replace(">", "&gt;")
-    screen = files(__package__).joinpath("cdash.bob").read_text(encoding="utf-8")
-    return screen.replace("<P>CDASH:</P>", f"<P>{value}</P>")
+    name = "cdash.ui" if program == "pydm" else "cdash.bob"
+    screen = files(__package__).joinpath(name).read_text(encoding="utf-8")
+    return screen.replace("<P>CDASH:</P>", f"<P>{value}</P>").replace("${P}", value)

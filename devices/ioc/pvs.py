@@ -1,5 +1,6 @@
 """The kinds of PV that the IOC serves."""
 
+import asyncio
 import logging
 import math
 from collections.abc import Awaitable, Callable, Sequence
@@ -7,8 +8,11 @@ from typing import Any
 
 import caproto
 import numpy as np
-from caproto import AccessRights, AlarmSeverity, AlarmStatus
+from caproto import AccessRights, AlarmSeverity, AlarmStatus, ChannelType
 
+from cdash_plans.hooks import require_hooks
+
+from .descriptions import description_of
 from .server import writer
 
 logger = logging.getLogger(__name__)
@@ -24,6 +28,14 @@ WARNING: Alarm = (AlarmStatus.STATE, AlarmSeverity.MINOR_ALARM)
 FAULT: Alarm = (AlarmStatus.STATE, AlarmSeverity.MAJOR_ALARM)
 
 _MESSAGE_BYTES = 1024
+_STRING_BYTES = 39
+_STRINGS_WITH_STATUS = [ChannelType[f"{kind}_STRING"] for kind in ("STS", "TIME", "GR", "CTRL")]
+# How long a command reads back, in seconds. ophyd's `set` polls for it every 0.16 s.
+_COMMAND_HOLD = 1.0
+
+require_hooks(
+    "caproto", caproto.ChannelData, "_read", "auth_write", "check_access", "write_from_dbr"
+)
 
 
 class Refused(RuntimeError):
@@ -33,13 +45,20 @@ class Refused(RuntimeError):
 class Pv(caproto.ChannelData):
     """Read-only unless it has a `handler`, which may raise, or return what to store instead."""
 
-    pvname = ""
+    pvname = description = ""
     takes_requests = False
     handler: Handler | None = None
     on_refusal: Callable[[str], Awaitable[None]]
 
     def check_access(self, hostname: str, username: str) -> AccessRights:
         return AccessRights.READ | AccessRights.WRITE if self.handler else AccessRights.READ
+
+    def get_field(self, field: str) -> "Pv":
+        """What caproto serves as `NAME.FIELD`: the fields that screens and archivers ask for."""
+        if field in ("", "VAL"):
+            return self
+        texts = {"DESC": self.description, "EGU": getattr(self, "units", "")}
+        return _String(value=texts[field])
 
     async def verify_value(self, value: Any) -> Any:
         assert self.handler is not None
@@ -114,15 +133,81 @@ class _Text(Pv, caproto.ChannelByte):
     """UTF-8 in a waveform of characters, which is how Channel Access carries long text."""
 
     def preprocess_value(self, value: Any) -> Any:
-        if isinstance(value, str):
-            value = value.encode(errors="replace")
-        elif not isinstance(value, bytes):
-            value = np.asarray(value).astype(np.uint8).tobytes()
-        return np.frombuffer(value[: self.max_length - 1].partition(b"\0")[0] + b"\0", np.uint8)
+        text = value if isinstance(value, str) else text_of(value)
+        return np.frombuffer(_cut(text, self.max_length - 1) + b"\0", np.uint8)
+
+    async def write_from_dbr(self, data: Any, data_type: Any, metadata: Any, **options: Any) -> Any:
+        sent_as = caproto.native_type(data_type)
+        if sent_as == ChannelType.STRING:
+            return await self.write(text_of(data[0]), **options)
+        if sent_as in (ChannelType.INT, ChannelType.LONG, ChannelType.FLOAT, ChannelType.DOUBLE):
+            return await self.write(_from_codes(data), **options)
+        return await super().write_from_dbr(data, data_type, metadata, **options)
+
+    async def _read(self, data_type: Any) -> Any:
+        if data_type not in (ChannelType.STRING, *_STRINGS_WITH_STATUS):
+            return await super()._read(data_type)
+        # As much as one string holds. caproto would fail to make a string of each character.
+        metadata = b""
+        if data_type != ChannelType.STRING:
+            metadata = caproto.DBR_TYPES[data_type]()
+            metadata.status, metadata.severity = self.alarm.status, self.alarm.severity
+            if data_type == ChannelType.TIME_STRING:
+                metadata.stamp = self.epics_timestamp
+        return metadata, caproto.DbrStringArray([_cut(text_of(self.value), _STRING_BYTES)])
+
+
+class _Command(_Integer):
+    """Reads 0 while it acts, then for a moment what was written, as a bo record with HIGH does."""
+
+    _holding: "asyncio.Task[None] | None" = None
+
+    async def verify_value(self, value: Any) -> Any:
+        self._let_go()
+        await self.follow(0)
+        await super().verify_value(value)
+        self._let_go()
+        self._holding = asyncio.create_task(self._hold())
+        return value
+
+    def _let_go(self) -> None:
+        if self._holding:
+            self._holding.cancel()
+
+    async def _hold(self) -> None:
+        await asyncio.sleep(_COMMAND_HOLD)
+        await self.follow(0)
 
 
 def text_of(value: Any) -> str:
-    return bytes(value).partition(b"\0")[0].decode(errors="replace")
+    """UTF-8, or else a character to a byte, which is how Phoebus writes a micro sign."""
+    data = value if isinstance(value, bytes) else np.asarray(value).astype(np.uint8).tobytes()
+    data = data.partition(b"\0")[0]
+    try:
+        return data.decode()
+    except UnicodeDecodeError:
+        return data.decode("latin-1")
+
+
+def _from_codes(numbers: Any) -> str:
+    """Text that came as wider numbers: bytes, which may be signed, or characters."""
+    codes = [int(number) for number in numbers]
+    if all(-128 <= code < 256 for code in codes):
+        return text_of(np.array(codes))
+    text = "".join(chr(code % 2**16 if code < 0 else code) for code in codes).partition("\0")[0]
+    # Java's characters are UTF-16, where an emoji takes two.
+    return text.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
+
+
+def as_word(text: str) -> str:
+    """As much of `text` as a plain string PV holds."""
+    return _cut(text, _STRING_BYTES).decode()
+
+
+def _cut(text: str, num_bytes: int) -> bytes:
+    """UTF-8 that ends on a whole character."""
+    data = text.partition("\0")[0].encode(errors="replace")
+    return data[:num_bytes].decode(errors="ignore").encode()
 
 
 class Database:
@@ -168,24 +253,25 @@ class Database:
     def choice(self, name: str, choices: Sequence[str], handler: Handler | None = None) -> Pv:
         return self._add(name, _Enum(value=choices[0], enum_strings=choices), handler)
 
-    def word(self, name: str) -> Pv:
-        return self._add(name, _String(value=""), None)
+    def word(self, name: str, handler: Handler | None = None) -> Pv:
+        return self._add(name, _String(value="", string_encoding="utf-8"), handler)
 
     def text(self, name: str, length: int, handler: Handler | None = None) -> Pv:
         return self._add(name, _Text(value="", max_length=length), handler)
 
     def command(self, name: str, action: Callable[[], Awaitable[object]]) -> Pv:
-        """Acts when anything but 0 is written, and always reads 0."""
+        """Acts when anything but 0 is written."""
 
-        async def act(value: int) -> int:
+        async def act(value: int) -> None:
             if value:
                 await action()
-            return 0
 
-        return self.number(name, 0, act, limits=(0, 1))
+        limits = {"upper_ctrl_limit": 1, "upper_disp_limit": 1}
+        return self._add(name, _Command(value=0, **limits), act)
 
     def _add(self, name: str, pv: Pv, handler: Handler | None) -> Pv:
         pv.pvname, pv.handler = self.prefix + name, handler
+        pv.description = description_of(name)
         pv.on_refusal = lambda text: self.say(text, WARNING)
         self.pvs[pv.pvname] = pv
         return pv

@@ -16,6 +16,12 @@ from caproto import ChannelType
 from caproto.asyncio.server import Context, VirtualCircuit
 from caproto.server.common import DisconnectedCircuit
 
+from cdash_plans.hooks import require_hooks
+
+# An override that caproto no longer calls would fail in silence: a dead client's run would go on.
+require_hooks("caproto", VirtualCircuit, "_process_command", "subscription_queue_loop")
+require_hooks("caproto", Context, "CircuitClass", "circuit_disconnected")
+
 LOOPBACK = "127.0.0.1"
 _BLANK = caproto.DBR_TYPES[ChannelType.TIME_CHAR]()
 
@@ -98,7 +104,8 @@ class Server(Context):
             # caproto takes these from the environment alone, and broadcasts by default.
             os.environ["EPICS_CAS_BEACON_ADDR_LIST"] = LOOPBACK
             os.environ["EPICS_CAS_AUTO_BEACON_ADDR_LIST"] = "NO"
-        super().__init__(pvs, interfaces)
+        # A copy, since caproto adds each field that is asked for.
+        super().__init__(dict(pvs), interfaces)
         self._on_lost = on_lost
         for name in ("caproto.ctx", "caproto.circ"):
             logging.getLogger(name).addFilter(_is_news)

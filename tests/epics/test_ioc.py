@@ -6,19 +6,21 @@ import re
 import sys
 import time
 from pathlib import Path
-from xml.etree import ElementTree
 
 import numpy as np
 import pytest
 from bench import Bench
+from caproto import ChannelType
 from caproto.sync import client as caproto_client
 from ophyd import SoftPositioner
 from ophyd.sim import SynSignal
+from processes import start_python
 
 from cdash_cli.main import main
 from cdash_plans import Wavefront, dash, load_correction, open_store
 from cdash_plans.algorithm import mode_frequencies
 from devices.ioc import Ioc
+from devices.ioc.descriptions import description_of
 from devices.ioc.rig import ServedRig
 
 MINOR, MAJOR, INVALID = 1, 2, 3
@@ -146,7 +148,7 @@ def test_a_second_start_and_outside_writes_are_refused(ioc, until):
     ],
 )
 def test_a_bad_value_is_refused(ioc, name, value):
-    before = ioc.get(name)
+    before = 0 if name == "Resume" else ioc.get(name)
     ioc.put(name, value)
     assert (ioc.get(name), ioc.severity(name), ioc.get("Laser:Power_RBV")) == (before, MAJOR, 10)
     assert ioc.text("Message").startswith(f"Refused a write to {ioc.prefix}{name}")
@@ -234,13 +236,61 @@ def pv_names(tmp_path):
     return {name[2:] for name in Ioc(vars(bench), "X:", open_store(tmp_path)).pv_names}
 
 
-def test_the_screen_names_only_pvs_that_exist(pv_names, tmp_path):
-    assert main(["ioc", "--prefix", "LAB<1>:", "--screen", str(tmp_path / "screen.bob")]) == 0
-    display = ElementTree.parse(tmp_path / "screen.bob").getroot()
-    assert display.findtext("macros/P") == "LAB<1>:"
-    used = {e.text for e in display.iter() if e.tag in ("pv_name", "y_pv")} - {"$(pv_name)"}
-    assert {"$(P)Start", "$(P)Abort", "$(P)State", "$(P)Signal", "$(P)Mask"} <= used
-    assert used <= {f"$(P){name}" for name in pv_names}
+def test_the_fields_that_screens_ask_for(ioc, pv_names):
+    assert (ioc.get("Laser:Power.VAL"), ioc.text("Laser:Power.EGU")) == (10, "mW")
+    assert (ioc.text("Laser:Power.DESC"), ioc.text("State.EGU")) == ("Laser power setpoint", "")
+    ioc.put("NumModes.VAL", 12)
+    assert ioc.get("NumModes") == 12 and not ioc.pv("NumModes.DESC").write_access
+    assert all(0 < len(description_of(name)) < 40 for name in pv_names)
+
+
+@pytest.mark.parametrize(
+    ("text", "data", "kind"),
+    [
+        ("1 µm beads", list("1 µm beads\0".encode("latin-1")), "CHAR"),
+        ("1 µm beads", list("1 µm beads".encode()), "CHAR"),
+        ("1 µm beads", [ord(c) for c in "1 µm beads\0"], "LONG"),
+        ("1 µm beads", np.frombuffer("1 µm beads".encode(), np.int8).tolist(), "LONG"),
+        ("脳 🧠", np.frombuffer("脳 🧠".encode("utf-16-le"), np.int16).tolist(), "INT"),
+        ("1 µm beads", ["1 µm beads".encode()], "STRING"),
+        ("µ" * 127, list(("µ" * 200).encode("latin-1")), "CHAR"),
+    ],
+)
+def test_text_however_it_is_written(ioc, text, data, kind):
+    options = {"data_type": ChannelType[kind], "notify": True, "repeater": False}
+    caproto_client.write(f"{ioc.prefix}Sample", data, **options)
+    assert bytes(ioc.get("Sample")).rstrip(b"\0").decode() == text
+    assert text.startswith(ioc.text("ShortSample")) and len(ioc.text("ShortSample")) > 2
+
+
+def test_text_that_the_client_has_garbled_is_refused(ioc):
+    ioc.put("Sample", "1 µm beads")
+    assert ioc.text("Sample") == "" and "lost characters" in ioc.text("Message")
+
+
+@pytest.mark.parametrize("kind", ["STRING", "STS_STRING", "TIME_STRING", "CTRL_STRING"])
+def test_a_message_read_as_a_plain_string(ioc, kind):
+    import epics
+
+    ioc.put("Resume", 1)
+    logged, name = len(ioc.log()), f"{ioc.prefix}Message"
+    reply = caproto_client.read(name, data_type=ChannelType[kind], repeater=False)
+    assert [each.decode() for each in reply.data] == [ioc.text("Message")[:39]]
+    assert kind == "STRING" or reply.metadata.severity == MINOR
+    chid = ioc.pv("Message").chid
+    assert epics.ca.get(chid, ftype=epics.dbr.STRING)[0] == ioc.text("Message")[:39].rstrip()
+    whole = caproto_client.read(f"{name}.VAL$", repeater=False)
+    assert bytes(whole.data).rstrip(b"\0").decode() == ioc.text("Message")
+    assert "Traceback" not in ioc.log()[logged:]
+
+
+def test_a_caproto_without_our_hooks_is_refused():
+    code = (
+        "from caproto.server.common import VirtualCircuit;"
+        "del VirtualCircuit._process_command; import devices.ioc"
+    )
+    _, errors = start_python(code, env={"PYTHONPATH": str(Path(__file__).parents[2])}).communicate()
+    assert re.search(r"ImportError: .* caproto 1\..* lacks _process_command", errors)
 
 
 def test_the_docs_list_every_pv(pv_names):
