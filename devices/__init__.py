@@ -1,6 +1,7 @@
 """ophyd devices for C-DASH. The `Soft...` classes wrap a lab's own driver functions."""
 
 from .attenuator import AttenuatorTable
+from .camera import CameraRegion
 from .detectors import SoftPhotodiode, SoftPMT
 from .driver import DeviceError, DeviceTimeout
 from .files import read_attenuator_table, read_efficiency_table, read_flatness_map, read_phase_table
@@ -10,6 +11,7 @@ from .slm import SoftSLM
 
 __all__ = [
     "AttenuatorTable",
+    "CameraRegion",
     "DeviceError",
     "DeviceTimeout",
     "EfficiencyTable",
