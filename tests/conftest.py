@@ -1,4 +1,6 @@
 import os
+import shutil
+import subprocess
 
 # Before anything imports a Channel Access library: it broadcasts by default.
 os.environ.update(
@@ -37,3 +39,16 @@ def documents(RE):
     collected = []
     RE.subscribe(lambda name, document: collected.append((name, document)))
     return collected
+
+
+@pytest.fixture
+def x_display():
+    """The DISPLAY of an X server without a screen."""
+    if not (shutil.which("Xvfb") or os.getenv("CI")):
+        pytest.skip("needs Xvfb")
+    command = ["Xvfb", "-displayfd", "1", "-nolisten", "tcp", "-screen", "0", "1280x800x24"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as server:
+        try:
+            yield f":{int(server.stdout.readline())}"
+        finally:
+            server.terminate()

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..captions import as_text
+from ..geometry import pattern_shape
 from ..storage.record import RunRecord
 from .result import load_calibration
 
@@ -57,7 +58,8 @@ def _attenuator(figure: "Figure", column: Column, settings: Settings) -> None:
     if settings:
         table = json.loads(settings["attenuator_table"])
         result.plot(table["setting"], table["power"])
-        result.axline((0, 0), slope=1, color="gray", linestyle=":")
+        if "unit" not in table:
+            result.axline((0, 0), slope=1, color="gray", linestyle=":")
     result.set(xlabel="setting", ylabel="true power")
 
 
@@ -82,7 +84,10 @@ def _pupil(figure: "Figure", column: Column, settings: Settings) -> None:
             series = (column("axis") == axis) & (column("bright_before") == side)
             axes.plot(column("edge")[series], column("transmission")[series], ".", label=label)
         if settings:
-            middle, radius = settings["pattern_center"][axis], settings["pattern_size"] / 2
+            middle, radius = (
+                settings["pattern_center"][axis],
+                pattern_shape(settings["pattern_size"])[axis] / 2,
+            )
             axes.axvspan(middle - radius, middle + radius, color="0.9", zorder=0, label="pupil")
         axes.set(xlabel=f"{('row', 'column')[axis]} of the edge", ylabel="transmission")
         axes.legend(fontsize=8)

@@ -58,7 +58,10 @@ class SlmPvs(_DevicePvs):
             self._mirror(f"{name}s", partial(self._side, "shape", axis), units="pixels")
             centre = partial(self._side, "pattern_center", axis)
             self._mirror(f"Center{name}", centre, partial(self._centre, axis), units="pixels")
-        self._setting("PatternSize", slm.pattern_size, int)
+            side = partial(self._side, "pattern_shape", axis)
+            self._mirror(f"Pattern{name}s", side, partial(self._resize, [axis]), units="pixels")
+        square = partial(self._resize, [0, 1])
+        self._mirror("PatternSize", lambda: min(slm.encoding.pattern_shape), square, units="pixels")
         self._setting("GratingPeriod", slm.grating_period, int)
         self._setting("PowerFraction", slm.power_fraction, limits=(0, 1))
         self._setting("SettleTime", slm.settle_time, precision=4)
@@ -94,12 +97,19 @@ class SlmPvs(_DevicePvs):
         centre[axis] = int(value)
         await asyncio.to_thread(self._device.reconfigure, pattern_center=centre)
 
+    async def _resize(self, axes: list[int], value: int) -> None:
+        self._rig.permit()
+        shape = enumerate(self._device.encoding.pattern_shape)
+        rows, columns = (int(value) if axis in axes else side for axis, side in shape)
+        size = rows if rows == columns else [rows, columns]
+        await asyncio.to_thread(self._device.reconfigure, pattern_size=size)
+
     async def _show_weights(self, parts: Any) -> None:
         self._rig.permit()
         if len(parts) % 2 or not len(parts):
             raise ValueError("it takes a real and an imaginary part for each mode")
         weights = np.array(parts, dtype=float).view(complex)
-        modes = mode_frequencies(len(weights), self._device.encoding.pattern_size)
+        modes = mode_frequencies(len(weights), min(self._device.encoding.pattern_shape))
         await self._show_for_outsider(Wavefront(modes, weights))
 
     async def _show_for_outsider(self, wavefront: Wavefront) -> None:

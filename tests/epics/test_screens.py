@@ -3,14 +3,12 @@
 import json
 import os
 import re
-import shutil
 import subprocess
 import sys
 from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
-import pytest
 from bench import Bench
 
 from cdash_cli.main import main
@@ -32,19 +30,7 @@ def test_both_screens_show_the_same_pvs_and_only_ones_that_exist(tmp_path):
     assert phoebus | pydm <= set(served)
 
 
-@pytest.fixture
-def display():
-    if not (shutil.which("Xvfb") or os.getenv("CI")):
-        pytest.skip("needs Xvfb")
-    command = ["Xvfb", "-displayfd", "1", "-nolisten", "tcp", "-screen", "0", "1280x800x24"]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as server:
-        try:
-            yield f":{int(server.stdout.readline())}"
-        finally:
-            server.terminate()
-
-
-def test_a_correction_from_the_pydm_screen(start_ioc, display, tmp_path):
+def test_a_correction_from_the_pydm_screen(start_ioc, x_display, tmp_path):
     ioc = start_ioc()
     for name, value in {"NumModes": 9, "NumIterations": 2, "PMT:Dwell": 0.02}.items():
         ioc.put(name, value)
@@ -55,7 +41,7 @@ def test_a_correction_from_the_pydm_screen(start_ioc, display, tmp_path):
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     operator = subprocess.run(
         [sys.executable, script, screen, "1 µm <b>beads", tmp_path / "screen.png"],
-        env=os.environ | {"DISPLAY": display, "QT_QPA_PLATFORM": "xcb", "PATH": path},
+        env=os.environ | {"DISPLAY": x_display, "QT_QPA_PLATFORM": "xcb", "PATH": path},
         capture_output=True,
         text=True,
         timeout=200,
