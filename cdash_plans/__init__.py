@@ -5,9 +5,11 @@ from .acquisition.reader import CorrectionError
 from .algorithm import PhaseMap, Wavefront, Zernike
 from .calibration import Calibration, CalibrationError, load_calibration, read_calibration
 from .correction import Correction, Outcome
+from .correction.labelled import to_xarray
 from .correction.replay import load_correction, replay
 from .diagnosis import Checkup, load_checkup
 from .engine import run_engine
+from .hdf5 import write_hdf5
 from .imaging import ScanImage, load_image, write_tiff
 from .plans import (
     apply_calibration,
@@ -55,6 +57,8 @@ __all__ = [
     "resume_correction",
     "run_engine",
     "scan_image",
+    "to_xarray",
     "track_correction",
+    "write_hdf5",
     "write_tiff",
 ]

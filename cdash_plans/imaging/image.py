@@ -48,6 +48,11 @@ class ScanImage:
         return self.raster.positions(1)
 
     @property
+    def axes(self) -> dict[str, NDArray[np.float64]]:
+        """The positions along each axis of the images, by name."""
+        return {"y": self.y, "x": self.x}
+
+    @property
     def pixel_micrometres(self) -> float | None:
         """The pixel size in the sample, if the positioners' unit is known."""
         return self.raster.scale and self.raster.pixel_size * self.raster.scale
@@ -73,7 +78,7 @@ def load_image(run: Any) -> ScanImage:
 
 
 def write_tiff(run: Any, path: str | os.PathLike[str]) -> None:
-    """Write the images of a run, or a `ScanImage`, as a 32-bit ImageJ TIFF with a main_field each.
+    """Write the images of a run, or a `ScanImage`, as a 32-bit ImageJ TIFF with a channel each.
 
     The pixel size is in micrometres. Where the positioners' unit is not known, it is in that unit.
     """

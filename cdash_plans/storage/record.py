@@ -22,18 +22,12 @@ class RunRecord:
     """Reads a run from any catalog or store, or its (name, document) pairs."""
 
     def __init__(self, run: Any) -> None:
-        documents = run.documents() if hasattr(run, "documents") else run
-        if isinstance(documents, str | bytes | dict) or not isinstance(documents, Iterable):
-            raise TypeError(
-                "run must be a run, such as store.catalog[-1], or its documents, "
-                f"not {type(run).__name__}"
-            )
         self.start: Document = {}
         self.stop: Document | None = None
         self.descriptors: dict[str, Document] = {}
         self._events: dict[str, dict[int, Document]] = {}
         self._events_by_descriptor: dict[str, dict[int, Document]] = {}
-        for name, document in documents:
+        for name, document in documents_of(run):
             self.add(name, document)
         if not self.start:
             raise ValueError("these documents hold no run")
@@ -84,6 +78,16 @@ class RunRecord:
         """What `stream` recorded of a device's configuration, with its name taken off the keys."""
         recorded = self.descriptors.get(stream, {}).get("configuration", {}).get(device, {})
         return {key[len(device) + 1 :]: value for key, value in recorded.get("data", {}).items()}
+
+
+def documents_of(run: Any) -> Iterable[tuple[str, Document]]:
+    documents = run.documents() if hasattr(run, "documents") else run
+    if isinstance(documents, str | bytes | dict) or not isinstance(documents, Iterable):
+        raise TypeError(
+            "run must be a run, such as store.catalog[-1], or its documents, "
+            f"not {type(run).__name__}"
+        )
+    return documents
 
 
 def user_metadata(start: Document) -> Document:
