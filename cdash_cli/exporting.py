@@ -1,18 +1,20 @@
 """A run as files. This is here because rebuilding the panel's image takes the SLM's encoder."""
 
 from collections.abc import Iterator
-from dataclasses import fields
 from pathlib import Path
 
 import numpy as np
 from PIL import Image
 
 from cdash_plans import Correction, load_calibration, load_correction, replay, write_tiff
+from cdash_plans.correction.prefixes import stream_prefixes
+from cdash_plans.geometry import pattern_shape
 from cdash_plans.imaging import IMAGE_PLANS
 from cdash_plans.storage.export import write_metadata, write_tables
 from cdash_plans.storage.record import RunRecord
 from cdash_plans.views import plot
 from devices.hologram import Encoder, Encoding
+from devices.hologram.stretching import squeezed
 
 _FIELD_SIZE = 400
 
@@ -22,7 +24,7 @@ def export_run(record: RunRecord, folder: Path, measurement: int | None = None) 
     correction = None
     if measurement is not None:
         correction = replay(record, measurement)
-    elif record.rows("setup") and "setup" in record.rows("setup")[0]:
+    elif "" in stream_prefixes(record):
         correction = load_correction(record)
     folder.mkdir(parents=True, exist_ok=True)
     yield write_metadata(record, folder)
@@ -36,19 +38,19 @@ def export_run(record: RunRecord, folder: Path, measurement: int | None = None) 
     if plan_name == "calibrate" and (record.stop or {}).get("exit_status") == "success":
         load_calibration(record).save(folder / "calibration.json")
         yield folder / "calibration.json"
-    if correction is not None or plan_name in (*IMAGE_PLANS, "calibrate", "check_microscope"):
+    if stream_prefixes(record) or plan_name in (*IMAGE_PLANS, "calibrate", "check_microscope"):
         plot(record).savefig(folder / "report.png")
         yield folder / "report.png"
 
 
 def _export_correction(record: RunRecord, correction: Correction, folder: Path) -> Iterator[Path]:
-    size = correction.geometry.get("pattern_size", _FIELD_SIZE)
-    np.save(folder / "field.npy", correction.field(size), allow_pickle=False)
+    shape = pattern_shape(correction.geometry.get("pattern_size", _FIELD_SIZE))
+    np.save(folder / "field.npy", squeezed(correction.field(max(shape)), shape), allow_pickle=False)
     yield folder / "field.npy"
     # An ideal modulator, or a lab's own SLM class, records no encoding and has no such image.
     for device in record.descriptors["setup"]["configuration"]:
         configuration = record.configuration(device)
-        if all(field.name in configuration for field in fields(Encoding)):
+        if Encoding.is_recorded_in(configuration):
             frame = Encoder(Encoding.from_record(configuration)).frame(correction)
             Image.fromarray(frame).save(folder / "panel.png")
             yield folder / "panel.png"

@@ -9,13 +9,12 @@ from .storage.record import RunRecord
 _FAMILY = "DejaVu Sans"
 
 
-def heading(record: RunRecord) -> str:
-    """Names a run. It holds users' text, so draw it with `parse_math=False`."""
+def heading(record: RunRecord, prefix: str = "") -> str:
+    """Names a run, or one correction of it. It holds users' text: draw it with `as_text`."""
     start = record.start
     sample = f", {str(start['sample'])[:80]}" if "sample" in start else ""
-    return (
-        f"{start.get('plan_name', 'Run')}, scan {start.get('scan_id')} ({record.uid[:8]}){sample}"
-    )
+    scan = f"scan {start.get('scan_id')} ({record.uid[:8]}) {prefix.rstrip('_')}".strip()
+    return f"{start.get('plan_name', 'Run')}, {scan}{sample}"
 
 
 def as_text(text: str) -> dict[str, Any]:

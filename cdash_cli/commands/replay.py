@@ -12,21 +12,24 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from cdash_plans import replay
+    from cdash_plans.correction.prefixes import stream_prefixes
     from cdash_plans.diagnosis import limits
     from cdash_plans.storage.record import RunRecord
 
     with open_existing_store(arguments.store) as store:
         record = RunRecord(store.find(arguments.run))
-    correction = replay(record, arguments.measurement)
-    total = len(record.rows("primary"))
-    count = total if arguments.measurement is None else arguments.measurement
-    print(
-        f"Run {record.uid[:8]}: replayed {count} of {total} mode measurements from the raw "
-        f"readings; the weights of all {correction.weights.size} modes match the stored ones."
-    )
-    if correction.outcome:
-        print(printable(correction.outcome.message))
-    elif count == total:
-        print(printable((record.stop or {}).get("reason", "The run is still going on.")))
-    for sentence in limits(record):
-        print(printable(sentence))
+    for prefix in stream_prefixes(record) or [""]:
+        correction = replay(record, arguments.measurement, stream_prefix=prefix)
+        total = len(record.rows(f"{prefix}primary"))
+        count = total if arguments.measurement is None else arguments.measurement
+        name = printable(f"{record.uid[:8]} {prefix.rstrip('_')}".strip())
+        print(
+            f"Run {name}: replayed {count} of {total} mode measurements from the raw "
+            f"readings; the weights of all {correction.weights.size} modes match the stored ones."
+        )
+        if correction.outcome:
+            print(printable(correction.outcome.message))
+        elif count == total:
+            print(printable((record.stop or {}).get("reason", "The run is still going on.")))
+        for sentence in limits(record, stream_prefix=prefix):
+            print(printable(sentence))

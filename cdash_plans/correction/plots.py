@@ -1,13 +1,17 @@
 """The pictures of a correction, which the live plot and the report share, and of tracking."""
 
+import math
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..algorithm import Wavefront
 from ..storage.record import RunRecord
+from .result import Correction, Outcome
 
 _MASK_SIZE = 160
+_MOST_ITERATIONS_MARKED = 12
 
 
 class CorrectionPanels:
@@ -16,7 +20,12 @@ class CorrectionPanels:
     def __init__(self, signal_axes: Any, phase_axes: Any, amplitude_axes: Any) -> None:
         self._signal_axes = signal_axes
         (self._trace,) = signal_axes.plot([], [], color="tab:orange", linewidth=1)
-        signal_axes.set(title="Signal", xlabel="mode measurement", ylabel="mean of the phase steps")
+        self._marks: list[Any] = []
+        signal_axes.set(
+            title="Signal while modes are tested",
+            xlabel="mode measurement",
+            ylabel="mean of the phase steps",
+        )
         blank = np.zeros((2, 2))
         self._phase = phase_axes.imshow(
             blank, cmap="twilight", vmin=-np.pi, vmax=np.pi, interpolation="nearest"
@@ -29,16 +38,57 @@ class CorrectionPanels:
             axes.set(title=title, xticks=[], yticks=[])
             axes.figure.colorbar(image, ax=axes, shrink=0.8)
 
-    def show(self, record: RunRecord, correction: Wavefront) -> None:
-        numbers, signals = (record.column("primary", name) for name in ("measurement", "signal"))
+    def show(self, record: RunRecord, correction: Correction, prefix: str = "") -> None:
+        numbers, iterations, signals = (
+            record.column(f"{prefix}primary", name)
+            for name in ("measurement", "iteration", "signal")
+        )
         self._trace.set_data(numbers, signals)
+        while self._marks:
+            self._marks.pop().remove()
         if numbers.size:
-            last = max(numbers[-1], numbers[0] - 1 + record.start.get("num_points", 0))
-            top = 1.05 * signals.max() if signals.max() > 0 else 1
-            self._signal_axes.set(xlim=(numbers[0] - 1, last), ylim=(min(signals.min(), 0), top))
-        field = correction.field(max(_MASK_SIZE, 4 * correction.reach))
+            expected = 0 if prefix or record.stop else record.start.get("num_points", 0)
+            limits = numbers[0] - 1, max(numbers[-1], numbers[0] - 1 + expected)
+            levels = [*signals, *self._mark_outcome(correction.outcome)]
+            top = 1.2 * max(levels) if max(levels) > 0 else 1
+            self._signal_axes.set(xlim=limits, ylim=(min(*levels, 0), top))
+            self._mark_iterations(numbers, iterations)
+        field = mask_of(correction)
         self._phase.set_data(np.angle(field))
         self._amplitude.set_data(np.abs(field))
+
+    def _mark_outcome(self, outcome: Outcome | None) -> list[float]:
+        """The curve stays below "after", since a phase step gives light to the test mode."""
+        axes, levels = self._signal_axes, []
+        outcome = outcome or Outcome("unfinished", "")
+        for name, level, colour, x, side in (
+            ("before", outcome.signal_before, "tab:blue", 0.99, "right"),
+            ("after", outcome.signal_after, "tab:green", 0.01, "left"),
+        ):
+            if math.isfinite(level):
+                style = {"transform": axes.get_yaxis_transform(), "ha": side, "va": "bottom"}
+                self._marks += [
+                    axes.axhline(level, color=colour, linestyle="--", linewidth=1, label=name),
+                    axes.text(x, level, f"{name}: {level:.5g}", color=colour, **style),
+                ]
+                levels.append(level)
+        return levels
+
+    def _mark_iterations(self, numbers: NDArray[Any], iterations: NDArray[Any]) -> None:
+        axes = self._signal_axes
+        firsts = np.flatnonzero(np.diff(iterations, prepend=-1))
+        for first in firsts[:: math.ceil(len(firsts) / _MOST_ITERATIONS_MARKED) or 1]:
+            at, word = numbers[first] - 1, "iteration " if len(firsts) <= 4 else ""
+            style = {"transform": axes.get_xaxis_transform(), "va": "top", "fontsize": 8}
+            self._marks += [
+                axes.axvline(at, color="gray", linewidth=0.5),
+                axes.text(at, 0.985, f" {word}{iterations[first] + 1}", color="dimgray", **style),
+            ]
+
+
+def mask_of(correction: Wavefront) -> NDArray[np.complex128]:
+    """The field, fine enough to look at."""
+    return correction.field(max(_MASK_SIZE, 4 * correction.reach))
 
 
 def draw_tracking(figure: Any, record: RunRecord) -> None:

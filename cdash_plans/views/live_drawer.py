@@ -15,6 +15,7 @@ from typing import Any
 
 from ..captions import as_text, heading
 from ..correction.plots import CorrectionPanels
+from ..correction.prefixes import stream_prefixes
 from ..correction.replay import replay
 from ..storage import ReplayError
 from ..storage.codec import decode
@@ -33,8 +34,9 @@ class _Canvas:
         self._figure: Any = None
 
     def draw(self, record: RunRecord) -> None:
+        *_, prefix = "", *stream_prefixes(record)
         try:
-            correction = replay(record)
+            correction = replay(record, stream_prefix=prefix)
         except ReplayError:  # Another kind of run, or one that has not begun to measure.
             return
         if self._figure is None or not self._pyplot.fignum_exists(self._figure.number):
@@ -44,8 +46,8 @@ class _Canvas:
             self._panels = CorrectionPanels(*axes)
             if self._path is None:
                 self._figure.show()
-        self._figure.suptitle("").set(**as_text(heading(record)))
-        self._panels.show(record, correction)
+        self._figure.suptitle("").set(**as_text(heading(record, prefix)))
+        self._panels.show(record, correction, prefix)
         if self._path is None:
             self._figure.canvas.draw_idle()
             self._figure.canvas.flush_events()

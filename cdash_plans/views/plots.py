@@ -16,8 +16,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def plot(run: Any) -> "Figure":
-    """A check, a calibration, an image or a tracking run, each its own way; else `report`."""
+def plot(run: Any, *, stream_prefix: str | None = None) -> "Figure":
+    """A check, a calibration, an image or a tracking run, each its own way; else `report`.
+
+    `stream_prefix` gives the report of that one of a run's corrections.
+    """
     from matplotlib.figure import Figure
 
     record = RunRecord.of(run)
@@ -27,8 +30,9 @@ def plot(run: Any) -> "Figure":
         "track_correction": draw_tracking,
         **dict.fromkeys(IMAGE_PLANS, draw_images),
     }
-    if not (draw := drawers.get(record.start.get("plan_name", ""))):
-        return report(record)
+    draw = drawers.get(record.start.get("plan_name", ""))
+    if draw is None or stream_prefix is not None:
+        return report(record, stream_prefix=stream_prefix)
     figure = Figure(figsize=(11, 4.2), layout="constrained")
     reason = textwrap.fill((record.stop or {}).get("reason") or "", 120)
     figure.suptitle("").set(**as_text(f"{heading(record)}\n{reason}".strip()), fontsize=10)

@@ -8,23 +8,37 @@ from numpy.typing import NDArray
 
 from ..captions import as_text, heading
 from ..correction.plots import CorrectionPanels
+from ..correction.prefixes import stream_prefixes
 from ..correction.replay import load_correction
 from ..diagnosis import limits
 from ..storage.record import RunRecord
+from .comparison import compare
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def report(run: Any, *, focus: tuple[NDArray[Any], NDArray[Any]] | None = None) -> "Figure":
+def report(
+    run: Any,
+    *,
+    focus: tuple[NDArray[Any], NDArray[Any]] | None = None,
+    stream_prefix: str | None = None,
+) -> "Figure":
     """The signal, the masks and the result of a correction run.
 
     `focus` adds pictures of the focal intensity before and after, from a simulator or a camera.
+    Of a run with several corrections, it compares them all unless `stream_prefix` picks one.
     """
     from matplotlib.figure import Figure
 
     record = RunRecord.of(run)
-    correction = load_correction(record)
+    prefixes = stream_prefixes(record) if stream_prefix is None else [stream_prefix]
+    if len(prefixes) > 1:
+        comparison = compare(record).plot()
+        comparison.suptitle("").set(**as_text(heading(record)))
+        return comparison
+    (prefix,) = prefixes or [""]
+    correction = load_correction(record, stream_prefix=prefix)
     layout = [["signal", "phase", "amplitude"]]
     if focus is not None:
         layout.append(["words", "before", "after"])
@@ -36,14 +50,15 @@ def report(run: Any, *, focus: tuple[NDArray[Any], NDArray[Any]] | None = None) 
         width_ratios=[1.4, 1, 1],
         height_ratios=[1, 0.5 if focus is None else 1],
     )
-    figure.suptitle("").set(**as_text(heading(record)))
-    CorrectionPanels(axes["signal"], axes["phase"], axes["amplitude"]).show(record, correction)
+    figure.suptitle("").set(**as_text(heading(record, prefix)))
+    panels = CorrectionPanels(axes["signal"], axes["phase"], axes["amplitude"])
+    panels.show(record, correction, prefix)
     if focus is not None:
         _draw_foci(axes["before"], axes["after"], *focus)
 
     stop = record.stop or {"reason": "The run is still going on."}
     sentences = [correction.outcome.message if correction.outcome else stop.get("reason", "")]
-    sentences += limits(record)
+    sentences += limits(record, stream_prefix=prefix)
     width = 150 if focus is None else 50
     words = "\n\n".join(textwrap.fill(sentence, width) for sentence in sentences)
     axes["words"].set_axis_off()
@@ -54,13 +69,12 @@ def report(run: Any, *, focus: tuple[NDArray[Any], NDArray[Any]] | None = None) 
 def _draw_foci(
     before_axes: Any, after_axes: Any, before: NDArray[Any], after: NDArray[Any]
 ) -> None:
-    # One colour scale for both, in amplitude: in intensity the speckle would be invisible.
-    top = np.sqrt(max(before.max(), after.max()))
+    # Each has its own scale: on the corrected focus's, the speckle would be black.
     window = _lit_window(before + after)
     for axes, intensity, title in ((before_axes, before, "before"), (after_axes, after, "after")):
-        image = axes.imshow(np.sqrt(intensity[window]), cmap="inferno", vmin=0, vmax=top)
+        image = axes.imshow(intensity[window], cmap="inferno", vmin=0)
         axes.set(title=f"Focus {title}: peak {intensity.max():.2g}", xticks=[], yticks=[])
-        axes.figure.colorbar(image, ax=axes, shrink=0.8, label="amplitude")
+        axes.figure.colorbar(image, ax=axes, shrink=0.8, label="intensity, on its own scale")
 
 
 def _lit_window(intensity: NDArray[Any]) -> tuple[slice, slice]:

@@ -1,13 +1,20 @@
 import io
+import logging
 import re
 import subprocess
+import tempfile
+import time
 
 import numpy as np
 import pytest
 from bench import Bench
-from PIL import Image
+from bluesky.preprocessors import run_wrapper
+from matplotlib.figure import Figure
+from PIL import Image, ImageGrab
 
-from cdash_plans.views import LivePlot, Progress, report
+from cdash_plans import dash, load_correction, open_store
+from cdash_plans.plans.stubs import correct_wavefront
+from cdash_plans.views import LivePlot, Progress, compare, plot, report, show
 
 HOSTILE = r"$\frac{$ 50% _x^ \nonsense$"
 
@@ -23,6 +30,74 @@ def test_the_report_shows_the_run_and_keeps_text_as_text(RE, documents):
     np.testing.assert_allclose(axes["amplitude"].images[0].get_array(), np.abs(result.field(160)))
     assert axes["words"].texts[0].get_text().startswith("The signal rose")
     assert axes["before"].get_title() == "Focus before: peak 0.05"
+    assert [axes[name].images[0].get_clim() for name in ("before", "after")] == [(0, 0.05), (0, 1)]
+
+    signal, outcome = axes["signal"], result.outcome
+    levels = {line.get_label(): line.get_ydata()[0] for line in signal.lines}
+    assert (levels["before"], levels["after"]) == (outcome.signal_before, outcome.signal_after)
+    assert signal.get_ylim()[1] > outcome.signal_after
+    places = {text.get_text().strip(): text.get_position()[0] for text in signal.texts}
+    assert (places["iteration 1"], places["iteration 2"]) == (0, 8)
+
+
+def two_corrections(bench):
+    for prefix, modes in (("near_", 5), ("far_", 9)):
+        yield from correct_wavefront(bench.pmt, bench.slm, num_modes=modes, stream_prefix=prefix)
+
+
+def test_a_run_of_several_corrections(RE, documents):
+    RE(run_wrapper(two_corrections(Bench())))
+    masks = [axes for axes in plot(documents).axes if axes.images]
+    assert [axes.get_title() for axes in masks] == ["1 near", "1 far"]
+    far = load_correction(documents, stream_prefix="far_")
+    np.testing.assert_allclose(masks[1].images[0].get_array(), np.angle(far.field(160)))
+    figure = plot(documents, stream_prefix="far_")
+    assert " far" in figure.get_suptitle() and len(figure.axes[0].lines[0].get_ydata()) == 26
+
+
+def test_comparing_runs(RE, tmp_path):
+    with open_store(tmp_path) as store:
+        RE.subscribe(store)
+        plans = Bench().plan(md={"sample": HOSTILE}), Bench().plan(), Bench(2).plan(dash)
+        first, _, other = (RE(plan).plan_result for plan in plans)
+        dark = Bench(gain=0)
+        RE(dark.plan())
+        comparison = compare(store.runs())
+    table = comparison.table
+    assert table["method"].tolist() == ["cdash", "cdash", "dash", "cdash"]
+    assert table["enhancement"][[0, 2]].tolist() == [first.enhancement, other.enhancement]
+    assert (table["reads"][0], table["verdict"][3]) == (51, "no light")
+    overlap = abs(np.mean(first.field(160).conj() * other.field(160)))
+    assert table["overlap"][:3].tolist() == pytest.approx([1, 1, overlap]) and overlap < 0.9
+    assert str(comparison).splitlines()[-1] == "All: plain, 9 modes"
+    figure = comparison.plot()
+    figure.savefig(io.BytesIO())
+    assert [bar.get_width() for bar in figure.axes[1].patches][:3] == [*table["enhancement"][:3]]
+
+
+def test_a_figure_opens_in_a_window_or_else_in_a_file(x_display, monkeypatch, tmp_path, capsys):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    figure = Figure(facecolor="#123456")
+    show(figure)
+    (path,) = tmp_path.iterdir()
+    assert str(path) in capsys.readouterr().out
+
+    monkeypatch.setenv("DISPLAY", x_display)
+    monkeypatch.delenv("MPLBACKEND")
+    show(figure)
+    assert capsys.readouterr().out == ""
+    deadline = time.monotonic() + 30
+    while ImageGrab.grab(xdisplay=x_display).getpixel((400, 300)) != (0x12, 0x34, 0x56):
+        assert time.monotonic() < deadline
+        time.sleep(0.1)
+
+
+@pytest.mark.parametrize("to_terminal", [None, True, False])
+def test_no_light_is_said_once(RE, capsys, monkeypatch, to_terminal):
+    handlers = {None: [], True: [logging.StreamHandler()], False: [logging.NullHandler()]}
+    monkeypatch.setattr(logging.root, "handlers", handlers[to_terminal])
+    RE(Bench(gain=0).plan(), Progress())
+    assert "".join(capsys.readouterr()).count("No light") == 1
 
 
 @pytest.mark.parametrize("failing_read", [1, 30])
@@ -55,19 +130,19 @@ def test_the_live_plot_draws_while_the_run_goes_on(RE, tmp_path):
 
     def wait_for_a_picture(call):
         while call == 30 and not path.exists():
-            plot.wait(0.05)
+            live.wait(0.05)
         if call == 30:
             early.append(np.asarray(Image.open(path)))
 
     bench.hooks["pmt"] = wait_for_a_picture
-    with LivePlot(path) as plot:
-        RE(bench.plan(md={"sample": HOSTILE}), plot)
-        assert plot.wait(120)
+    with LivePlot(path) as live:
+        RE(bench.plan(md={"sample": HOSTILE}), live)
+        assert live.wait(120)
         assert np.mean(np.asarray(Image.open(path)) != early[0]) > 0.01
 
 
 def test_the_run_outlives_its_plot(RE, tmp_path):
-    with LivePlot(tmp_path / "live.png") as plot:
-        assert isinstance(plot._process, subprocess.Popen)
-        plot._process.kill()
-        assert RE(Bench().plan(), plot).plan_result.enhancement > 3
+    with LivePlot(tmp_path / "live.png") as live:
+        assert isinstance(live._process, subprocess.Popen)
+        live._process.kill()
+        assert RE(Bench().plan(), live).plan_result.enhancement > 3

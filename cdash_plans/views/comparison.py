@@ -1,0 +1,176 @@
+"""Corrections side by side, in one table and one picture."""
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..algorithm import Wavefront
+from ..captions import as_text
+from ..correction import Correction, Outcome
+from ..correction.plots import mask_of
+from ..correction.prefixes import stream_prefixes
+from ..correction.replay import load_correction, read_setup
+from ..storage.record import RunRecord
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# The columns that runs often share, and what follows each one's value in a sentence.
+_SETTINGS = {"sample": "", "method": "", "strategy": "", "modes": " modes"}
+_MASKS_A_ROW = 6
+_VERDICT_COLOURS = {"corrected": "black", "no gain": "tab:orange"}
+
+
+@dataclass(frozen=True)
+class _Entry:
+    record: RunRecord
+    prefix: str
+    correction: Correction
+
+    @property
+    def outcome(self) -> Outcome:
+        return self.correction.outcome or Outcome("unfinished", "")
+
+    @property
+    def name(self) -> str:
+        start = self.record.start
+        return f"{start.get('scan_id', self.record.uid[:8])} {self.prefix.rstrip('_')}".strip()
+
+    def column(self, name: str) -> np.ndarray:
+        return self.record.column(f"{self.prefix}primary", name)
+
+    def row(self, first: Wavefront) -> dict[str, Any]:
+        settings, outcome = read_setup(self.record, self.prefix).settings, self.outcome
+        last = (self.record.rows(f"{self.prefix}primary") or [{}])[-1]
+        return {
+            "run": self.name,
+            "uid": self.record.uid[:8],
+            "sample": str(self.record.start.get("sample", "")),
+            "method": settings.method,
+            "strategy": settings.strategy,
+            "modes": self.correction.weights.size,
+            "reads": len(self.record.rows(f"{self.prefix}phase_steps")),
+            "dose": last.get("dose", math.nan),
+            "seconds": last.get("elapsed", math.nan),
+            "verdict": outcome.verdict,
+            "before": outcome.signal_before,
+            "after": outcome.signal_after,
+            "enhancement": outcome.enhancement,
+            "error": outcome.enhancement_error,
+            "overlap": _overlap(first, self.correction),
+        }
+
+
+class Comparison:
+    """What `compare` gives. Print it for the table, and call `plot` for the picture.
+
+    Attributes
+    ----------
+    table
+        One row a correction. `reads`, `dose` and `seconds` go up to the last mode measurement.
+        `overlap` is the modulus of its field's inner product with the first's, from 0 to 1.
+    """
+
+    def __init__(self, entries: list[_Entry]) -> None:
+        import pandas
+
+        self._entries = entries
+        rows = [entry.row(entries[0].correction) for entry in entries]
+        self.table: pandas.DataFrame = pandas.DataFrame(rows)
+
+    def __repr__(self) -> str:
+        table, alike = self.table, [name for name in _SETTINGS if name not in self._differences]
+        columns = [[name, *map(_cell, table[name])] for name in table if name not in alike]
+        widths = [max(map(len, column)) for column in columns]
+        lines = ("  ".join(map(str.ljust, line, widths)) for line in zip(*columns, strict=True))
+        shared = self._settings(0, alike)
+        return "\n".join(map(str.rstrip, lines)) + (f"\nAll: {shared}" if shared else "")
+
+    def _repr_html_(self) -> str:
+        return str(self.table.to_html(index=False, float_format=_cell, na_rep=""))
+
+    def plot(self) -> "Figure":
+        """The signal against the dose, the enhancements, and each phase mask."""
+        from matplotlib.figure import Figure
+
+        count = len(self._entries)
+        num_rows, num_columns = math.ceil(count / _MASKS_A_ROW), min(count, _MASKS_A_ROW)
+        heights = [max(3.6, 0.22 * count), 2.4 * num_rows]
+        figure = Figure(figsize=(12, sum(heights)), layout="constrained")
+        grid = figure.add_gridspec(2, height_ratios=heights)
+        upper, lower = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
+        curves, bars = upper.subplots(1, 2, width_ratios=[1.5, 1])
+        masks = lower.subplots(num_rows, num_columns, squeeze=False).ravel()
+        for number, (entry, axes) in enumerate(zip(self._entries, masks, strict=False)):
+            outcome, colour = entry.outcome, f"C{number}"
+            if outcome.signal_before > 0:
+                relative = entry.column("signal") / outcome.signal_before
+                curves.plot(entry.column("dose"), relative, color=colour, linewidth=1)
+            bars.barh(number, outcome.enhancement, xerr=outcome.enhancement_error, color=colour)
+            image = axes.imshow(
+                np.angle(mask_of(entry.correction)),
+                cmap="twilight",
+                clim=(-np.pi, np.pi),
+                interpolation="nearest",
+            )
+            axes.set(xticks=[], yticks=[])
+            axes.title.set(**as_text(entry.name[:30]), color=colour)
+            verdict_colour = _VERDICT_COLOURS.get(outcome.verdict, "tab:red")
+            axes.set_xlabel(outcome.verdict, color=verdict_colour)
+        for unused in masks[count:]:
+            unused.set_axis_off()
+        lower.colorbar(image, ax=masks, shrink=0.8, label="phase (rad)")
+        curves.set(
+            title="Signal during the run",
+            xlabel="dose (reads at the starting power)",
+            ylabel="mean of the phase steps / signal before",
+        )
+        curves.set_ylim(bottom=0)
+        bars.axvline(1, color="black", linewidth=0.5)
+        bars.set(title="Enhancement", xlabel="signal after / before", ylim=(count - 0.5, -0.5))
+        bars.set_xlim(left=0)
+        names = (self._settings(row, ["run", *self._differences]) for row in range(count))
+        labels = as_text("\n".join(names))
+        bars.set_yticks(range(count), labels.pop("text").split("\n"), **labels)
+        return figure
+
+    @property
+    def _differences(self) -> list[str]:
+        return [name for name in _SETTINGS if self.table[name].nunique() > 1]
+
+    def _settings(self, row: int, names: list[str]) -> str:
+        words = (_cell(self.table[name][row]) + _SETTINGS.get(name, "") for name in names)
+        return ", ".join(filter(None, words))
+
+
+def compare(*runs: Any) -> Comparison:
+    """Every correction of `runs`, which come from a catalog or a store, or are their documents."""
+    if len(runs) == 1 and isinstance(runs[0], list | tuple) and not _are_documents(runs[0]):
+        runs = tuple(runs[0])
+    if not runs:
+        raise ValueError("compare needs at least one run")
+    entries = []
+    for record in map(RunRecord.of, runs):
+        # Without any, the empty prefix gives the error that says so.
+        for prefix in stream_prefixes(record) or [""]:
+            entries.append(_Entry(record, prefix, load_correction(record, stream_prefix=prefix)))
+    return Comparison(entries)
+
+
+def _are_documents(items: Any) -> bool:
+    return bool(items) and isinstance(items[0], tuple | list) and isinstance(items[0][0], str)
+
+
+def _overlap(first: Wavefront, second: Wavefront) -> float:
+    size = max(len(mask_of(first)), len(mask_of(second)))
+    a, b = first.field(size), second.field(size)
+    return float(abs(np.vdot(a, b)) / (np.linalg.norm(a) * np.linalg.norm(b)))
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, float):
+        return "" if math.isnan(value) else f"{value:.0f}" if abs(value) >= 100 else f"{value:.3g}"
+    text = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(value))
+    return text if len(text) <= 24 else f"{text[:21]}..."
