@@ -36,6 +36,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     logging.getLogger("asyncio").addFilter(
         lambda record: "_status_object_completed" not in record.getMessage()
     )
+    # The RunEngine logs the traceback of an abort, and of each error that it goes on to raise.
+    logging.getLogger("bluesky").addFilter(
+        lambda record: arguments.traceback or record.msg != "Run aborted"
+    )
     # Users' metadata must not crash a console that lacks its script.
     if reconfigure := getattr(sys.stdout, "reconfigure", None):
         reconfigure(errors="backslashreplace")

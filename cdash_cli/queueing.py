@@ -12,6 +12,7 @@ from bluesky.utils import MsgGenerator
 
 from cdash_plans import Store, load_calibration, load_correction, open_store, plans
 
+from .engine import engine_for
 from .rigs import load_rig
 
 # Arguments that JSON cannot carry, and how each is made from a stored run.
@@ -35,8 +36,7 @@ def worker_namespace() -> dict[str, Any]:
     else:
         rig = load_rig(Path(startup) if startup else None)
     store = open_store(os.environ.get("CDASH_STORE", "runs"))
-    engine = rig.get("RE") or RunEngine({"scan_id": store.last_scan_id()})
-    engine.subscribe(store)
+    engine = engine_for(store, rig.get("RE") or RunEngine({"scan_id": store.last_scan_id()}))
     if rig.get("interlock") is not None:
         engine.install_suspender(rig["interlock"])
     ours = {name: getattr(plans, name) for name in plans.__all__}

@@ -28,6 +28,7 @@ def run(arguments: argparse.Namespace) -> None:
     from sim_devices import SimulatedMicroscope
 
     from ..engine import engine_for
+    from ..light import describe_light
 
     Settings(num_modes=arguments.modes, num_iterations=arguments.iterations)
     microscope = SimulatedMicroscope(arguments.seed)
@@ -53,6 +54,7 @@ def run(arguments: argparse.Namespace) -> None:
         except RunEngineInterrupted:
             # There is no prompt to pause to.
             engine.abort("Ctrl-C")
+            print(describe_light(microscope.laser))
             raise KeyboardInterrupt from None
         uid = uids[0]
         picture = arguments.report or store.folder / f"report-{uid[:8]}.png"

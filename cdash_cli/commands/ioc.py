@@ -49,10 +49,6 @@ def run(arguments: argparse.Namespace) -> None:
         print(f"Wrote {arguments.screen}")
         return
     logging.getLogger("devices.ioc").setLevel(logging.INFO)
-    # The IOC words each failure itself.
-    logging.getLogger("bluesky").addFilter(
-        lambda record: arguments.traceback or record.msg != "Run aborted"
-    )
     with open_store(arguments.store) as store:
         ioc = Ioc(load_rig(arguments.startup), prefix, store, interfaces)
         for name in ("SIGINT", "SIGTERM", "SIGBREAK"):

@@ -6,9 +6,12 @@ from pathlib import Path
 from ..options import add_store_option
 
 _BANNER = """
+{rig}
 Devices: {devices}.  Runs go to {store}; db is its catalog.
+  RE(calibrate({arguments}))
+  RE(check_microscope({arguments}))
   RE(cdash({arguments}))
-  replay(db[-1])
+  report(db[-1])
   RE(apply_correction(slm, load_correction(db[-1])))
 """
 
@@ -24,13 +27,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     from contextlib import ExitStack
 
-    import IPython
     from bluesky import plan_stubs, plans
     from databroker.queries import Key
+    from IPython.terminal.ipapp import TerminalIPythonApp
 
     import cdash_plans
     from cdash_plans import views
 
+    from ..console import Console
     from ..engine import engine_for
     from ..rigs import load_rig
 
@@ -42,10 +46,7 @@ def run(arguments: argparse.Namespace) -> None:
         rig = connect(arguments.prefix)
     with ExitStack() as stack:
         store = stack.enter_context(cdash_plans.open_store(arguments.store))
-        if (engine := rig.get("RE")) is None:
-            engine = engine_for(store)
-        else:
-            engine.subscribe(store)
+        engine = engine_for(store, rig.get("RE"))
         if interlock := rig.get("interlock"):
             engine.install_suspender(interlock)
         stack.callback(lambda: engine.state == "paused" and engine.abort("the shell was closed"))
@@ -71,9 +72,22 @@ def run(arguments: argparse.Namespace) -> None:
         extras = [role for role in ("photodiode", "laser") if rig.get(role) is not None]
         print(
             _BANNER.format(
+                rig=_describe_rig(arguments),
                 devices=", ".join(["pmt", "slm", *extras]),
                 store=repr(store),
                 arguments=", ".join(["pmt", "slm", *(f"{role}={role}" for role in extras)]),
             )
         )
-        IPython.start_ipython(["--no-banner"], user_ns=namespace)
+        app = TerminalIPythonApp.instance(user_ns=namespace)
+        app.initialize(["--no-banner"])
+        assert app.shell is not None
+        Console(app.shell, engine, rig.get("laser"))
+        app.start()
+
+
+def _describe_rig(arguments: argparse.Namespace) -> str:
+    if arguments.prefix is not None:
+        return f"The rig is that of the IOC at {arguments.prefix}"
+    if arguments.startup is not None:
+        return f"The rig is that of {arguments.startup}."
+    return "The microscope is SIMULATED. For your own: cdash shell --startup FILE"

@@ -1,6 +1,8 @@
 import csv
 import json
+import re
 
+import h5py
 import numpy as np
 import pytest
 from bench import Bench
@@ -97,11 +99,49 @@ def test_a_broken_startup_file_names_its_line(cdash, tmp_path):
     assert "must define slm" in cdash("shell", "--startup", "rig.py", status=1)
 
 
+def test_compare_and_hdf5(cdash, store, RE, tmp_path):
+    results = [RE(Bench().plan(num_modes=modes)).plan_result for modes in (5, 9)]
+    header, *rows, _, picture = cdash("compare", "1", "last").splitlines()
+    column = header.index("enhancement")
+    assert [row[column:].split()[0] for row in rows] == [f"{r.enhancement:.3g}" for r in results]
+    assert picture == "Picture: comparison.png" and Image.open(tmp_path / "comparison.png").width
+    assert "no run -3" in cdash("compare", "-1", "-3", status=1)
+    cdash("export", "1", "--hdf5", "one.h5")
+    with h5py.File(tmp_path / "one.h5") as file:
+        assert file["correction"].attrs["enhancement"] == results[0].enhancement
+
+
+SESSION = """
+rig = dict(pmt=pmt, slm=slm, photodiode=photodiode, laser=laser)
+RE(cdash(**rig, num_modes=9, num_iterations=1))
+print('modes', replay(db[-1]).weights.size, 'rows', db[-1].primary.read()['mode'].size)
+report(db[-1])
+checkup = RE(check_microscope(**rig, num_modes=9))
+RE(cdash(**rig, num_modes=-1))
+pause = lambda _, event: event["seq_num"] == 5 and RE.loop.create_task(RE._request_pause_coro())
+RE(cdash(**rig), {"event": pause})
+RE.abort()
+laser.shutter.put(1); RE(cdash(pmt, slm), {"event": pause})
+RE.abort()
+print("my own mistake:"); 1 + len(int("nine"))
+"""
+
+
 def test_a_session_in_the_shell(tmp_path):
-    session = (
-        "RE(cdash(pmt, slm, photodiode=photodiode, laser=laser, num_modes=9, num_iterations=1))\n"
-        "print('modes', replay(db[-1]).weights.size, 'rows', db[-1].primary.read()['mode'].size)\n"
-    )
-    code = "from cdash_cli.main import main; raise SystemExit(main())"
-    shell = start_python(code, "shell", "--store", tmp_path, env={"IPYTHONDIR": str(tmp_path)})
-    assert "modes 9 rows 8" in finish(shell, session)
+    code = "import sys; sys.stderr = sys.stdout; from cdash_cli.main import main; sys.exit(main())"
+    environment = dict.fromkeys(("IPYTHONDIR", "TMPDIR"), str(tmp_path))
+    shell = start_python(code, "shell", "--store", tmp_path, env=environment)
+    output, mine = finish(shell, SESSION).split("my own mistake:", 1)
+    for words in (
+        "The microscope is SIMULATED",
+        "RE(calibrate(pmt",
+        "RE(check_microscope(pmt",
+        "modes 9 rows 8",
+        f"the picture is in {tmp_path}",
+        "ok      light",
+        "ValueError: num_modes must be",
+        "Paused. RE.resume()",
+    ):
+        assert words in output
+    assert re.findall("The shutter is (closed|OPEN)", output) == 2 * ["closed"] + 2 * ["OPEN"]
+    assert "Traceback" not in output and "Traceback" in mine
