@@ -23,9 +23,6 @@ class FineClock:
         return self._offset + elapsed
 
 
-timestamp: Callable[[], float] = (
-    time.time
-    if time.get_clock_info("time").resolution < 1e-5
-    else FineClock(time.time, time.perf_counter)
-)
+is_coarse = time.get_clock_info("time").resolution > 1e-5
+timestamp: Callable[[], float] = FineClock(time.time, time.perf_counter) if is_coarse else time.time
 """Seconds since the epoch, as `time.time` gives them, to a microsecond or better."""

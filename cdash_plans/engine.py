@@ -5,6 +5,7 @@ from typing import Any
 
 from bluesky import RunEngine
 
+from .clock import is_coarse, timestamp
 from .ctrl_c import listen_for_ctrl_c
 from .storage import Store
 from .views import Progress
@@ -36,9 +37,16 @@ def run_engine(
         raise TypeError(f"store must be what open_store gives, not {store!r}")
     engine = RunEngine(dict(md or {}), **{"call_returns_result": True, **options})
     listen_for_ctrl_c(engine)
+    if is_coarse:
+        engine.subscribe(_stamp_finely, "event")
     if store is not None:
         engine.md.setdefault("scan_id", store.last_scan_id())
         engine.subscribe(store)
     if progress:
         engine.subscribe(Progress())
     return engine
+
+
+def _stamp_finely(_: str, event: dict[str, Any]) -> None:
+    """Bluesky gives many events one time on Windows. Later subscribers get the changed event."""
+    event["time"] = timestamp()

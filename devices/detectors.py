@@ -8,6 +8,8 @@ from typing import Any
 
 from ophyd import Component, Signal
 
+from cdash_plans.clock import timestamp
+
 from .base import CalibratedDevice, Quantity, Setting, seconds
 from .driver import CallStatus, require_function, sleep_until
 
@@ -60,7 +62,7 @@ class _SoftDetector(CalibratedDevice):
             reading = self._acquire(dwell)
             # A call that timed out may come back in the middle of a later reading.
             if self._latest is request:
-                self.value.put(reading)
+                self.value.put(reading, timestamp=timestamp())
 
         return self._call(acquire, dwell)
 

@@ -60,11 +60,16 @@ class SoftSLM(CalibratedDevice):
         The panel's (rows, columns).
     pattern_size, pattern_center
         The side and the (row, column) centre of the square that is imaged onto the pupil. By
-        default the largest square in the middle of the panel.
+        default the largest square in the middle of the panel. On a panel at an angle the pupil is
+        an ellipse: give its (rows, columns).
     power_fraction
         The share of the peak power that passes the iris (alpha). The rest is headroom.
     grating_period, grating_order
-        The sawtooth's period in pixels along a row (Lambda), and the order that the iris passes.
+        The sawtooth's period in pixels (Lambda), and the order that the iris passes.
+    grating_axis
+        1 if the sawtooth runs along a row, so that the orders lie side by side; 0 along a column.
+    dither
+        Below 8 bits, mix neighbouring levels from line to line to give the phases between them.
     phase_table, efficiency_table, flatness_map
         Calibrations, or the files that hold them. Without a phase table, grey level g is the
         phase 2 pi g / 2 ** `bit_depth`. Without an efficiency table, the analytic one is used.
@@ -74,6 +79,8 @@ class SoftSLM(CalibratedDevice):
         How many more writes it takes until a frame appears. Each frame is repeated that often.
     timeout
         Seconds beyond that after which a write fails.
+    open_driver, close_driver
+        For a driver that works only on the thread that opened it. They run on the device's.
     """
 
     frame_count = Component(Signal, value=0, kind="hinted")
@@ -84,6 +91,8 @@ class SoftSLM(CalibratedDevice):
     power_fraction = _field()
     grating_period = _field("pixels")
     grating_order = _field()
+    grating_axis = _field()
+    dither = _field()
     phase_table = _field()
     efficiency_table = _field()
     flatness_map = _field()
@@ -96,12 +105,14 @@ class SoftSLM(CalibratedDevice):
         shape: tuple[int, int],
         *,
         name: str,
-        pattern_size: int | None = None,
+        pattern_size: int | tuple[int, int] | None = None,
         pattern_center: tuple[int, int] | None = None,
         bit_depth: int = 8,
         power_fraction: float = 0.2,
         grating_period: int = 10,
         grating_order: int = 0,
+        grating_axis: int = 1,
+        dither: bool = True,
         phase_table: PhaseTable | FilePath | None = None,
         efficiency_table: EfficiencyTable | FilePath | None = None,
         flatness_map: FlatnessMap | FilePath | None = None,
@@ -120,6 +131,8 @@ class SoftSLM(CalibratedDevice):
             power_fraction=power_fraction,
             grating_period=grating_period,
             grating_order=grating_order,
+            grating_axis=grating_axis,
+            dither=dither,
             **_read_files(
                 phase_table=phase_table,
                 efficiency_table=efficiency_table,
@@ -139,6 +152,16 @@ class SoftSLM(CalibratedDevice):
     @property
     def encoding(self) -> Encoding:
         return self._frames.encoder.encoding
+
+    @property
+    def position(self) -> Wavefront:
+        """What Bluesky's `reset_positions_wrapper` shows again."""
+        return self.wavefront
+
+    def close(self) -> None:
+        super().close()
+        if self._binding:
+            self.frame = None
 
     def reconfigure(self, **changes: Any) -> None:
         """Change fields of the encoding together, for the next frame on. Not during a run."""

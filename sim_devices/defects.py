@@ -52,11 +52,12 @@ class PanelDefects:
 class Pupil:
     """Where the objective's pupil really lies on the panel: (row, column) and diameter in pixels.
 
+    An ellipse has the size (rows, columns).
     None takes the value of the SLM's pattern as it is first configured.
     """
 
     center: tuple[int, int] | None = None
-    size: int | None = None
+    size: int | tuple[int, int] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

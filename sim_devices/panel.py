@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter
 
 from cdash_plans.checks import whole_number
+from cdash_plans.geometry import pattern_shape
 from devices.hologram import Encoding
 from devices.hologram.encoding import pixel_pair
 
@@ -23,11 +24,15 @@ _SETTLED = 17
 
 def relay_for(encoding: Encoding, pupil: Pupil, grid: int | None = None) -> Relay:
     """A relay aligned for `encoding`'s grating, which images `pupil` onto `grid` samples."""
-    size = encoding.pattern_size if pupil.size is None else whole_number("size", pupil.size, 2)
+    size = encoding.pattern_size if pupil.size is None else pupil.size
+    for side in pixel_pair("size", size) if np.ndim(size) else [size]:
+        whole_number("size", side, 2)
     center = encoding.pattern_center if pupil.center is None else pixel_pair("center", pupil.center)
-    teeth = size / encoding.grating_period
+    teeth = pattern_shape(size)[encoding.grating_axis] / encoding.grating_period
     grid = grid or max(64, 2 * int(teeth / 2) + 2)
-    relay = Relay(size, center, teeth / 2, grid, encoding.grating_order * teeth)
+    relay = Relay(
+        size, center, teeth / 2, grid, encoding.grating_order * teeth, encoding.grating_axis
+    )
     if any(s.start < 0 or s.stop > n for s, n in zip(relay.window, encoding.shape, strict=True)):
         raise ValueError(
             f"a pupil of {size} pixels at {center} does not fit on a panel of shape "

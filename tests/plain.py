@@ -46,5 +46,5 @@ def phi_slm(field, alpha, period, order=0):
     depth = np.linspace(order - np.sign(order) if order else 1, order, 100_001)
     eta = efficiency(depth, period, order)
     beta = np.interp(intensity, eta / eta[-1], depth)
-    sawtooth = 2 * np.pi * (np.arange(len(field)) % period - (period - 1) / 2) / period
+    sawtooth = 2 * np.pi * (np.arange(field.shape[1]) % period - (period - 1) / 2) / period
     return np.mod(np.pi + np.angle(field) + beta * sawtooth, 2 * np.pi)

@@ -9,6 +9,7 @@ from bluesky.protocols import Movable, Readable
 from bluesky.utils import MsgGenerator
 
 from ..acquisition.messages import configuration, move
+from ..geometry import pattern_shape
 from .result import as_calibration
 
 
@@ -73,8 +74,9 @@ def require_signals(device: Any, *settings: str) -> None:
 def configure(device: Any, values: Mapping[str, Any]) -> MsgGenerator[None]:
     """Set configuration signals, in an order that keeps the pattern on the panel throughout."""
     if {"pattern_size", "pattern_center"} <= set(values):
-        size = (yield from configuration(device))["pattern_size"]
-        if values["pattern_size"] < size:
-            yield from move(device.pattern_size, values["pattern_size"])
+        old = pattern_shape((yield from configuration(device))["pattern_size"])
+        rows, columns = map(min, old, pattern_shape(values["pattern_size"]))
+        if (rows, columns) != old:
+            yield from move(device.pattern_size, rows if rows == columns else [rows, columns])
     for setting in sorted(values, key=lambda key: (key == "calibration", key == "pattern_size")):
         yield from move(getattr(device, setting), values[setting])

@@ -15,13 +15,17 @@ _NEEDED = ("shape", "bit_depth", "grating_period", "grating_order", "power_fract
 
 @dataclass(frozen=True)
 class Gratings:
-    """Frames for one panel, whose iris passes `order` of a grating of `period` pixels."""
+    """Frames for one panel, whose iris passes `order` of a grating of `period` pixels.
+
+    The grating runs along a row for `axis` 1, and along a column for 0.
+    """
 
     shape: tuple[int, int]
     levels: int
     period: int
     order: int
     power_fraction: float
+    axis: int = 1
 
     @staticmethod
     def of(configuration: Mapping[str, Any]) -> "Gratings":
@@ -29,7 +33,10 @@ class Gratings:
             raise ValueError(f"the SLM's configuration must give its {', '.join(missing)}")
         shape, bit_depth, period, order, fraction = (configuration[key] for key in _NEEDED)
         rows, columns = map(int, shape)
-        return Gratings((rows, columns), 2 ** int(bit_depth), int(period), int(order), fraction)
+        axis = int(configuration.get("grating_axis", 1))
+        return Gratings(
+            (rows, columns), 2 ** int(bit_depth), int(period), int(order), fraction, axis
+        )
 
     @property
     def darkest_depth(self) -> int:
@@ -62,13 +69,17 @@ class Gratings:
         return PhaseFrame(np.broadcast_to(phase, self.shape))
 
     def stripes(self, grey: int, other_grey: int, duty: float) -> GreyFrame:
-        row = np.where(np.resize(self.stripe_mask(duty), self.shape[1]), grey, other_grey)
-        return GreyFrame(np.broadcast_to(row.astype(np.uint16), self.shape))
+        line = np.where(self._repeated(self.stripe_mask(duty)), grey, other_grey)
+        return GreyFrame(np.broadcast_to(line.astype(np.uint16), self.shape))
 
     def stripe_mask(self, duty: float) -> NDArray[np.bool_]:
         """The share `duty` of one period's pixels, which `stripes` gives its first grey level."""
         return np.arange(self.period) * max(abs(self.order), 1) % self.period < self.period * duty
 
     def _teeth(self, depth: float, piston: float) -> NDArray[np.float32]:
-        ramp = (np.arange(self.shape[1]) % self.period - (self.period - 1) / 2) / self.period
+        ramp = self._repeated(np.arange(self.period) - (self.period - 1) / 2) / self.period
         return (piston + 2 * np.pi * depth * ramp).astype(np.float32)
+
+    def _repeated(self, period: NDArray[Any]) -> NDArray[Any]:
+        """One line of the panel along the grating, in a shape that broadcasts to all of it."""
+        return np.expand_dims(np.resize(period, self.shape[self.axis]), 1 - self.axis)

@@ -10,17 +10,27 @@ from .result import CalibrationError
 Floats = NDArray[np.float64]
 
 _MAX_MISFIT = 0.05
+# The scans cannot tell diameters apart that differ by less than this share.
+_ROUND = 0.03
 _ACROSS = (np.arange(200) + 0.5) / 100 - 1
 _ALONG = (np.arange(16) + 0.5) / 16
 
 
 @dataclass(frozen=True)
 class PupilFit:
-    """In pixels, on a scale where pixel k reaches from k to k + 1."""
+    """In pixels, on a scale where pixel k reaches from k to k + 1. Pairs are (row, column)."""
 
     center: tuple[float, float]
-    diameter: float
+    diameters: tuple[float, float]
     misfit: float
+
+    @property
+    def diameter(self) -> float:
+        return sum(self.diameters) / 2
+
+    @property
+    def is_round(self) -> bool:
+        return abs(self.diameters[0] - self.diameters[1]) < _ROUND * self.diameter
 
 
 def edges_around(edges: Floats, balance: Floats, count: int) -> list[int]:
@@ -32,8 +42,9 @@ def edges_around(edges: Floats, balance: Floats, count: int) -> list[int]:
 
 
 def fit_pupil(axis: NDArray[np.int64], edge: Floats, balance: Floats, period: int) -> PupilFit:
-    """Fit a disc in a Gaussian beam. `balance` is the power before `edge` less that behind it.
+    """Fit a disc in a Gaussian beam, both stretched alike along one of the panel's axes.
 
+    `balance` is the power before `edge` less that behind it.
     The iris blurs an edge over about the grating's `period`. It also darkens it, but equally for
     the two frames of a `balance`.
     """
@@ -44,7 +55,7 @@ def fit_pupil(axis: NDArray[np.int64], edge: Floats, balance: Floats, period: in
     radius_squared = _ACROSS[:, None] ** 2 + (half_chord[:, None] * _ALONG) ** 2
 
     def residuals(parameters: Floats) -> Floats:
-        diameter, falloff, contrast = parameters[2:]
+        diameter, (falloff, contrast) = parameters[2 + axis, None], parameters[4:]
         profile = half_chord * np.exp(-falloff * radius_squared).mean(axis=1)
         distance = (edge - parameters[axis])[:, None] - _ACROSS * diameter / 2
         before = ndtr(distance / (period / 3)) @ profile / profile.sum()
@@ -52,13 +63,16 @@ def fit_pupil(axis: NDArray[np.int64], edge: Floats, balance: Floats, period: in
         return errors
 
     spans = np.array([_crossings(edge[axis == index], balance[axis == index]) for index in (0, 1)])
-    guess = [*spans.mean(axis=1), np.ptp(spans, axis=1).mean() / 0.8, 0.1, balance.max()]
-    bounds = [-np.inf, -np.inf, 1, 0, 0], [np.inf, np.inf, np.inf, 10, np.inf]
+    guess = [*spans.mean(axis=1), *np.ptp(spans, axis=1) / 0.8, 0.1, balance.max()]
+    bounds = [-np.inf, -np.inf, 1, 1, 0, 0], [np.inf, np.inf, np.inf, np.inf, 10, np.inf]
     fit = least_squares(residuals, guess, bounds=bounds, x_scale="jac")
     misfit = float(np.sqrt(np.mean(fit.fun**2)) / np.ptp(balance))
     if misfit > _MAX_MISFIT:
-        raise CalibrationError(f"the edge scans do not fit a round pupil (misfit {misfit:.0%})")
-    return PupilFit((float(fit.x[0]), float(fit.x[1])), float(fit.x[2]), misfit)
+        raise CalibrationError(
+            f"the edge scans do not fit a round or oval pupil (misfit {misfit:.0%})"
+        )
+    row, column, height, width = map(float, fit.x[:4])
+    return PupilFit((row, column), (height, width), misfit)
 
 
 def _crossings(edge: Floats, balance: Floats) -> tuple[float, float]:

@@ -138,14 +138,20 @@ def pupil(limiter: PupilPowerLimiter, num_reads: int) -> MsgGenerator[Found]:
     axes, edges, balances = map(np.array, zip(*(yield from limiter.lit(scan)), strict=True))
     fit = fit_pupil(axes, edges, balances, gratings.period)
     row, column = fit.center
+    diameters = np.full(2, fit.diameter) if fit.is_round else np.array(fit.diameters)
+    extent = (
+        "{:.1f} pixels across" if fit.is_round else "an ellipse of {:.1f} rows by {:.1f} columns"
+    )
     summary = (
-        f"The pupil is {fit.diameter:.1f} pixels across, around row {row:.1f} and column "
+        f"The pupil is {extent.format(*diameters)}, around row {row:.1f} and column "
         f"{column:.1f} (misfit {fit.misfit:.1%})."
     )
     center = [round(row), round(column)]
-    room = min(min(at, side - at) for at, side in zip(center, gratings.shape, strict=True))
-    size = 2 * min(round(fit.diameter / 2), room)
-    if size < 0.98 * fit.diameter:
+    room = 2 * np.minimum(center, np.subtract(gratings.shape, center))
+    fitting = min(1, *(room / diameters))
+    sides = (2 * np.round(fitting * diameters / 2)).astype(int).tolist()
+    size = sides[0] if sides[0] == sides[1] else sides
+    if fitting < 0.98:
         summary += f" It overhangs the panel, so the pattern gets only {size} pixels."
     return {"slm": {"pattern_center": center, "pattern_size": size}}, summary
 
@@ -248,8 +254,8 @@ def attenuator(limiter: PupilPowerLimiter, num_reads: int) -> MsgGenerator[Found
         f"{np.abs(true - asked).max():.2g}, taking {anchor:g} as right; at its lowest it "
         f"passes {true[0]:.2g}."
     )
-    settings = _settings_behind(asked, (yield from configuration(laser.device)))
-    return {"laser": {"attenuator_table": _table(setting=settings, power=true)}}, summary
+    table = _attenuator_table(asked, true, (yield from configuration(laser.device)))
+    return {"laser": {"attenuator_table": table}}, summary
 
 
 def dark(limiter: PupilPowerLimiter, num_reads: int) -> MsgGenerator[Found]:
@@ -273,20 +279,28 @@ def dark(limiter: PupilPowerLimiter, num_reads: int) -> MsgGenerator[Found]:
     return settings, summary
 
 
-def _settings_behind(powers: NDArray[Any], laser_configuration: Mapping[str, Any]) -> NDArray[Any]:
-    """What a laser wrote for `powers`, given the table that it already has."""
-    if not (text := laser_configuration.get("attenuator_table")):
-        return powers
-    table = json.loads(text)
-    beyond = np.maximum(powers / table["power"][-1], 1)
-    highest = laser_configuration.get("high_limit", math.inf)
-    return np.minimum(np.interp(powers, table["power"], table["setting"]) * beyond, highest)
+def _attenuator_table(asked: NDArray[Any], true: NDArray[Any], laser: Mapping[str, Any]) -> str:
+    """The `true` powers against what the laser wrote for `asked`, by the table that it has."""
+    if not (text := laser.get("attenuator_table")):
+        return _table(setting=asked, power=true)
+    old = json.loads(text)
+    setting, power = np.array(old["setting"]), np.array(old["power"])
+    written = np.interp(asked, power, setting) * np.maximum(asked / power[-1], 1)
+    written = np.minimum(written, max(laser.get("high_limit", math.inf), setting.max()))
+    # The old points beyond the sweep stay, scaled to meet it: they hold the darkest setting.
+    darker, brighter = power < asked[0], power > asked[-1]
+    below = power[darker] * true[0] / asked[0] if asked[0] else power[darker]
+    return _table(
+        old.get("unit"),
+        setting=np.concatenate([setting[darker], written, setting[brighter]]),
+        power=np.concatenate([below, true, power[brighter] * true[-1] / asked[-1]]),
+    )
 
 
-def _table(**columns: ArrayLike) -> str:
+def _table(unit: str | None = None, /, **columns: ArrayLike) -> str:
     """A table as the devices' signals take it."""
     rounded = {
         name: [float(f"{value:.6g}") for value in np.ravel(column)]
         for name, column in columns.items()
     }
-    return json.dumps(rounded)
+    return json.dumps({**rounded, "unit": unit} if unit else rounded)

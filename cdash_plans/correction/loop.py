@@ -15,6 +15,7 @@ from ..acquisition.rig import Rig, describe_fault
 from ..acquisition.streams import Stream, array_key
 from ..algorithm import Probe, Wavefront
 from ..algorithm.base import base_cycles
+from ..geometry import iris_radius
 from .columns import PhaseStepRow, PrimaryRow, ReferenceRow, SetupRow
 from .result import Correction, Outcome
 from .setup import Setup
@@ -58,9 +59,7 @@ class CorrectionLoop:
         """Let the SLM refuse the modes, before anything moves."""
         frequencies, base = self.optimiser.frequencies, self.optimiser.correction.base
         all_modes = Wavefront(frequencies, np.ones(len(frequencies), dtype=complex), base=base)
-        size = self.setup.settings.pattern_size
-        period = self.rig.slm_configuration.get("grating_period")
-        iris = size / period / 2 if size and period else np.inf
+        iris = iris_radius(self.rig.slm_configuration) or np.inf
         if base_cycles(self.setup.base) > iris:
             raise ValueError(
                 f"the base does not pass the iris: it tilts the light by up to "

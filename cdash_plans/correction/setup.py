@@ -11,6 +11,7 @@ from ..algorithm import Optimiser, Settings, Wavefront
 from ..algorithm.base import Base
 from ..algorithm.wavefront import as_base, base_to_list
 from ..checks import real_number
+from ..geometry import pattern_shape
 from .result import as_wavefront
 
 
@@ -64,7 +65,8 @@ class Setup:
     @staticmethod
     def of(rig: Rig, arguments: Mapping[str, Any]) -> "Setup":
         """From a plan's `arguments`, which are checked. Those of other names are passed over."""
-        arguments = {**arguments, "pattern_size": rig.geometry.get("pattern_size")}
+        size = rig.geometry.get("pattern_size")
+        arguments = {**arguments, "pattern_size": size and min(pattern_shape(size))}
         settings, caps = (
             kind(**{f.name: arguments[f.name] for f in fields(kind) if f.name in arguments})
             for kind in (_PARTS["settings"], _PARTS["caps"])

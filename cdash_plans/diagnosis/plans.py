@@ -18,6 +18,7 @@ from ..acquisition.streams import Stream
 from ..algorithm import PhaseStep, Settings, Wavefront, mode_frequencies, step_phases
 from ..calibration import CalibrationError
 from ..calibration.power_limiter import PupilPowerLimiter
+from ..geometry import iris_radius
 from . import findings
 from .checkup import OK, UNKNOWN, Checkup, Finding
 from .evidence import Evidence
@@ -161,10 +162,8 @@ class _Examiner:
     @property
     def _allowed_modes(self) -> int | None:
         """How many of the modes pass the iris, if the SLM's configuration tells."""
-        configuration = self._rig.slm_configuration
-        if not {"pattern_size", "grating_period"} <= set(configuration):
+        if (radius := iris_radius(self._rig.slm_configuration)) is None:
             return None
-        radius = configuration["pattern_size"] / configuration["grating_period"] / 2
         return int(np.sum(np.hypot(*mode_frequencies(self._settings.num_modes).T) <= radius))
 
     def _try_grating(self) -> MsgGenerator[list[Finding]]:

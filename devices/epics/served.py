@@ -2,7 +2,6 @@
 
 import logging
 import math
-import time
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -10,6 +9,7 @@ from typing import Any
 from ophyd import Component, Signal
 
 from cdash_plans.algorithm import PhaseStep, Wavefront
+from cdash_plans.clock import timestamp
 from cdash_plans.frames import GreyFrame, PhaseFrame
 
 from ..acquisition import SeriesStatus, SoftAcquisition
@@ -127,6 +127,8 @@ class EpicsSLM(_ServedDevice):
     power_fraction = Component(_Served, kind="config")
     grating_period = Component(_Served, kind="config")
     grating_order = Component(_Served, kind="config")
+    grating_axis = Component(_Served, kind="config")
+    dither = Component(_Served, kind="config")
     phase_table = Component(_Table, kind="config")
     efficiency_table = Component(_Table, kind="config")
     flatness_map = Component(_Table, kind="config")
@@ -247,7 +249,7 @@ class _EpicsDetector(_ServedDevice):
 
     def __init__(self, prefix: str, **kwargs: Any) -> None:
         super().__init__(prefix, **kwargs)
-        self._reading = (math.nan, -1, time.time())
+        self._reading = (math.nan, -1, timestamp())
 
     @property
     def hints(self) -> dict[str, Any]:
@@ -255,7 +257,7 @@ class _EpicsDetector(_ServedDevice):
 
     def trigger(self) -> CallStatus:
         """Take one reading, once the SLM has settled. Until it is here, the device reads NaN."""
-        self._reading = (math.nan, -1, time.time())
+        self._reading = (math.nan, -1, timestamp())
         return self._later(partial(self._acquire, self._link.showing))
 
     def _acquire(self, showing: Showing | None) -> None:
@@ -269,13 +271,13 @@ class _EpicsDetector(_ServedDevice):
                 return  # The SLM's own status tells why.
             if frame != showing.frame and not math.isnan(value):
                 raise DeviceError(f"it read under frame {frame}, not under frame {showing.frame}")
-        self._reading = (value, frame, time.time())
+        self._reading = (value, frame, timestamp())
 
     def read(self) -> dict[str, Any]:
-        value, frame, timestamp = self._reading
+        value, frame, stamp = self._reading
         return {
-            self.name: {"value": value, "timestamp": timestamp},
-            f"{self.name}_frame": {"value": frame, "timestamp": timestamp},
+            self.name: {"value": value, "timestamp": stamp},
+            f"{self.name}_frame": {"value": frame, "timestamp": stamp},
         }
 
     def describe(self) -> dict[str, Any]:

@@ -15,7 +15,9 @@ from cdash_plans.frames import GreyFrame, PhaseFrame
 
 from .efficiency import depth_curve
 from .encoding import Encoding
+from .levels import grey_levels
 from .precision import PRECISIONS
+from .stretching import squeezed
 
 Target = Wavefront | PhaseStep | GreyFrame | PhaseFrame
 Frame = NDArray[np.unsignedinteger[Any]]
@@ -26,7 +28,8 @@ _PISTON = 0.5
 # Where the beams cancel, what is left is rounding. This floor keeps it from being scaled up.
 _CANCELLED = 1e-9
 _FAINTEST_REFERENCE = 1e-6
-_SAME_FIELD = np.empty((0, 0), complex), np.empty((0, 0), "f4"), np.empty((0, 0, 0), "f4")
+_NO_BASIS = np.empty((0, 0), "f4")
+_SAME_FIELD = np.empty((0, 0), complex), _NO_BASIS, _NO_BASIS, np.empty((0, 0, 0), "f4")
 
 
 class Encoder:
@@ -41,7 +44,9 @@ class Encoder:
 
         self.encoding = encoding
         self._kernels = kernels
-        size, period = encoding.pattern_size, encoding.grating_period
+        self._shape = height, width = encoding.pattern_shape
+        self._next_order = 2 * encoding.iris_radius
+        axis, period = encoding.grating_axis, encoding.grating_period
         rows, columns = encoding.window
         terms, arctan = PRECISIONS[encoding.dtype]
         self._depth = depth_curve(period, encoding.grating_order, encoding.efficiency_table, terms)
@@ -52,33 +57,40 @@ class Encoder:
             )
 
         # Integers with zero mean: a mean would add a phase that varies with the depth.
-        teeth = 2 * ((np.arange(encoding.shape[1]) - columns.start) % period) - (period - 1)
-        sawtooth = teeth / (2 * period)
+        along = np.arange(encoding.shape[axis]) - encoding.window[axis].start
+        sawtooth = np.expand_dims((2 * (along % period) - (period - 1)) / (2 * period), 1 - axis)
 
-        self._bins, self._grey_of_bin = encoding.levels, np.empty(0, np.uint16)
-        if encoding.phase_table is not None:
-            self._bins = min(32 * encoding.levels, 2**16)
-            self._grey_of_bin = encoding.phase_table.inverse(self._bins)
+        self._bins, table, efficiency = grey_levels(encoding)
+        self._grey_of_bin = table.ravel()
+        self._power_fraction = min(encoding.power_fraction / efficiency, 1.0)
+        # Dithering runs across the grating, so that the two cannot beat.
+        across = np.arange(encoding.shape[1 - axis] if len(table) > 1 else 1)
+        self._table_starts = np.expand_dims(across % len(table) * self._bins, axis)
         self._background = self._grey(_PISTON + self._depth.darkest_depth * sawtooth)
-        flatness: NDArray[Any] = np.zeros((1, size))
+        flatness: NDArray[Any] = np.zeros((1, width))
         if encoding.flatness_map is not None:
             flatness = encoding.flatness_map.waves[rows, columns]
+
+        def first_rows(values: NDArray[Any], count: int) -> NDArray[Any]:
+            """Of the pattern's window, in which the rows repeat after `count`."""
+            return np.broadcast_to(values, encoding.shape)[rows, columns][:count]
 
         # `kernels.write_steps` explains these.
         self._bare_response = (
             tuple(self._depth.coefficients.astype(np.float32)),
             tuple(np.float32(self._bins * term) for term in arctan),
-            _aligned(self._bins * sawtooth[columns]),
+            _aligned(self._bins * first_rows(sawtooth, 1 if axis else period)),
             _aligned(self._bins * ((_PISTON + flatness) % 1)),
             self._bins,
             self._grey_of_bin,
+            first_rows(self._table_starts, len(table) if axis else 1).astype(np.uint16, order="C"),
         )
-        width, tile = _padded(size), kernels.TILE
-        peaks = _zeros(-(-size // tile[0]), width // tile[1])
-        self._scratch = _zeros(2, size, width), peaks, _zeros(size * width), _zeros(2, width)
+        padded, tile = _padded(width), kernels.TILE
+        peaks = _zeros(-(-height // tile[0]), padded // tile[1])
+        self._scratch = _zeros(2, height, padded), peaks, _zeros(height * padded), _zeros(2, padded)
         self._corner = rows.start, columns.start
         self._reference: Wavefront | None = None
-        self._no_shading = _aligned(np.ones((1, size)))
+        self._no_shading = _aligned(np.ones((1, width)))
         self._use_base(())
 
     def check(self, target: object) -> None:
@@ -107,12 +119,12 @@ class Encoder:
     def _check_frequency(self, cycles: float, base: Base) -> None:
         encoding = self.encoding
         # The real iris is not known here, but it must stop the next order.
-        if cycles + base_cycles(base) >= 2 * encoding.iris_radius:
+        if cycles + base_cycles(base) >= self._next_order:
             on_base = f" on a base of {base_cycles(base):.1f}" if base else ""
             raise ValueError(
                 f"modes of {cycles:.1f} cycles{on_base} do not pass the iris: with pattern_size "
                 f"{encoding.pattern_size} and grating_period {encoding.grating_period}, the next "
-                f"order lies at {2 * encoding.iris_radius:.1f}. Use fewer modes or a shorter "
+                f"order lies at {self._next_order:.1f}. Use fewer modes or a shorter "
                 "grating_period"
             )
 
@@ -139,20 +151,19 @@ class Encoder:
 
         That call must come before any other use of this encoder.
         """
-        size = self.encoding.pattern_size
-        patterns = np.empty((len(steps), size, size), self.encoding.dtype)
+        patterns = np.empty((len(steps), *self._shape), self.encoding.dtype)
         return patterns, self._job(steps, patterns, 0, 0)
 
     def _job(
         self, steps: Sequence[PhaseStep], panels: Frame, top: int, left: int
     ) -> Callable[[], None]:
-        reference, size = steps[0].reference, self.encoding.pattern_size
+        reference, (height, width) = steps[0].reference, self._shape
         # All phase steps of a mode share the reference's field, so it is summed only once.
         terms = _SAME_FIELD
         if reference is not self._reference:
             self._reference, self._spectrum = None, reference.spectrum()
-            basis = _real_basis(reference.reach, size)
-            terms = self._spectrum, basis, _zeros(2, *basis.shape)
+            down, across = (_real_basis(reference.reach, side) for side in self._shape)
+            terms = self._spectrum, down, across, _zeros(2, *across.shape)
         if reference.base != self._base:
             self._use_base(reference.base)
         row, column = steps[0].frequency
@@ -161,9 +172,9 @@ class Encoder:
             bool(reference.phase_only),
             self._shading,
             np.array(list(map(self._test_beam, steps))),
-            _planar_wave(row, size),
-            _planar_wave(column, size),
-            self.encoding.power_fraction * reference.transmission,
+            _planar_wave(row, height),
+            _planar_wave(column, width),
+            self._power_fraction * reference.transmission,
             self._depth.floor,
             self._response,
             self._scratch,
@@ -182,12 +193,14 @@ class Encoder:
         """A base's phase joins the flatness map, so it costs a frame nothing."""
         self._base, self._response, self._shading = base, self._bare_response, self._no_shading
         if base:
-            phase, intensity = base_parts(base, self.encoding.pattern_size)
-            depth, arctan, sawtooth, flatness, bins, grey_of_bin = self._bare_response
+            phase, intensity = base_parts(base, max(self._shape))
+            depth, arctan, sawtooth, flatness, bins, table, starts = self._bare_response
+            phase = squeezed(phase, self._shape, wraps=True)
             phase *= np.float32(bins / (2 * np.pi))
             phase += flatness
-            self._response = depth, arctan, sawtooth, phase, bins, grey_of_bin
-            self._shading = self._no_shading if intensity is None else intensity
+            self._response = depth, arctan, sawtooth, phase, bins, table, starts
+            if intensity is not None:
+                self._shading = squeezed(intensity, self._shape)
 
     def _test_beam(self, step: PhaseStep) -> tuple[float, float, float]:
         """Its two parts and the mean intensity with it, for a reference of amplitude 1."""
@@ -205,7 +218,7 @@ class Encoder:
         if encoding.flatness_map is not None:
             waves = waves + encoding.flatness_map.waves
         bins = np.rint(waves * self._bins).astype(np.int64) % self._bins
-        grey = self._grey_of_bin[bins] if self._grey_of_bin.size else bins
+        grey = self._grey_of_bin[self._table_starts + bins] if self._grey_of_bin.size else bins
         return np.broadcast_to(grey, encoding.shape).astype(encoding.dtype, order="C")
 
 

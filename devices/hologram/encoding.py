@@ -18,6 +18,8 @@ from .phase_table import PhaseTable
 logger = logging.getLogger(__name__)
 
 _TABLES: dict[str, Any] = {"phase_table": PhaseTable, "efficiency_table": EfficiencyTable}
+# What a run of version 0.1 showed, which recorded none of these.
+_UNRECORDED = {"grating_axis": 1, "dither": False}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -25,20 +27,25 @@ class Encoding:
     """An SLM's configuration, checked as it is made. `SoftSLM` explains each field."""
 
     shape: tuple[int, int]
-    pattern_size: int
+    pattern_size: int | tuple[int, int]
     pattern_center: tuple[int, int]
     bit_depth: int = 8
     power_fraction: float = 0.2
     grating_period: int = 10
     grating_order: int = 0
+    grating_axis: int = 1
+    dither: bool = True
     phase_table: PhaseTable | None = None
     efficiency_table: EfficiencyTable | None = None
     flatness_map: FlatnessMap | None = None
 
     def __post_init__(self) -> None:
         shape = pixel_pair("shape", self.shape)
-        size = whole_number("pattern_size", self.pattern_size, 2, min(*shape, MAX_PATTERN_SIZE))
-        period = whole_number("grating_period", self.grating_period, 2, size)
+        size = _checked_size(self.pattern_size, shape)
+        axis = whole_number("grating_axis", self.grating_axis, 0, 1)
+        period = whole_number("grating_period", self.grating_period, 2, pattern_shape(size)[axis])
+        if self.dither not in (False, True):
+            raise ValueError(f"dither must be True or False, not {self.dither!r}")
         highest_order = (period - 1) // 2
         checked = {
             "shape": shape,
@@ -49,6 +56,8 @@ class Encoding:
                 "power_fraction", self.power_fraction, above=0, at_most=1
             ),
             "grating_period": period,
+            "grating_axis": axis,
+            "dither": bool(self.dither),
             "grating_order": whole_number(
                 "grating_order", self.grating_order, -highest_order, highest_order
             ),
@@ -112,13 +121,14 @@ class Encoding:
     @property
     def window(self) -> tuple[slice, slice]:
         """Where the pattern lies on the panel."""
-        top, left = (centre - self.pattern_size // 2 for centre in self.pattern_center)
-        return slice(top, top + self.pattern_size), slice(left, left + self.pattern_size)
+        (rows, columns), (row, column) = self.pattern_shape, self.pattern_center
+        top, left = row - rows // 2, column - columns // 2
+        return slice(top, top + rows), slice(left, left + columns)
 
     @property
     def iris_radius(self) -> float:
         """Half the distance to the next diffraction order, in cycles across the pattern."""
-        return self.pattern_size / self.grating_period / 2
+        return self.pattern_shape[self.grating_axis] / self.grating_period / 2
 
     def recorded(self, name: str) -> Any:
         """One field as a run stores it: numbers as they are, calibrations as text."""
@@ -133,17 +143,31 @@ class Encoding:
 
     @staticmethod
     def is_recorded_in(record: Mapping[str, Any]) -> bool:
-        return all(field.name in record for field in fields(Encoding))
+        return all(field.name in {**_UNRECORDED, **record} for field in fields(Encoding))
 
     @staticmethod
     def from_record(record: Mapping[str, Any]) -> "Encoding":
         """Rebuild an encoding from the `recorded` value of each field."""
+        record = {**_UNRECORDED, **record}
         values = {field.name: record[field.name] for field in fields(Encoding)}
         for name, kind in _TABLES.items():
             values[name] = kind(**json.loads(values[name])) if values[name] else None
         text, shape = values["flatness_map"], pixel_pair("shape", values["shape"])
         values["flatness_map"] = FlatnessMap.from_text(text, shape) if text else None
         return Encoding(**values)
+
+
+def _checked_size(size: Any, shape: tuple[int, int]) -> int | tuple[int, int]:
+    """A square is always one number, so that equal geometries compare equal."""
+    if np.shape(size) == ():
+        return whole_number("pattern_size", size, 2, min(*shape, MAX_PATTERN_SIZE))
+    rows, columns = (
+        whole_number(f"pattern_size's {name}", side, 2, min(room, MAX_PATTERN_SIZE))
+        for name, side, room in zip(
+            ("rows", "columns"), pixel_pair("pattern_size", size), shape, strict=True
+        )
+    )
+    return rows if rows == columns else (rows, columns)
 
 
 def pixel_pair(name: str, value: Any) -> tuple[int, int]:

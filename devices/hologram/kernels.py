@@ -94,7 +94,7 @@ def _down_columns(profiles: Singles, basis: Singles, field: Singles) -> None:
     `basis` holds cosines, then as many sines. They are even and odd about the centre, so each
     sum serves two rows. Both counts are multiples of four.
     """
-    size = field.shape[1]
+    size, width = field.shape[1], profiles.shape[2]
     count = basis.shape[0] // 2
     half = (size + 1) // 2
     for part in range(2):
@@ -111,7 +111,7 @@ def _down_columns(profiles: Singles, basis: Singles, field: Singles) -> None:
                     upper, lower = sums[y], sums[size - 1 - y]
                     a0, a1, a2, a3 = basis[k, y], basis[k + 1, y], basis[k + 2, y], basis[k + 3, y]
                     b0, b1, b2, b3 = basis[j, y], basis[j + 1, y], basis[j + 2, y], basis[j + 3, y]
-                    for x in range(size):
+                    for x in range(width):
                         even = a0 * c0[x] + a1 * c1[x] + a2 * c2[x] + a3 * c3[x]
                         odd = b0 * s0[x] + b1 * s1[x] + b2 * s2[x] + b3 * s3[x]
                         upper[x] += even + odd
@@ -152,11 +152,11 @@ def _along_rows(weights: Singles, basis: Singles, profiles: Singles) -> None:
 
 
 @_part
-def _keep_phase(field: Singles) -> None:
+def _keep_phase(field: Singles, width: int) -> None:
     """Set every amplitude to 1."""
     for y in range(field.shape[1]):
         real, imag = field[0, y], field[1, y]
-        for x in range(field.shape[1]):
+        for x in range(width):
             squared = real[x] * real[x] + imag[x] * imag[x]
             scale = f32(1) / np.sqrt(max(squared, _TINY))
             real[x] = real[x] * scale if squared > _TINY else f32(1)
@@ -220,14 +220,14 @@ def _clamp_on_base(
 ) -> float:
     """As `_clamp_and_adjust`, on the `base`'s intensity. No sum is known in advance there."""
     field, test, down, across = beams
-    size = _index(field.shape[1])
+    height, width = _index(base.shape[0]), _index(base.shape[1])
     shaped, flat = f32(not phase_only), f32(phase_only)
-    for y in range(size):
+    for y in range(height):
         a, b = _test_in_row(test, down, y)
-        for x in range(size):
+        for x in range(width):
             u, v = _both_beams(field, a, b, across, y, x)
-            scratch[y * size + x] = base[y, x] * (shaped * (u * u + v * v) + flat)
-    count = size * size
+            scratch[y * width + x] = base[y, x] * (shaped * (u * u + v * v) + flat)
+    count = height * width
     mean = max(_sum_above(scratch, count, f32(0)) / count, 1e-9)
     gain = alpha / mean
     for _ in range(2):
@@ -237,7 +237,7 @@ def _clamp_on_base(
 
 @_part
 def _clamp_and_adjust(
-    beams: Any, peaks: Singles, scratch: Singles, mean: float, alpha: float
+    beams: Any, peaks: Singles, scratch: Singles, pixels: int, mean: float, alpha: float
 ) -> float:
     """The gain on U1's intensity after three rounds.
 
@@ -245,7 +245,7 @@ def _clamp_and_adjust(
     gain and one clamp at 1, and each needs to know only how much the clamp cuts off. Few tiles can
     reach it, since the test beam adds no more than its own amplitude to their `peaks`.
     """
-    field, test, _, _ = beams
+    test = beams[1]
     gain, count = alpha / mean, _index(0)
     complete_above = 2 / gain
     for _ in range(2):
@@ -255,7 +255,7 @@ def _clamp_and_adjust(
             needed = max(math.sqrt(complete_above) - abs(test), 0)
             count = _gather_intensities(beams, peaks, needed**2, scratch)
         cut_off = _sum_above(scratch, count, ceiling)
-        gain = alpha / max(mean - cut_off / field.shape[1] ** 2, 1e-3 * mean)
+        gain = alpha / max(mean - cut_off / pixels, 1e-3 * mean)
     return gain
 
 
@@ -273,13 +273,14 @@ def _write_pattern(
     """Write U1's hologram at an efficiency of base (gain |U1|^2 + level) + offset."""
     gain, level, offset = efficiency
     field, test, down, across = beams
-    depth_polynomial, arctan, sawtooth, flatness, bins, grey_of_bin = response
+    depth_polynomial, arctan, sawtooth, flatness, bins, grey_of_bin, table_starts = response
     panel, top, left = window
-    size, shares, phases = _index(field.shape[1]), scratch[0], scratch[1]
+    size, shares, phases = _index(sawtooth.shape[1]), scratch[0], scratch[1]
     row_bins = np.empty(size, np.uint16)
-    for y in range(size):
+    for y in range(_index(field.shape[1])):
         a, b = _test_in_row(test, down, y)
         flat, shade = y % _index(flatness.shape[0]), y % _index(base.shape[0])
+        tooth, line = y % _index(sawtooth.shape[0]), y % _index(table_starts.shape[0])
         # Two loops, since the processor overlaps more pixels of a short one.
         for x in range(size):
             u, v = _both_beams(field, a, b, across, y, x)
@@ -288,21 +289,22 @@ def _write_pattern(
             phases[x] = _angle(arctan, f32(bins), u, v) + flatness[flat, x]
         if grey_of_bin.size:
             for x in range(size):
-                row_bins[x] = _bin(shares[x], phases[x], depth_polynomial, sawtooth[x], bins)
+                found = _bin(shares[x], phases[x], depth_polynomial, sawtooth[tooth, x], bins)
+                row_bins[x] = table_starts[line, x] + found
             for x in range(size):
                 panel[top + y, left + x] = grey_of_bin[row_bins[x]]
         else:
             for x in range(size):
-                grey = _bin(shares[x], phases[x], depth_polynomial, sawtooth[x], bins)
+                grey = _bin(shares[x], phases[x], depth_polynomial, sawtooth[tooth, x], bins)
                 panel[top + y, left + x] = grey
 
 
 @_compiled(
     *(
-        "void(Tuple((c16[:, ::1], f4[:, ::1], f4[:, :, ::1])), b1, f4[:, ::1],"
+        "void(Tuple((c16[:, ::1], f4[:, ::1], f4[:, ::1], f4[:, :, ::1])), b1, f4[:, ::1],"
         " f8[:, ::1], f4[:, ::1], f4[:, ::1], f8, f8,"
         f" Tuple((UniTuple(f4, {precision.depth_terms}), UniTuple(f4, {len(precision.arctan)}),"
-        " f4[::1], f4[:, ::1], i8, u2[::1])),"
+        " f4[:, ::1], f4[:, ::1], i8, u2[::1], u2[:, ::1])),"
         " Tuple((f4[:, :, ::1], f4[:, ::1], f4[::1], f4[:, ::1])),"
         f" {np.dtype(grey).name}[:, :, ::1], i8, i8)"
         for grey, precision in PRECISIONS.items()
@@ -328,8 +330,8 @@ def write_steps(
     Parameters
     ----------
     reference
-        Its spectrum, the real basis, and room for their product. With an empty spectrum, the
-        field in `scratch` is kept.
+        Its spectrum, the real basis down and across, and room for the sums across. With an empty
+        spectrum, the field in `scratch` is kept.
     base
         The base's intensity, or one row of ones. Its phase is part of the flatness.
     steps
@@ -337,19 +339,21 @@ def write_steps(
     floor
         The lowest efficiency.
     response
-        The depth's and the arctangent's polynomials, the sawtooth, the flatness (one row for all,
-        or one for each), the count of bins in a wave (a power of two), and each bin's grey level
-        (empty if bins are grey levels). Phases are in bins.
+        The depth's and the arctangent's polynomials, the sawtooth, the flatness, the count of bins
+        in a wave (a power of two), tables of each bin's grey level (empty if bins are grey
+        levels), and where each pixel's table starts. Phases are in bins. An image that has fewer
+        rows than the pattern is repeated.
     scratch
         The field, its peaks, and room for the field's intensities and for two of its rows.
     """
-    spectrum, basis, profiles = reference
+    spectrum, basis_down, basis_across, profiles = reference
     field, peaks, intensities, rows = scratch
+    pixels = field.shape[1] * base.shape[1]
     if spectrum.size:
-        _along_rows(_fold(spectrum, len(basis)), basis, profiles)
-        _down_columns(profiles, basis, field)
+        _along_rows(_fold(spectrum, len(basis_across)), basis_across, profiles)
+        _down_columns(profiles, basis_down, field)
         if phase_only:
-            _keep_phase(field)
+            _keep_phase(field, base.shape[1])
         else:
             find_peaks(field, peaks)
     for n in range(len(steps)):
@@ -359,7 +363,7 @@ def write_steps(
         if len(base) > 1:
             gain = _clamp_on_base(beams, base, phase_only, intensities, alpha)
         elif not phase_only:
-            gain = _clamp_and_adjust(beams, peaks, intensities, steps[n, 2], alpha)
+            gain = _clamp_and_adjust(beams, peaks, intensities, pixels, steps[n, 2], alpha)
         slope, offset = f32(gain / (1 - floor)), f32(-floor / (1 - floor))
         efficiency = (f32(0), slope, offset) if phase_only else (slope, f32(0), offset)
         window = panels[n], _index(top), _index(left)

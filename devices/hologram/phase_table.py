@@ -37,6 +37,14 @@ class PhaseTable:
     def falls(self) -> bool:
         return bool(self.phase[-1] < self.phase[0])
 
+    def first_wave(self) -> tuple[NDArray[np.int64], Floats]:
+        """Every grey level within a wave of the lowest phase, and its phase above that one."""
+        grey, phase = monotonic_curve("the phase table", self.grey, self.phase)
+        levels = np.arange(np.ceil(grey[0]), np.floor(grey[-1]) + 1)[:: -1 if self.falls else 1]
+        phase = np.interp(levels, grey, phase)
+        within = phase - phase[0] < 2 * np.pi
+        return levels[within].astype(np.int64), phase[within] - phase[0]
+
     def inverse(self, bins: int) -> NDArray[np.uint16]:
         """The best grey level for each phase of 2 pi k / `bins`, from the table's lowest phase."""
         grey, phase = monotonic_curve("the phase table", self.grey, self.phase)

@@ -4,45 +4,53 @@ import numpy as np
 from scipy import fft
 
 from cdash_plans.algorithm.modes import axis_wave
+from cdash_plans.geometry import pattern_shape
 
 from .system import Field
 
 
 class Relay:
-    """A 4f relay with a round iris that images a square of the panel onto the pupil.
+    """A 4f relay with a round iris that images a square or a rectangle of the panel onto the pupil.
 
     Parameters
     ----------
     size, center
-        The side and (row, column) centre, in panel pixels, of the square around the pupil.
+        The side or the (rows, columns), and the (row, column) centre, in panel pixels, of the
+        rectangle around the pupil. A panel at an angle is foreshortened, so it comes out square.
     iris_radius
-        In cycles across that square.
+        In cycles across that rectangle.
     grid
         The side of the sampled field that comes out.
-    carrier
-        The frequency along a row on which the iris is centred, for orders other than 0.
+    carrier, axis
+        The frequency on which the iris is centred, for orders other than 0: along a row for
+        axis 1, and along a column for 0.
     """
 
     def __init__(
         self,
-        size: int,
+        size: int | tuple[int, int],
         center: tuple[int, int],
         iris_radius: float,
         grid: int,
         carrier: float = 0.0,
+        axis: int = 1,
     ) -> None:
         self.grid = grid
-        top, left = (centre - size // 2 for centre in center)
-        self.window = slice(top, top + size), slice(left, left + size)
+        shape = rows, columns = pattern_shape(size)
+        top, left = center[0] - rows // 2, center[1] - columns // 2
+        self.window = slice(top, top + rows), slice(left, left + columns)
         cycles = np.arange(-int(iris_radius), int(iris_radius) + 1)
         if cycles.size > grid:
             raise ValueError(f"an iris_radius of {iris_radius:g} needs a grid of {cycles.size}")
+        if cycles.size > min(shape):
+            raise ValueError(f"an iris_radius of {iris_radius:g} needs {cycles.size} pixels a side")
         self._cycles = cycles
         # The FFT counts from the first sample, and both squares from their middles.
-        shift = np.exp(1j * np.pi * cycles * (1 / grid - 1 / size))
+        shifts = [np.exp(1j * np.pi * cycles * (1 / grid - 1 / side)) for side in shape]
         iris = np.hypot(cycles[:, None], cycles) <= iris_radius
-        self._iris = (iris * np.outer(shift, shift)).astype(np.complex64)
-        self._untilt = axis_wave(-carrier, size).astype(np.complex64) if carrier else None
+        self._iris = (iris * np.outer(*shifts)).astype(np.complex64)
+        untilt = np.expand_dims(axis_wave(-carrier, shape[axis]), 1 - axis)
+        self._untilt = untilt.astype(np.complex64) if carrier else None
 
     def field(self, reflected: Field) -> Field:
         """The field in the pupil's plane, from the field that leaves the panel's `window`."""

@@ -1,3 +1,5 @@
+import time
+
 import numpy as np
 import pytest
 from bench import Bench
@@ -75,6 +77,21 @@ def test_only_an_engine_that_cannot_hear_is_warned_of(monkeypatch, caplog, tmp_p
     assert warnings(RunEngine(context_managers=[])) == 0
     with open_store(tmp_path) as store:
         assert warnings(engine_for(store, RunEngine(during_task=Own()))) == 0
+
+
+def test_every_read_has_a_time_of_its_own(monkeypatch):
+    tick, coarse = 1 / 64, time.time
+    monkeypatch.setattr(time, "time", lambda: coarse() // tick * tick)
+    clock = FineClock(time.time, time.perf_counter)
+    for module in ("cdash_plans.engine", "devices.detectors"):
+        monkeypatch.setattr(f"{module}.timestamp", clock)
+    monkeypatch.setattr("cdash_plans.engine.is_coarse", True)
+    documents = []
+    run_engine(progress=False)(Bench().plan(), lambda *pair: documents.append(pair))
+    (uid,) = (d["uid"] for n, d in documents if n == "descriptor" and d["name"] == "phase_steps")
+    reads = [d for n, d in documents if n == "event" and d["descriptor"] == uid]
+    assert np.diff([read["timestamps"]["pmt"] for read in reads]).min() > 0
+    assert np.diff([read["time"] for read in reads]).min() > 0
 
 
 def test_a_clock_that_ticks_every_16_ms_still_keeps_reads_apart():

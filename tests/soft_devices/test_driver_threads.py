@@ -81,7 +81,7 @@ def test_a_stuck_driver_keeps_its_thread_and_ends_dark():
 
 @pytest.fixture
 def display():
-    pytest.importorskip("tkinter")
+    pytest.importorskip("tkinter", exc_type=ImportError)
     if sys.platform != "linux":
         yield {}
         return

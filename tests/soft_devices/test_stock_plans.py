@@ -65,3 +65,14 @@ def test_every_device_is_monitored_during_a_correction_and_across_a_pause(RE, do
     assert (shutter[0], max(shutter), shutter[-1]) == (0, 1, 0)
     for name in ("pmt", "photodiode", "slm"):
         assert len(rows_of(documents, f"{name}_monitor")) > 0.9 * bench.calls[name]
+
+
+@pytest.mark.parametrize("acquisition", ["stepwise"])
+def test_a_correction_is_undone_by_a_reset(RE, acquisition):
+    bench = Bench()
+    RE(bench.plan(num_iterations=1))
+    frame, power, reads = bench.slm.frame.copy(), bench.power, []
+    RE.subscribe(lambda *_: reads.append(bench.calls["pmt"]), "stop")
+    RE(reset_positions_wrapper(bench.plan(acquisition=acquisition)))
+    assert (bench.slm.frame == frame).all()
+    assert (bench.power, bench.is_open, [bench.calls["pmt"]]) == (power, True, reads)
