@@ -3,6 +3,7 @@ import importlib
 from pathlib import Path
 
 NAMES = (
+    "verdicts",
     "seconds",
     "indexing",
     "channel_access",

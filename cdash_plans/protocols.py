@@ -1,6 +1,6 @@
 """Every contract that the plans have with a strategy or a device, beyond Bluesky's own."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Protocol, runtime_checkable
 
 from bluesky.protocols import Reading
@@ -109,3 +109,10 @@ class HasSetpoint(Protocol):
     """A laser whose `setpoint` signal changes the power and leaves the shutter as it is."""
 
     setpoint: Any
+
+
+@runtime_checkable
+class HasDocuments(Protocol):
+    """A stored run, from a catalog or a store."""
+
+    def documents(self) -> Iterable[tuple[str, Any]]: ...

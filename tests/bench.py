@@ -6,6 +6,8 @@ from cdash_plans import cdash
 from devices import SoftLaserPower, SoftPhotodiode, SoftPMT, SoftSLM
 
 SIZE, PERIOD = 32, 4
+# What a run reads for its offsets, on this bench: 8 lit, 24 at half the power and 32 dark.
+OFFSET_READS = 64
 WINDOW = np.s_[4:36, 8:40]
 
 

@@ -12,9 +12,13 @@ from .readings import DetectorField, main_fields
 
 @dataclass(frozen=True)
 class Detector:
-    """A device, the field that carries its light, and the data keys of all its numbers."""
+    """A device, the field that carries its light, and the data keys of all its numbers.
+
+    That field is `configured` by the device, and `main` has the offset that was measured since.
+    """
 
     device: Any
+    configured: DetectorField
     main: DetectorField
     keys: dict[str, dict[str, Any]]
 
@@ -41,4 +45,4 @@ def inspect_detector(role: str, device: Any, field: str | None) -> MsgGenerator[
     main_field = DetectorField(
         field, float(config.get("dark_level", 0)), float(config.get("saturation", 0))
     )
-    return Detector(device, main_field, keys)
+    return Detector(device, main_field, main_field, keys)

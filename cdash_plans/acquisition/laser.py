@@ -88,7 +88,11 @@ class LaserControl:
         """Run `plan` with the shutter closed or, without one, at the lowest power."""
         yield from self.close()
         result = yield from plan
-        yield from move(self.device, self.power) if self._shutter is None else self.open()
+        if self._shutter is not None:
+            yield from self.open()
+        # Unless a user has set a power during a pause.
+        elif (yield from _value_of(self.device)) <= self.low + 0.02 * self.power:
+            yield from move(self.device, self.power)
         return result
 
     def release(self) -> MsgGenerator[None]:

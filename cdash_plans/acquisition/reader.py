@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections import deque
 from collections.abc import Sequence
 
 from bluesky import Msg
@@ -10,13 +11,15 @@ from bluesky.utils import MsgGenerator
 from .readings import Reading
 from .rig import Rig
 from .streams import Stream
-from .validation import ReadingValidator
+from .validation import OVERLOAD, ReadingValidator
 
 # Seconds before each repeat of a bad read. A fault that outlasts them all is lasting.
 _RETRY_DELAYS = (0, 0, 0, 0.01, 0.02, 0.05, 0.1, 0.3, 0.5)
 # Errors in the pupil power below this are left to the normalisation, to spare the attenuator.
 _DEADBAND = 0.02
 _LARGEST_RAISE = 1.2
+# A photodiode that reads more than this times its level has more likely failed than the laser.
+_BELIEVED_SURGE = 10
 
 
 class CorrectionError(RuntimeError):
@@ -30,7 +33,8 @@ class _Interrupted(Exception):
 class CheckedReader:
     """Measures sets of targets for one correction, and steers the laser between sets.
 
-    Bad reads go to the stream `prefix` + "rejected", or nowhere if `prefix` is None.
+    Bad reads go to the stream `prefix` + "rejected", and those that only test a suspicious one to
+    `prefix` + "controls". Neither is stored if `prefix` is None.
 
     Attributes
     ----------
@@ -38,6 +42,8 @@ class CheckedReader:
         Whether the full power has been lowered on purpose.
     excitation
         The share of the full power, raised to the nonlinearity, that the laser is steered to.
+    dose
+        The sum over all reads of the monitor's light, raised to the nonlinearity.
     elapsed
         Seconds spent measuring, pauses left out.
     """
@@ -54,12 +60,14 @@ class CheckedReader:
         self._rig, self._nonlinearity, self._max_signal = rig, nonlinearity, max_signal
         columns = rig.columns(problem=str)
         self._rejected = None if prefix is None else Stream(f"{prefix}rejected", columns)
+        self._controls = None if prefix is None else Stream(f"{prefix}controls", rig.columns())
         self._wanted_level = self._expected_level = math.nan
         self._validator = ReadingValidator(rig)
+        self._truly_dim: deque[object] = deque(maxlen=2)
         self._interruptions = rig.interruptions.count
         self.lowered = False
         self.excitation = 1.0
-        self.elapsed = 0.0
+        self.dose = self.elapsed = 0.0
         self.num_rejected = 0
 
     def measure(self, targets: Sequence[object]) -> MsgGenerator[list[Reading]]:
@@ -92,6 +100,13 @@ class CheckedReader:
             self._wanted_level = self._expected_level
         return readings
 
+    def count_dose(self, readings: Sequence[Reading]) -> None:
+        monitor, most = self._rig.monitor, _BELIEVED_SURGE * self._expected_level
+        for reading in readings:
+            light = monitor.light(reading) if monitor else 1.0
+            if 0 < light < OVERLOAD:
+                self.dose += (most if light > most else light) ** self._nonlinearity
+
     def hold_power(
         self, readings: Sequence[Reading], excitation: float = 1.0
     ) -> MsgGenerator[bool]:
@@ -118,6 +133,7 @@ class CheckedReader:
     def _read(self, targets: Sequence[object]) -> MsgGenerator[Sequence[Reading]]:
         """Readings for the first of `targets`, and maybe for more."""
         readings = yield from self._rig.read_some(targets)
+        self.count_dose(readings)
         if self._rig.interruptions.count != self._interruptions:
             raise _Interrupted
         return readings
@@ -127,24 +143,53 @@ class CheckedReader:
         validator, delays = self._validator, iter(_RETRY_DELAYS)
         while True:
             if not (problem := validator.fault(reading)):
-                problem = validator.surprise(reading)
+                problem = validator.surprise(reading, dim=target in self._truly_dim)
                 if not problem:
-                    return reading
+                    return (
+                        (yield from self._unless_spike(target, reading))
+                        if validator.stands_out(reading)
+                        else reading
+                    )
                 if confirmed := (yield from self._confirm(target)):
+                    self._truly_dim.append(target)
                     return confirmed
             yield from self._reject(reading, problem, next(delays, None))
             if self._max_signal is not None and self._rig.pmt.main.saturated(reading):
                 yield from self._scale_power(self._aim_lower(0.5))
             (reading,) = yield from self._read([target])
 
+    def _unless_spike(self, target: object, reading: Reading) -> MsgGenerator[Reading]:
+        """A signal can truly leap. Then it is as high twice more."""
+        validator = self._validator
+        for _ in range(2):
+            (again,) = yield from self._read([target])
+            if validator.fault(again) or validator.surprise(again):
+                return (yield from self._make_good(target, again))
+            if validator.stands_out(reading, against=again):
+                name, value = self._rig.pmt.device.name, reading[self._rig.pmt.main.field]
+                yield from self._reject(reading, f"{name} read {value:g} once: a spike", 0)
+                return (yield from self._make_good(target, again))
+            yield from self._note_control(again)
+        validator.allow(reading)
+        return reading
+
     def _confirm(self, target: object) -> MsgGenerator[Reading | None]:
         """Two beams can truly cancel. Then the surprise comes again, right after a known frame."""
         validator = self._validator
         (control,) = yield from self._read([validator.known_target])
+        yield from self._note_control(control)
         if validator.fault(control) or validator.surprise(control):
             return None
         (again,) = yield from self._read([target])
-        return again if not validator.fault(again) and validator.surprise(again, ease=3) else None
+        if validator.fault(again) or not validator.surprise(again, ease=3):
+            return None
+        return (
+            (yield from self._unless_spike(target, again)) if validator.stands_out(again) else again
+        )
+
+    def _note_control(self, reading: Reading) -> MsgGenerator[None]:
+        if self._controls is not None:
+            yield from self._controls.emit(reading)
 
     def _check_first_set(self, target: object, readings: list[Reading]) -> MsgGenerator[None]:
         self._validator.learn(target, readings)
@@ -153,6 +198,8 @@ class CheckedReader:
                 yield from self._reject(reading, problem, 0)
                 (again,) = yield from self._read([target])
                 readings[index] = yield from self._make_good(target, again)
+            elif self._validator.stands_out(reading):
+                readings[index] = yield from self._unless_spike(target, reading)
 
     def _reject(self, reading: Reading, problem: str, delay: float | None) -> MsgGenerator[None]:
         self.num_rejected += 1

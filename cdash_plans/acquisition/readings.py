@@ -33,20 +33,24 @@ def main_fields(device: Any, fields: Collection[str]) -> list[str]:
 
 @dataclass(frozen=True)
 class DetectorField:
-    """One field of a detector's reading. A `saturation` of 0 is unknown."""
+    """One field of a detector's reading. A `saturation` of 0 is unknown.
+
+    With a `polarity` of -1, light lowers the reading.
+    """
 
     field: str
     dark_level: float = 0.0
     saturation: float = 0.0
+    polarity: int = 1
 
     def light(self, reading: Row) -> float:
-        return reading[self.field] - self.dark_level
+        return self.polarity * (reading[self.field] - self.dark_level)
 
     def mean_light(self, readings: Sequence[Row]) -> float:
         return math.fsum(map(self.light, readings)) / len(readings)
 
     def saturated(self, reading: Row) -> bool:
-        return 0 < self.saturation <= reading[self.field]
+        return 0 < self.saturation <= abs(reading[self.field])
 
 
 @dataclass(frozen=True)

@@ -39,6 +39,8 @@ class Rig:
     ----------
     resting
         What the SLM is left showing when the plan ends, by whatever path. Plans keep it current.
+    dark_noise
+        That of one read of the PMT without light, once it is measured.
     read_stream
         The class of a stream that gets a row for every read.
     """
@@ -51,6 +53,7 @@ class Rig:
     acquisition: str
 
     def __post_init__(self) -> None:
+        self.dark_noise = 0.0
         self.interruptions = Interruptions()
         self.resting: Wavefront = Wavefront.uniform()
         self._recovered_from: Exception | None = None
@@ -81,6 +84,10 @@ class Rig:
         if clash := {*others, LASER_POWER} & set(self._fields):
             raise ValueError(f"the plan stores a column called {min(clash)!r}: rename that device")
         return {**others, **self._fields, **({LASER_POWER: float} if self.laser else {})}
+
+    def values(self, reading: Reading) -> list[float]:
+        """The PMT's value, and any photodiode's."""
+        return [reading[each.main.field] for each in (self.pmt, self.photodiode) if each]
 
     def read_some(self, targets: Sequence[object]) -> MsgGenerator[list[Reading]]:
         """Readings for the first of `targets`, and maybe for more. They are not emitted.

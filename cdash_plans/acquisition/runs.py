@@ -4,11 +4,19 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 from bluesky import Msg
-from bluesky.preprocessors import rewindable_wrapper, stage_wrapper
-from bluesky.utils import MsgGenerator, RequestStop, RunEngineControlException
+from bluesky.plan_stubs import stage_all, unstage_all
+from bluesky.preprocessors import finalize_wrapper, rewindable_wrapper
+from bluesky.utils import (
+    MsgGenerator,
+    RequestStop,
+    RunEngineControlException,
+    root_ancestor,
+    separate_devices,
+)
 from event_model import DocumentNames, schema_validators
 
 from .._version import FORMAT_VERSION, __version__
+from .preview import is_previewed, preview
 from .rig import Rig, describe_fault
 
 T = TypeVar("T")
@@ -44,6 +52,9 @@ def record_run(
         "format_version": FORMAT_VERSION,
     }
 
+    if (yield from is_previewed()):
+        yield from preview(rig, metadata)
+
     def recorded() -> MsgGenerator[T]:
         yield Msg("open_run", **metadata)
         try:
@@ -62,13 +73,36 @@ def record_run(
 
     def staged() -> MsgGenerator[T]:
         try:
-            return (yield from stage_wrapper(recorded(), [*rig.devices, *also_staged]))
+            return (yield from _staged(recorded(), [*rig.devices, *also_staged]))
         except Exception as fault:
             # Staging can fail too, with the light already on.
             yield from rig.recover(fault)
             raise
 
     return (yield from rewindable_wrapper(staged(), False))
+
+
+def _staged(plan: MsgGenerator[T], devices: Sequence[Any]) -> MsgGenerator[T]:
+    """As Bluesky's `stage_wrapper`, but what an outer plan has staged stays its own."""
+    ours: list[Any] = []
+
+    def inner() -> MsgGenerator[T]:
+        for device in separate_devices([root_ancestor(device) for device in devices]):
+            ours.append(device)
+            try:
+                yield from stage_all(device)
+            except Exception as error:
+                # By name, since the plans work without ophyd.
+                if type(error).__name__ != "RedundantStaging":
+                    raise
+                ours.pop()
+        return (yield from plan)
+
+    def unstage() -> MsgGenerator[None]:
+        yield from unstage_all(*reversed(ours))
+
+    result: T = yield from finalize_wrapper(inner(), unstage())
+    return result
 
 
 def _check_metadata(md: object) -> None:

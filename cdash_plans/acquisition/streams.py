@@ -17,7 +17,8 @@ class Stream:
     Parameters
     ----------
     columns
-        A data key for each column, or just `float`, `int` or `str`. Or a `TypedDict`.
+        A data key for each column, or just `float`, `int`, `bool` or `str`. Or a class with such
+        annotations.
     hinted
         The columns that tables and plots show.
     configured
@@ -109,7 +110,10 @@ def array_key(*shape: int) -> dict[str, Any]:
 def _data_key(kind: Any) -> dict[str, Any]:
     if isinstance(kind, Mapping):
         return dict(kind)
-    key = {"source": "cdash", "dtype": {float: "number", int: "integer", str: "string"}[kind]}
+    key = {
+        "source": "cdash",
+        "dtype": {float: "number", int: "integer", str: "string", bool: "boolean"}[kind],
+    }
     return {**key, "shape": [], **({"precision": 3} if kind is float else {})}
 
 

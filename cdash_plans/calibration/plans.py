@@ -13,6 +13,7 @@ from typing import Any
 from bluesky.protocols import Movable, Readable
 from bluesky.utils import MsgGenerator
 
+from ..acquisition.preview import previewable
 from ..acquisition.rig import connect_rig
 from ..acquisition.runs import record_run
 from ..acquisition.streams import Stream
@@ -37,6 +38,7 @@ _SWEEPS = {step: vars(sweeps)[step] for step in _STEPS}
 _CHANGE_THE_LIGHT = ("phase", "pupil", "efficiency")
 
 
+@previewable
 def calibrate(
     pmt: Readable,
     slm: Movable,

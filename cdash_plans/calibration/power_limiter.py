@@ -24,6 +24,10 @@ _FIRST_SHARE = 1 / 256
 _LARGEST_STEP = 1.4
 
 
+class TooMuchLight(CalibrationError):
+    """A frame passed more than any frame of a sound panel could."""
+
+
 class PupilPowerLimiter:
     """Steers the laser by the photodiode, trusting neither the attenuator nor the panel.
 
@@ -129,7 +133,7 @@ class PupilPowerLimiter:
         if not math.isfinite(level) or self._main_field.saturated(reading):
             raise CalibrationError(f"{self._name} is saturated or broken: it read {level:g}")
         if level > _DRIFT_ALLOWED * max(self.limit, self._uniform_level) + 5 * self.noise:
-            raise CalibrationError(
+            raise TooMuchLight(
                 f"too much light: {self._name} read {level:.3g}, and the limit is {self.limit:.3g}"
             )
 

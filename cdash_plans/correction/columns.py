@@ -1,6 +1,21 @@
-"""The columns that a correction stores, beside the detectors' own. Streams are made from these."""
+"""The columns that a correction stores beside the detectors' own, and the streams of them."""
 
-from typing import TypedDict
+import json
+from collections.abc import Mapping, Sequence
+from typing import Any, TypedDict, get_type_hints
+
+from bluesky.utils import MsgGenerator
+
+from ..acquisition.readings import Reading
+from ..acquisition.rig import Rig
+from ..acquisition.streams import Stream, array_key
+from ..algorithm import Measurement, Probe, Wavefront
+from .comparison import CORRECTION, START, UNCORRECTED
+from .result import Outcome
+from .setup import Setup
+
+# What the column `shown` of the stream `reference` calls each wavefront's closing reads.
+CLOSING_READS = {CORRECTION: "after", START: "start again", UNCORRECTED: "uncorrected"}
 
 
 class SetupRow(TypedDict):
@@ -35,11 +50,91 @@ class PrimaryRow(Position):
     elapsed: float
 
 
+class RestartRow(TypedDict):
+    """The optimiser began anew from the wavefront `start`, after `measurement`."""
+
+    measurement: int
+    initial_signal: float
+    start: str
+
+
 class CheckRow(TypedDict):
     """Of tracking."""
 
     check: int
     refreshed: int
+    kept: int
     seconds: float
     dose: float
     signal: float
+
+
+class CorrectionStreams:
+    """Those of one correction, whose names begin with `prefix`."""
+
+    def __init__(self, rig: Rig, prefix: str) -> None:
+        self._prefix = prefix
+        self._setup = Stream(f"{prefix}setup", SetupRow, configured=rig.devices)
+        self._reference = Stream(f"{prefix}reference", rig.columns(ReferenceRow))
+        self._phase_steps = rig.read_stream(f"{prefix}phase_steps", rig.columns(PhaseStepRow))
+        self._primary = rig.read_stream(f"{prefix}primary", PrimaryRow, hinted=["signal"])
+        self._restarts = Stream(f"{prefix}restarts", RestartRow)
+        self._result: Stream | None = None
+
+    @property
+    def awaits_result(self) -> bool:
+        return bool(self._setup.num_rows and not (self._result and self._result.num_rows))
+
+    def emit_setup(self, setup: Setup) -> MsgGenerator[None]:
+        return self._setup.emit(SetupRow(setup=setup.to_json()))
+
+    def emit_reference(
+        self, shown: Sequence[str], readings: Sequence[Reading]
+    ) -> MsgGenerator[None]:
+        for name, reading in zip(shown, readings, strict=True):
+            yield from self._reference.emit(reading | ReferenceRow(shown=name))
+
+    def emit_compared(
+        self, names: Sequence[str], readings: Sequence[Reading]
+    ) -> MsgGenerator[None]:
+        return self.emit_reference([CLOSING_READS[name] for name in names], readings)
+
+    def emit_restart(self, number: int, start: Wavefront, signal: float) -> MsgGenerator[None]:
+        text = json.dumps(Wavefront.to_dict(start))
+        return self._restarts.emit(
+            RestartRow(measurement=number, initial_signal=signal, start=text)
+        )
+
+    def measurement_rows(
+        self,
+        probe: Probe,
+        readings: Sequence[Reading],
+        measurement: Measurement,
+        number: int,
+        signal: float,
+        dose: float,
+        elapsed: float,
+    ) -> list[tuple[Stream, Mapping[str, Any]]]:
+        """The reads, and last the `primary` row, which makes the measurement count."""
+        position = Position(measurement=number, iteration=probe.iteration, mode=probe.mode)
+        rows: list[tuple[Stream, Mapping[str, Any]]] = [
+            (
+                self._phase_steps,
+                reading | PhaseStepRow(**position, phase_step=n, test_phase=step.phase),
+            )
+            for n, (step, reading) in enumerate(zip(probe.steps, readings, strict=True))
+        ]
+        weight, totals = measurement.weight, {"signal": signal, "dose": dose, "elapsed": elapsed}
+        row = {**position, **vars(measurement.fit), **totals}
+        row |= {"weight_real": weight.real, "weight_imag": weight.imag}
+        return [*rows, (self._primary, Reading(row, readings[-1].timestamps))]
+
+    def emit_result(self, correction: Wavefront, outcome: Outcome) -> MsgGenerator[None]:
+        """`final_modes` is the JSON of the correction but for its weights."""
+        plain = Wavefront.to_dict(correction)
+        final = {f"final_{part}": plain.pop(f"weights_{part}") for part in ("real", "imag")}
+        columns = get_type_hints(Outcome) | dict.fromkeys(final, array_key(correction.weights.size))
+        self._result = self._result or Stream(
+            f"{self._prefix}correction", columns | {"final_modes": str}
+        )
+        return self._result.emit({**vars(outcome), **final, "final_modes": json.dumps(plain)})

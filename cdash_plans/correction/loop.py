@@ -1,59 +1,91 @@
-"""One correction inside an open run: the optimiser's loop, and the streams that record it."""
+"""One correction inside an open run: from the offsets, through the modes, to the verdict."""
 
 import dataclasses
 import logging
-from collections.abc import Sequence
-from typing import get_type_hints
+import math
+from collections import deque
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from bluesky.utils import MsgGenerator
 
 from ..acquisition.messages import check
+from ..acquisition.noise import Mean
+from ..acquisition.offsets import OffsetCheck
 from ..acquisition.reader import CheckedReader
 from ..acquisition.readings import Normaliser, Reading
 from ..acquisition.rig import Rig, describe_fault
-from ..acquisition.streams import Stream, array_key
 from ..algorithm import Probe, Wavefront
 from ..algorithm.base import base_cycles
 from ..geometry import iris_radius
-from .columns import PhaseStepRow, PrimaryRow, ReferenceRow, SetupRow
+from . import verdict
+from .columns import CorrectionStreams
+from .comparison import (
+    CORRECTION,
+    LEAST_ROUNDS,
+    READS_A_TURN,
+    START,
+    UNCORRECTED,
+    Comparison,
+    pupil_shares,
+)
 from .result import Correction, Outcome
 from .setup import Setup
 from .stopping import EarlyStop
-from .verdict import compare, shows_light
 
 logger = logging.getLogger(__name__)
 
 _REFERENCE_READS = 10
 # A start in a dark speckle is not hopeless, so this many reads get the chance to find light.
 _DARK_READS = 60
+_MOST_COMPARED = 84
+_STEERING_READS = 3
+_RECENT_MEASUREMENTS = 24
 
 
 class CorrectionLoop:
-    """Checks its arguments when it is made; `correct` then does the work."""
+    """`correct` does all. Tracking calls the public steps in an order of its own.
+
+    Attributes
+    ----------
+    rivals
+        What a correction has to beat: the uncorrected beam and any start, by name.
+    num_done
+        The run's mode measurements so far.
+    """
 
     def __init__(self, rig: Rig, setup: Setup, prefix: str = "") -> None:
         self.rig, self.setup, history = rig, setup, setup.history
-        self.uncorrected = Wavefront.uniform(setup.base)
         self.reader = CheckedReader(rig, setup.settings.nonlinearity, setup.caps.max_signal, prefix)
+        self.streams = CorrectionStreams(rig, prefix)
+        self.rivals = setup.rivals
+        self._offset_check = OffsetCheck(rig, setup.settings.nonlinearity, prefix)
         self._early_stop = EarlyStop(setup.caps)
-        self.dose, self.reader.elapsed = (history.dose, history.elapsed) if history else (0.0, 0.0)
-
-        final = dict.fromkeys(("final_real", "final_imag"), array_key(setup.settings.num_modes))
-        self._setup_stream = Stream(f"{prefix}setup", SetupRow, configured=rig.devices)
-        self._reference = Stream(f"{prefix}reference", rig.columns(ReferenceRow))
-        self._phase_steps = rig.read_stream(f"{prefix}phase_steps", rig.columns(PhaseStepRow))
-        self._primary = rig.read_stream(f"{prefix}primary", PrimaryRow, hinted=["signal"])
-        self._result = Stream(f"{prefix}correction", get_type_hints(Outcome) | final)
+        self._first_signals: dict[str, Mean] = {}
+        self._recent: deque[float] = deque(maxlen=_RECENT_MEASUREMENTS)
+        self._comparison: Comparison | None = None
+        self._earlier_dose = history.dose if history else 0.0
+        self.reader.elapsed = history.elapsed if history else 0.0
 
         # Until the first readings give the weights their unit, this stands for the correction.
-        self.optimiser = self.setup.optimiser(history.initial_signal if history else 1.0)
+        self.optimiser = setup.optimiser(history.initial_signal if history else 1.0)
         for signals, excitation in history.measurements() if history else ():
             probe = self.optimiser.ask()
             assert probe is not None
-            self._early_stop.note(probe.iteration, signals)
+            self._note(probe, signals)
             self.optimiser.tell(signals, excitation)
-        rig.resting = self.optimiser.correction
+        self.num_done = self.optimiser.num_done
+        self.shown = START if START in self.rivals else UNCORRECTED
+        rig.resting = self.rivals[self.shown]
+
+    @property
+    def dose(self) -> float:
+        """In reads at the starting power."""
+        return self._earlier_dose + self.reader.dose / self.normaliser.level**self._order
+
+    @property
+    def _order(self) -> float:
+        return self.setup.settings.nonlinearity
 
     def check_slm(self) -> MsgGenerator[None]:
         """Let the SLM refuse the modes, before anything moves."""
@@ -66,7 +98,8 @@ class CorrectionLoop:
                 f"{base_cycles(self.setup.base):.1f} cycles, and the iris ends at {iris:.1f}. "
                 "Check its unit, or use a shorter grating_period"
             )
-        yield from check(self.rig.slm, all_modes)
+        for wavefront in (all_modes, *self.rivals.values()):
+            yield from check(self.rig.slm, wavefront)
         if np.hypot(np.hypot(*frequencies[-1]), base_cycles(base)) > iris:
             logger.warning(
                 "The finest of %d modes lie more than half way to the grating's next order, where "
@@ -75,134 +108,199 @@ class CorrectionLoop:
             )
 
     def correct(self) -> MsgGenerator[Correction]:
-        return (yield from self.rig.lit(self._correct(), self.record_fault))
+        return self.rig.lit(self._correct(), self.record_fault)
 
     def _correct(self) -> MsgGenerator[Correction]:
-        before = yield from self.begin()
-        optimiser, reader = self.optimiser, self.reader
-        searching = [] if shows_light(before) else list(before)
-        full_excitation, ended_early = 1.0, None
+        try:
+            yield from self.begin()
+            ending = yield from self.improve(self._early_stop)
+            correction = self.optimiser.correction
+            if ending == "no light":
+                outcome = verdict.no_light(self.shown, self.rig.pmt.device.name)
+            else:
+                outcome = yield from self.judge(correction, self.rivals)
+                outcome = self._early_stop.explain(outcome, ending)
+        except Exception:
+            self._keep_best_so_far()
+            raise
+        return (yield from self.finish(correction, outcome))
 
-        while probe := optimiser.ask():
-            # The reads after the correction count towards the dose, too.
-            reserve = len(probe.steps) + _REFERENCE_READS * (2 + reader.lowered)
-            dose_after = self.dose + reserve * full_excitation
-            if ended_early := self._early_stop.reason(probe.iteration, dose_after, reader.elapsed):
-                break
-            readings, signals = yield from self.measure_mode(probe)
-            self._early_stop.note(probe.iteration, signals)
-            if searching:
-                searching = [] if shows_light(searching + signals) else searching + signals
-                if len(searching) > _DARK_READS:
-                    break
-            full_excitation = self.normaliser.excitation(readings[-1]) / reader.excitation
-            yield from reader.hold_power(readings, optimiser.excitation)
-
-        if searching:
-            outcome = Outcome(
-                "no light",
-                f"No light: {self.rig.pmt.device.name} read nothing above its dark level and "
-                "noise. Check the shutter, the laser power, the focus and the detector's supply.",
-            )
-        else:
-            outcome = yield from self.judge(before)
-        notes = [outcome.message]
-        if ended_early:
-            notes.append(f"It ended early: {ended_early}.")
-        if reader.num_rejected:
-            notes.append(f"Bad reads taken again: {reader.num_rejected} (stream 'rejected').")
-        outcome = dataclasses.replace(outcome, message=" ".join(notes))
-        clean = outcome.verdict == "corrected" and not reader.num_rejected
-        logger.log(logging.INFO if clean else logging.WARNING, "%s", outcome.message)
-        return (yield from self.finish(outcome))
-
-    def begin(self) -> MsgGenerator[list[float]]:
-        """Read the uncorrected signal, and fix the units of signals and weights by it."""
-        setup, history = self.setup, self.setup.history
-        yield from self._setup_stream.emit(SetupRow(setup=setup.to_json()))
-        readings = yield from self._read_reference("before", self.uncorrected)
-        self.normaliser = Normaliser.at_power_of(
-            readings, setup.pmt, setup.monitor, setup.settings.nonlinearity
-        )
+    def begin(self) -> MsgGenerator[None]:
+        """Find the offsets, read the uncorrected signal, and fix the units by it."""
+        rig, setup, history, reader = self.rig, self.setup, self.setup.history, self.reader
+        yield from self.streams.emit_setup(setup)
+        yield from self._offset_check.measure(self.rivals[UNCORRECTED])
+        reader.count_dose(self._offset_check.lit_readings)
+        readings = yield from self._read_reference("before", self.rivals[UNCORRECTED])
+        self.normaliser = Normaliser.at_power_of(readings, rig.pmt.main, rig.monitor, self._order)
         if history:
             self.normaliser = dataclasses.replace(self.normaliser, level=history.monitor_level)
-        self.dose += sum(map(self.normaliser.excitation, readings))
-        before = [self.normaliser.signal(reading) for reading in readings]
-        yield from self.reader.hold_power(readings, self.optimiser.excitation)
+        self._first_signals[UNCORRECTED] = self._mean_signal(readings)
+        yield from reader.hold_power(readings, self.optimiser.excitation)
+        if START in self.rivals:
+            # What the optimiser makes of a start may have fewer modes.
+            first = setup.optimiser(1).correction
+            readings = yield from self._read_reference("start", first)
+            self._first_signals[START] = self._mean_signal(readings)
+            yield from reader.hold_power(readings, self.optimiser.excitation)
         if not history:
-            if setup.start is not None:
-                readings = yield from self._read_reference("start", self.rig.resting)
-                self.dose += sum(map(self.normaliser.excitation, readings))
-                yield from self.reader.hold_power(readings)
-            initial_signal = self.normaliser.mean_signal(readings)
-            self.optimiser = setup.optimiser(initial_signal)
-            self.rig.resting = self.optimiser.correction
-        return before
+            self.optimiser = setup.optimiser(self.normaliser.mean_signal(readings))
 
-    def measure(self, targets: Sequence[object]) -> MsgGenerator[list[Reading]]:
-        readings = yield from self.reader.measure(targets)
-        self.dose += sum(map(self.normaliser.excitation, readings))
-        return readings
+    def restart(self, start: Wavefront, initial_signal: float) -> MsgGenerator[None]:
+        """Begin the optimiser anew, from a `start` that gives `initial_signal`."""
+        self.optimiser = dataclasses.replace(self.setup, start=start).optimiser(initial_signal)
+        yield from self.streams.emit_restart(self.num_done, start, initial_signal)
 
-    def measure_mode(self, probe: Probe) -> MsgGenerator[tuple[list[Reading], list[float]]]:
-        """Measure, tell the optimiser and record. Returns the readings and their signals."""
-        readings = yield from self.measure(probe.steps)
-        signals = [self.normaliser.signal(reading) for reading in readings]
-        measurement = self.optimiser.tell(signals, self.normaliser.mean_excitation(readings))
-        # The `primary` row comes last, since it makes the measurement count.
-        position = {
-            "measurement": self.optimiser.num_done,
-            "iteration": probe.iteration,
-            "mode": probe.mode,
-        }
-        rows = [
-            (self._phase_steps, reading | {**position, "phase_step": n, "test_phase": step.phase})
-            for n, (step, reading) in enumerate(zip(probe.steps, readings, strict=True))
-        ]
-        row = {
-            **position,
-            **vars(measurement.fit),
-            "weight_real": measurement.weight.real,
-            "weight_imag": measurement.weight.imag,
-            "signal": sum(signals) / len(signals),
-            "dose": self.dose,
-            "elapsed": self.reader.elapsed,
-        }
-        self.rig.resting = self.optimiser.correction
-        upcoming = self.optimiser.ask()
-        yield from self.rig.record(
-            [*rows, (self._primary, row)], upcoming.steps if upcoming else ()
+    def improve(self, early_stop: EarlyStop) -> MsgGenerator[str]:
+        """Measure modes to the end, or else return "no light" or the cap that was reached."""
+        reader, full_excitation = self.reader, 1.0
+        searching: list[float] | None = [] if self._in_doubt_of_light() else None
+        while probe := self.optimiser.ask():
+            dose_after = self.dose + (len(probe.steps) + self.closing_reads) * full_excitation
+            if cap := early_stop.reason(probe.iteration, dose_after, reader.elapsed):
+                return cap
+            readings = yield from reader.measure(probe.steps)
+            signals = list(map(self.normaliser.signal, readings))
+            measurement = self.optimiser.tell(signals, self.normaliser.mean_excitation(readings))
+            self.num_done += 1
+            self._note(probe, signals)
+            totals = self.num_done, sum(signals) / len(signals), self.dose, reader.elapsed
+            rows = self.streams.measurement_rows(probe, readings, measurement, *totals)
+            upcoming = self.optimiser.ask()
+            yield from self.rig.record(rows, upcoming.steps if upcoming else ())
+            if searching is not None:
+                searching += signals
+                if self._shows_light(Mean.of(searching)):
+                    searching = None
+                elif len(searching) > _DARK_READS - _REFERENCE_READS:
+                    break
+            full_excitation = self.normaliser.excitation(readings[-1]) / reader.excitation
+            yield from reader.hold_power(readings, self.optimiser.excitation)
+        return "" if searching is None else "no light"
+
+    @property
+    def closing_reads(self) -> int:
+        """The fewest reads that a verdict takes. They count towards `max_dose`."""
+        return 4 * _STEERING_READS + LEAST_ROUNDS * READS_A_TURN * (1 + len(self.rivals))
+
+    def compare(
+        self, correction: Wavefront, rivals: Mapping[str, Wavefront], reserve: float = 0
+    ) -> MsgGenerator[Comparison]:
+        """Read all in turns until the gains are clear, leaving a dose of `reserve` unspent."""
+        reader, offset_check = self.reader, self._offset_check
+        for _ in range(3):
+            readings = yield from reader.measure([correction] * _STEERING_READS)
+            yield from self.streams.emit_reference(["steering"] * len(readings), readings)
+            if not (yield from reader.hold_power(readings)):
+                break
+        comparison = Comparison(
+            {**rivals, CORRECTION: correction},
+            self.normaliser,
+            offset_check.offsets,
+            self._unmeasured_power,
         )
-        return readings, signals
+        self._comparison = comparison
+        comparison.use_offset(first_offset := (yield from offset_check.read_again()))
+        max_dose, dose_before = (self.setup.caps.max_dose or math.inf) - reserve, self.dose
+        while True:
+            names = comparison.next_round()
+            readings = yield from reader.measure([comparison.wavefronts[name] for name in names])
+            comparison.add_round(names, readings)
+            yield from self.streams.emit_compared(names, readings)
+            if (rounds := comparison.num_rounds) >= LEAST_ROUNDS and (
+                (rounds + 1) * len(names) > _MOST_COMPARED
+                or self.dose + 1.1 * (self.dose - dose_before) / rounds > max_dose
+                or (rounds % 3 == 0 and all(comparison.gain(CORRECTION, r).settled for r in rivals))
+            ):
+                break
+        comparison.use_offset(first_offset, (yield from offset_check.read_again()))
+        return comparison
+
+    def judge(
+        self, correction: Wavefront, rivals: Mapping[str, Wavefront]
+    ) -> MsgGenerator[Outcome]:
+        comparison = yield from self.compare(correction, rivals)
+        offsets, strategy = self._offset_check.offsets, self.setup.settings.strategy
+        return verdict.judge(comparison, offsets, bool(self.rig.photodiode), strategy)
+
+    def finish(self, correction: Wavefront, outcome: Outcome) -> MsgGenerator[Correction]:
+        """Record the result, and make what the outcome names the SLM's last frame."""
+        self.shown = outcome.shown
+        self.rig.resting = self.rivals.get(outcome.shown, correction)
+        notes = [self._offset_check.offsets.remark]
+        if self.reader.num_rejected:
+            notes.append(f"Bad reads taken again: {self.reader.num_rejected} (stream 'rejected').")
+        outcome = dataclasses.replace(
+            outcome, message=" ".join(filter(None, [outcome.message, *notes]))
+        )
+        if outcome.verdict != "unfinished":
+            clean = outcome.verdict == "corrected" and not any(notes)
+            logger.log(logging.INFO if clean else logging.WARNING, "%s", outcome.message)
+        yield from self.rig.catch_up()
+        yield from self.streams.emit_result(correction, outcome)
+        return self.setup.result(correction, outcome)
+
+    def record_fault(self, fault: Exception) -> MsgGenerator[None]:
+        """The result is what is on the SLM if that is a correction, or else the optimiser's."""
+        if self.streams.awaits_result:
+            kept = self.shown == CORRECTION
+            correction = self.rig.resting if kept else self.optimiser.correction
+            yield from self.finish(
+                correction, verdict.unfinished(self.shown, describe_fault(fault))
+            )
+
+    def _keep_best_so_far(self) -> None:
+        """After a fault there are no more reads, so those that there are must do."""
+        correction, first = self.optimiser.correction, self._first_signals
+        if self._comparison and self._comparison.num_rounds >= LEAST_ROUNDS // 2:
+            self.shown = self._comparison.best()
+        elif self.shown in first:
+            if first[UNCORRECTED].value - 2 * first[UNCORRECTED].error > first[self.shown].value:
+                self.shown = UNCORRECTED
+            if len(recent := list(self._recent)) >= 3:
+                # Phase steps give less than their reference would alone, which errs on the safe
+                # side. The last few tell of a sudden collapse.
+                steps, began = Mean.of(recent), first[self.shown]
+                least = min(steps.value - 2 * steps.error, sum(recent[-3:]) / 3)
+                if not self.rig.photodiode:
+                    rise = pupil_shares(correction)[0] / pupil_shares(self.rivals[self.shown])[0]
+                    least /= max(rise, 1) ** self._order
+                if least > max(began.value + 2 * began.error, 0):
+                    self.shown = CORRECTION
+        self.rig.resting = self.rivals.get(self.shown, correction)
+
+    @property
+    def _unmeasured_power(self) -> float | None:
+        if self.rig.photodiode:
+            return None
+        fraction = self.rig.slm_configuration.get("power_fraction", 1)
+        return 1.0 if self._offset_check.offsets.grating_sound else 1 / fraction
+
+    def _in_doubt_of_light(self) -> bool:
+        """Darkness that no photodiode saw proves nothing: the detector may be a stand-in."""
+        offsets, pmt = self._offset_check.offsets, self.rig.pmt
+        if (
+            self.num_done
+            or offsets.responds
+            or any(map(self._shows_light, self._first_signals.values()))
+        ):
+            return False
+        before = self._first_signals[UNCORRECTED]
+        above_dark_level = before.value + offsets.pmt_offset - pmt.configured.dark_level
+        return offsets.confirmed or not self._shows_light(before._replace(value=above_dark_level))
+
+    def _shows_light(self, signal: Mean) -> bool:
+        offset_error = self._offset_check.offsets.pmt_offset_error
+        return signal.value > 3 * math.hypot(signal.error, offset_error)
+
+    def _note(self, probe: Probe, signals: list[float]) -> None:
+        self._early_stop.note(probe.iteration, signals)
+        self._recent.append(sum(signals) / len(signals))
+
+    def _mean_signal(self, readings: Sequence[Reading]) -> Mean:
+        return Mean.of(list(map(self.normaliser.signal, readings)))
 
     def _read_reference(self, shown: str, wavefront: Wavefront) -> MsgGenerator[list[Reading]]:
         readings = yield from self.reader.measure([wavefront] * _REFERENCE_READS)
-        for reading in readings:
-            yield from self._reference.emit(reading | ReferenceRow(shown=shown))
+        yield from self.streams.emit_reference([shown] * len(readings), readings)
         return readings
-
-    def judge(self, before: list[float]) -> MsgGenerator[Outcome]:
-        """Measure the finished correction against the uncorrected beam at equal power."""
-        correction, reader = self.rig.resting, self.reader
-        for _ in range(3):
-            readings = yield from self.measure([correction] * 3)
-            if not (yield from reader.hold_power(readings)):
-                break
-        after = yield from self._read_reference("after", correction)
-        if reader.lowered:
-            again = yield from self._read_reference("uncorrected", self.uncorrected)
-            before = [self.normaliser.signal(reading) for reading in again]
-        return compare(before, [self.normaliser.signal(reading) for reading in after])
-
-    def finish(self, outcome: Outcome) -> MsgGenerator[Correction]:
-        weights = self.rig.resting.weights
-        final = {"final_real": weights.real.tolist(), "final_imag": weights.imag.tolist()}
-        yield from self.rig.catch_up()
-        yield from self._result.emit({**vars(outcome), **final})
-        return Correction.of(self.rig.resting, self.setup.geometry, outcome)
-
-    def record_fault(self, fault: Exception) -> MsgGenerator[None]:
-        if self._setup_stream.num_rows and not self._result.num_rows:
-            yield from self.finish(
-                Outcome("unfinished", f"The run did not finish: {describe_fault(fault)}.")
-            )

@@ -13,16 +13,18 @@ from bluesky.protocols import Movable, Readable
 from bluesky.utils import MsgGenerator
 
 from ..acquisition.messages import check, configuration, move
+from ..acquisition.preview import previewable
 from ..acquisition.rig import connect_rig, geometry_of
 from ..acquisition.runs import record_run
 from ..algorithm import Wavefront
 from ..algorithm.settings import INITIAL_WEIGHT
 from .loop import CorrectionLoop
 from .replay import recover
-from .result import Correction, as_wavefront, message_of
+from .result import Correction, as_wavefront, message_of, warn_if_rejected
 from .setup import Setup
 
 
+@previewable
 def cdash(
     pmt: Readable,
     slm: Movable,
@@ -48,7 +50,9 @@ def cdash(
     photodiode_field: str | None = None,
     md: dict[str, Any] | None = None,
 ) -> MsgGenerator[Correction]:
-    """Find an amplitude-and-phase correction with C-DASH, leave it on the SLM and return it.
+    """Find an amplitude-and-phase correction with C-DASH, and return it.
+
+    It is left on the SLM only if it measures better than what the run began with.
 
     Parameters
     ----------
@@ -87,7 +91,7 @@ def cdash(
     lookahead
         Measure this many modes against the same correction, so that their frames are known early.
     max_signal
-        Lower the laser whenever the PMT reads more than this above its dark level.
+        Lower the laser whenever the PMT reads more than this above its offset.
     max_dose
         End early at this dose, counted in reads at the starting power.
     max_time
@@ -102,6 +106,7 @@ def cdash(
     return (yield from _correction_run("cdash", locals()))
 
 
+@previewable
 def dash(
     pmt: Readable,
     slm: Movable,
@@ -147,6 +152,7 @@ def correct_wavefront(
     return (yield from loop.correct())
 
 
+@previewable
 def resume_correction(
     pmt: Readable,
     slm: Movable,
@@ -225,6 +231,7 @@ def check_correction(slm: Any, wavefront: Wavefront, resample: bool = False) -> 
         advice = ". Pass resample=True if its pattern covers the same pupil"
         _require_geometry(slm.name, geometry, wavefront.geometry, advice)
     yield from check(slm, wavefront)
+    warn_if_rejected(wavefront)
 
 
 def _correction_run(method: str, arguments: dict[str, Any]) -> MsgGenerator[Correction]:

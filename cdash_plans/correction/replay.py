@@ -1,18 +1,21 @@
 """Corrections from stored runs: as they were stored, or again from the raw readings."""
 
 import dataclasses
+import json
 import math
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from ..acquisition.readings import Normaliser
+from ..acquisition.offsets import Offsets
+from ..acquisition.readings import LASER_POWER, DetectorField, Normaliser
 from ..algorithm import Wavefront
 from ..checks import whole_number
 from ..storage.errors import ReplayError
 from ..storage.journal import Document
 from ..storage.record import RunRecord
+from .comparison import START
 from .result import Correction, Outcome
 from .setup import History, Setup
 
@@ -43,14 +46,20 @@ def replay(run: Any, measurement: int | None = None, *, stream_prefix: str = "")
     count = total if measurement is None else whole_number("measurement", measurement, 0, total)
     for _ in zip(range(count), replayer.steps(), strict=False):
         pass
-    correction = replayer.optimiser.correction
-    stored = _stored_result(record, replayer.setup, stream_prefix)
-    if count < total or stored is None:
-        return Correction.of(correction, replayer.setup.geometry)
-    # Before the first readings, the weights have no unit yet.
-    if total and not _agree(correction.weights, stored.weights, correction.weights):
-        raise ReplayError(f"run {record.uid[:8]}: the readings do not give the final weights")
-    return Correction.of(correction, replayer.setup.geometry, stored.outcome) if total else stored
+    correction, setup = replayer.optimiser.correction, replayer.setup
+    stored = _stored_result(record, setup, stream_prefix)
+    if count < total:
+        return setup.result(correction)
+    if stored is None:
+        # Tracking that crashed has not shown its last refresh to be any good.
+        return setup.result(replayer.held[-1] if replayer.restarts else correction)
+    if not total:  # Before the first readings, the weights have no unit yet.
+        return stored
+    for candidate in (correction, *reversed(replayer.held)):
+        weights = candidate.weights
+        if weights.shape == stored.weights.shape and _agree(weights, stored.weights, weights):
+            return setup.result(candidate, stored.outcome)
+    raise ReplayError(f"run {record.uid[:8]}: the readings do not give the final weights")
 
 
 def load_correction(run: Any, *, stream_prefix: str = "") -> Correction:
@@ -97,6 +106,16 @@ def read_setup(record: RunRecord, prefix: str = "") -> Setup:
     )
 
 
+def measured_detectors(
+    record: RunRecord, setup: Setup, prefix: str = ""
+) -> tuple[DetectorField, DetectorField | None]:
+    """The PMT and the power's monitor, with the offsets that the run found, if it looked."""
+    if not (rows := record.rows(f"{prefix}offsets")):
+        return setup.pmt, setup.monitor
+    offsets = Offsets(**rows[0])
+    return offsets.of_pmt(setup.pmt), offsets.of_monitor(setup.monitor)
+
+
 class _Replayer:
     def __init__(self, record: RunRecord, prefix: str) -> None:
         self._record, self._prefix = record, prefix
@@ -104,12 +123,13 @@ class _Replayer:
         self.rows = record.rows(f"{prefix}primary")
         nonlinearity = setup.settings.nonlinearity
         self.initial_signal = 1.0
+        pmt, monitor = measured_detectors(record, setup, prefix)
         if history := setup.history:
             level, self.initial_signal = history.monitor_level, history.initial_signal
-            self.normaliser = Normaliser(setup.pmt, setup.monitor, level, nonlinearity)
+            self.normaliser = Normaliser(pmt, monitor, level, nonlinearity)
         elif self.rows:
             before = self._reference("before")
-            self.normaliser = Normaliser.at_power_of(before, setup.pmt, setup.monitor, nonlinearity)
+            self.normaliser = Normaliser.at_power_of(before, pmt, monitor, nonlinearity)
             first = self._reference("start") if setup.start else before
             self.initial_signal = self.normaliser.mean_signal(first)
             if not math.isfinite(self.initial_signal):
@@ -117,14 +137,18 @@ class _Replayer:
         self.optimiser = setup.optimiser(self.initial_signal)
         for told in history.measurements() if history else ():
             self.optimiser.tell(*told)
+        self.restarts = {row["measurement"]: row for row in record.rows(f"{prefix}restarts")}
+        # What tracking held at each restart.
+        self.held: list[Wavefront] = []
 
     def steps(self) -> Iterator[tuple[list[float], float]]:
         """Tell the optimiser one measurement after another, and yield what it was told."""
         reads: dict[int, list[Document]] = {}
         for read in self._record.rows(f"{self._prefix}phase_steps"):
             reads.setdefault(read["measurement"], []).append(read)
-        for row in self.rows:
-            number = self.optimiser.num_done + 1
+        for number, row in enumerate(self.rows, self.optimiser.num_done + 1):
+            if restart := self.restarts.get(number - 1):
+                self._restart(restart, number)
             probe, readings = self.optimiser.ask(), reads.get(number, [])
             if not probe or row["measurement"] != number or len(readings) != len(probe.steps):
                 raise self._error(number, "is incomplete")
@@ -138,6 +162,19 @@ class _Replayer:
             if not _agree(weight, stored, self.optimiser.correction.weights):
                 raise self._error(number, f"replays to {weight:.9g}, but stored {stored:.9g}")
             yield signals, excitation
+
+    def _restart(self, row: Document, number: int) -> None:
+        """Its start must be what was held before, or what the readings since then give."""
+        start = Wavefront.from_dict(json.loads(row["start"]))
+        held = self.held[-1] if self.held else self.setup.rivals[START]
+        for known in (held, self.optimiser.correction):
+            weights = known.weights
+            if weights.shape == start.weights.shape and _agree(weights, start.weights, weights):
+                self.held.append(start)
+                setup = dataclasses.replace(self.setup, start=start)
+                self.optimiser = setup.optimiser(row["initial_signal"])
+                return
+        raise self._error(number, "begins from a correction that no readings give")
 
     def _reference(self, shown: str) -> list[Document]:
         rows = self._record.rows(f"{self._prefix}reference")
@@ -159,13 +196,17 @@ def _agree(replayed: Any, stored: Any, scale: Any) -> bool:
 def _stored_result(record: RunRecord, setup: Setup, prefix: str) -> Correction | None:
     if not (rows := record.rows(f"{prefix}correction")):
         return None
-    row, like = rows[0], setup.optimiser(1).correction
+    row = rows[0]
     try:
-        weights = np.array(row["final_real"]) + 1j * np.array(row["final_imag"])
-        wavefront = Wavefront(like.frequencies, weights, like.phase_only, base=like.base)
+        # Formats 1 and 2 have only the modes of the settings.
+        like = row.get("final_modes") or json.dumps(setup.optimiser(1).correction.to_dict())
+        weights = {f"weights_{part}": row[f"final_{part}"] for part in ("real", "imag")}
+        wavefront = Wavefront.from_dict(json.loads(like) | weights)
     except (TypeError, ValueError) as error:
         raise ReplayError(
             f"run {record.uid[:8]}: no readings give its stored weights ({error})"
         ) from None
-    outcome = Outcome(**{field.name: row[field.name] for field in dataclasses.fields(Outcome)})
-    return Correction.of(wavefront, setup.geometry, outcome)
+    names = [field.name for field in dataclasses.fields(Outcome) if field.name in row]
+    known: dict[str, Any] = {name: row[name] for name in names}
+    known.setdefault("power_measured", bool(setup.monitor and setup.monitor.field != LASER_POWER))
+    return setup.result(wavefront, Outcome(**known))

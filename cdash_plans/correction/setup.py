@@ -9,10 +9,13 @@ from ..acquisition.readings import DetectorField
 from ..acquisition.rig import Rig
 from ..algorithm import Optimiser, Settings, Wavefront
 from ..algorithm.base import Base
+from ..algorithm.optimiser import start_on
 from ..algorithm.wavefront import as_base, base_to_list
 from ..checks import real_number
 from ..geometry import pattern_shape
-from .result import as_wavefront
+from ..protocols import HasDocuments
+from .comparison import START, UNCORRECTED
+from .result import Correction, Outcome, as_wavefront, warn_if_rejected
 
 
 @dataclass(frozen=True)
@@ -73,7 +76,12 @@ class Setup:
         )
         start = arguments.get("start")
         start = None if start is None else as_wavefront("start", start)
-        base = as_base(arguments.get("base"))
+        base = arguments.get("base")
+        if isinstance(base, HasDocuments) or (isinstance(base, Mapping) and "frequencies" in base):
+            base = as_wavefront("base", base)
+        if isinstance(base, Wavefront):
+            warn_if_rejected(base)
+        base = as_base(base)
         return Setup(settings, caps, rig.pmt.main, rig.monitor, rig.geometry, start, None, base)
 
     @property
@@ -81,13 +89,23 @@ class Setup:
         shown = {"start": self.start and repr(self.start), "base": list(map(repr, self.base))}
         return asdict(self.settings) | asdict(self.caps) | shown
 
+    @property
+    def rivals(self) -> dict[str, Wavefront]:
+        """What the run began with, on its base: the uncorrected beam, and any start."""
+        start = {START: start_on(self.start, self.base)} if self.start else {}
+        return {UNCORRECTED: Wavefront.uniform(self.base), **start}
+
+    def result(self, correction: Wavefront, outcome: Outcome | None = None) -> Correction:
+        instead = self.rivals.get(outcome.shown) if outcome else None
+        return Correction.of(correction, self.geometry, outcome, instead)
+
     def optimiser(self, initial_signal: float) -> Optimiser:
         return Optimiser(self.settings, initial_signal, self.start, self.base)
 
     def to_json(self) -> str:
         parts = {name: getattr(self, name) for name in _PARTS}
         plain = {name: part and asdict(part) for name, part in parts.items()}
-        start = self.start and self.start.to_dict()
+        start = self.start and Wavefront.to_dict(self.start)
         more = {"geometry": dict(self.geometry), "start": start, "base": base_to_list(self.base)}
         return json.dumps(plain | more)
 

@@ -1,6 +1,15 @@
 """When a correction ends before its last mode."""
 
+from dataclasses import replace
+
+from .result import Outcome
 from .setup import Caps
+
+_REASONS = {
+    "max_dose": "the dose reached max_dose ({:g})",
+    "max_time": "the time reached max_time ({:g} s)",
+    "min_gain": "an iteration gained less than min_gain ({:g})",
+}
 
 
 class EarlyStop:
@@ -14,18 +23,26 @@ class EarlyStop:
         self._signals.setdefault(iteration, []).append(sum(signals) / len(signals))
 
     def reason(self, next_iteration: int, dose_after_next: float, elapsed: float) -> str | None:
-        """Why the next measurement should not be made, if it should not."""
+        """The cap that forbids the next measurement, if one does."""
         caps = self._caps
         if caps.max_dose is not None and dose_after_next > caps.max_dose:
-            return f"the dose reached max_dose ({caps.max_dose:g})"
+            return "max_dose"
         if caps.max_time is not None and elapsed >= caps.max_time:
-            return f"the time reached max_time ({caps.max_time:g} s)"
+            return "max_time"
         starts_iteration = next_iteration not in self._signals
         if caps.min_gain is not None and starts_iteration and len(self._signals) >= 2:
             earlier, later = map(_closing_level, list(self._signals.values())[-2:])
             if later < (1 + caps.min_gain) * earlier:
-                return f"an iteration gained less than min_gain ({caps.min_gain:g})"
+                return "min_gain"
         return None
+
+    def explain(self, outcome: Outcome, cap: str) -> Outcome:
+        if not cap:
+            return outcome
+        why = _REASONS[cap].format(vars(self._caps)[cap])
+        return replace(
+            outcome, message=f"{outcome.message} It ended early: {why}.", ended_early=cap
+        )
 
 
 def _closing_level(signals: list[float]) -> float:

@@ -6,24 +6,29 @@ The queue server reads its signature: no string annotations, and defaults that a
 import math
 import time
 from dataclasses import asdict, dataclass, replace
-from typing import Any, get_type_hints
+from typing import Any
 
 from bluesky.protocols import Movable, Readable
 from bluesky.utils import MsgGenerator
 
 from ..acquisition.messages import wait
-from ..acquisition.rig import Rig, connect_rig
+from ..acquisition.noise import Mean
+from ..acquisition.preview import previewable
+from ..acquisition.rig import connect_rig
 from ..acquisition.runs import record_run
 from ..acquisition.streams import Stream
-from ..checks import MAX_ITERATIONS, real_number, whole_number
+from ..checks import real_number, whole_number
 from .columns import CheckRow
+from .comparison import CORRECTION, START, UNCORRECTED
 from .loop import CorrectionLoop
 from .result import Correction, as_wavefront, message_of
-from .setup import Setup
+from .setup import Caps, Setup
+from .stopping import EarlyStop
 
 _READS_A_CHECK = 10
 
 
+@previewable
 def track_correction(
     pmt: Readable,
     slm: Movable,
@@ -39,6 +44,7 @@ def track_correction(
     num_steps: int = 3,
     test_fraction: float = 0.2,
     nonlinearity: float = 2,
+    strategy: str = "plain",
     base: Any = None,
     acquisition: str = "auto",
     max_signal: float | None = None,
@@ -49,14 +55,16 @@ def track_correction(
 ) -> MsgGenerator[Correction]:
     """Watch the signal, and refresh the correction by a pass of C-DASH whenever it has fallen.
 
-    The latest correction is left on the SLM and returned. The run replays like one of `cdash`.
+    A refresh is kept only if it measures better. The last that was kept is returned, and the run
+    replays like one of `cdash`.
 
     Parameters
     ----------
     pmt, slm, photodiode, laser
         As for `cdash`. With a laser, the sample is in the dark between checks.
     start
-        The correction to keep, from a plan or load_correction, or its to_dict().
+        The correction to keep, from a plan or load_correction, or its to_dict(). One that no run
+        has measured gets a first pass in any case.
     duration
         Seconds after which to end.
     num_checks
@@ -67,7 +75,7 @@ def track_correction(
         The fraction by which the signal may fall. Passes go on while each gains more than this.
     num_modes
         By default as many as `start` has.
-    num_steps, test_fraction, nonlinearity, base, acquisition, max_signal, max_dose
+    num_steps, test_fraction, nonlinearity, strategy, base, acquisition, max_signal, max_dose
         As for `cdash`.
     pmt_field, photodiode_field
         The field to use, of a detector that has several.
@@ -81,12 +89,14 @@ def track_correction(
         real_number("interval", interval, at_least=0),
         real_number("tolerance", tolerance, at_least=0, below=1),
     )
-    num_modes = as_wavefront("start", start).weights.size if num_modes is None else num_modes
+    num_modes = (
+        max(as_wavefront("start", start).weights.size, 2) if num_modes is None else num_modes
+    )
     rig = yield from connect_rig(**arguments)
-    setup = Setup.of(rig, {**arguments, "num_modes": num_modes, "num_iterations": MAX_ITERATIONS})
+    setup = Setup.of(rig, {**arguments, "num_modes": num_modes, "num_iterations": 1})
     loop = CorrectionLoop(rig, setup)
     yield from loop.check_slm()
-    plan = rig.lit(_Tracker(rig, loop, schedule).track(), loop.record_fault)
+    plan = rig.lit(_Tracker(loop, schedule).track(), loop.record_fault)
     plan_args = setup.plan_args | asdict(schedule)
     return (yield from record_run(rig, plan, "track_correction", plan_args, md, message_of))
 
@@ -100,65 +110,119 @@ class _Schedule:
 
 
 class _Tracker:
-    """A correction that rests between its iterations. C-DASH forgets each mode's old weight."""
+    """Holds a correction as the rig's `resting`, and tries to better it when it fades."""
 
-    def __init__(self, rig: Rig, loop: CorrectionLoop, schedule: _Schedule) -> None:
-        self._rig, self._loop, self._schedule = rig, loop, schedule
+    def __init__(self, loop: CorrectionLoop, schedule: _Schedule) -> None:
+        self._loop, self._rig, self._schedule = loop, loop.rig, schedule
         self._checks = Stream("checks", CheckRow, hinted=["signal"])
+        self._began = math.nan
+        self._num_passes = self._num_kept = 0
         self._excitation = 1.0
-        self._began = self._latest = math.nan
+        loop.shown = CORRECTION
 
     def track(self) -> MsgGenerator[Correction]:
+        loop, tolerance = self._loop, self._schedule.tolerance
         self._began = time.monotonic()
-        yield from self._loop.begin()
-        tolerance, num_passes = self._schedule.tolerance, 0
-        # The start may have decayed already, so only a pass can tell what there is to hold.
-        held, stale = (yield from self._check(False)), True
+        yield from loop.begin()
+        held = latest = yield from self._check()
+        stale = yield from self._start_has_faded()
         while not self._is_over():
             if stale:
-                yield from self._refresh()
-                num_passes += 1
-                before, held = self._latest, (yield from self._check(True))
-                stale = held > (1 + tolerance) * before
+                gain = yield from self._refresh(latest.value)
+                held = latest = yield from self._check(refreshed=True, kept=gain > 1)
+                stale = gain > 1 + tolerance
             else:
                 yield from self._rest()
-                stale = (yield from self._check(False)) < (1 - tolerance) * held
-        # By now the uncorrected signal of the start says nothing about the sample.
-        self._loop.reader.lowered = True
-        outcome = yield from self._loop.judge([])
-        note = f"It was refreshed at {num_passes} of {self._checks.num_rows} checks."
-        return (yield from self._loop.finish(replace(outcome, message=f"{outcome.message} {note}")))
+                latest = yield from self._check()
+                if stale := self._has_fallen(latest, held):
+                    # A second, longer look, since a pulse takes the signal down for a moment.
+                    latest = yield from self._read(3 * _READS_A_CHECK)
+                    stale = self._has_fallen(latest, held)
+        correction = self._rig.resting
+        rivals = loop.rivals if self._num_kept else {UNCORRECTED: loop.rivals[UNCORRECTED]}
+        outcome = yield from loop.judge(correction, rivals)
+        note = (
+            f"It was refreshed at {self._num_passes} of {self._checks.num_rows} checks, and kept "
+            f"{self._num_kept} of those refreshes."
+        )
+        outcome = replace(outcome, message=f"{outcome.message} {note}")
+        return (yield from loop.finish(correction, outcome))
+
+    def _start_has_faded(self) -> MsgGenerator[bool]:
+        """Against the enhancement that its own run measured. Without one, only a pass can tell."""
+        start, loop = self._loop.setup.start, self._loop
+        recorded = start.outcome if isinstance(start, Correction) else None
+        if recorded is None or recorded.verdict != "corrected" or self._is_over():
+            return True
+        uncorrected = {UNCORRECTED: loop.rivals[UNCORRECTED]}
+        comparison = yield from loop.compare(self._rig.resting, uncorrected, self._reserve)
+        now = comparison.gain(CORRECTION, UNCORRECTED)
+        error = math.hypot(now.error, recorded.enhancement_error)
+        return not now.value + 2 * error >= (1 - self._schedule.tolerance) * recorded.enhancement
+
+    def _has_fallen(self, signal: Mean, held: Mean) -> bool:
+        error = math.hypot(signal.error, held.error)
+        return signal.value + 2 * error < (1 - self._schedule.tolerance) * held.value
+
+    def _refresh(self, signal: float) -> MsgGenerator[float]:
+        """Make one pass. Returns its gain if it is kept, and otherwise 1."""
+        loop, held = self._loop, self._rig.resting
+        self._num_passes += 1
+        yield from loop.restart(held, signal)
+        max_dose = loop.setup.caps.max_dose
+        caps = Caps(
+            max_dose=max_dose and max_dose - self._reserve,
+            max_time=loop.reader.elapsed + max(self._schedule.duration - self._seconds, 1e-9),
+        )
+        yield from loop.improve(EarlyStop(caps))
+        if not loop.optimiser.num_done:
+            return 1.0
+        refreshed = loop.optimiser.correction
+        comparison = yield from loop.compare(refreshed, {START: held}, self._reserve)
+        if comparison.best() != CORRECTION:
+            return 1.0
+        self._num_kept += 1
+        self._rig.resting = refreshed
+        gain = comparison.gain(CORRECTION, START).value
+        return math.inf if math.isnan(gain) else gain
 
     @property
     def _seconds(self) -> float:
         return time.monotonic() - self._began
 
+    @property
+    def _reserve(self) -> float:
+        """The dose of a check and of the reads that judge the correction."""
+        return (self._loop.closing_reads + _READS_A_CHECK) * self._excitation
+
     def _is_over(self) -> bool:
         schedule, max_dose = self._schedule, self._loop.setup.caps.max_dose or math.inf
-        # What is still to come: a mode, a check, and the reads that judge the correction.
-        reserve = (self._loop.setup.settings.num_steps + 4 * _READS_A_CHECK) * self._excitation
         return (
             self._seconds >= schedule.duration
             or self._checks.num_rows == schedule.num_checks
-            or self._loop.dose + reserve > max_dose
-            or self._loop.optimiser.num_done >= self._loop.optimiser.num_measurements
+            # Room for a second look or a comparison, and for the end.
+            or self._loop.dose + 2.5 * self._reserve > max_dose
         )
 
-    def _check(self, refreshed: bool) -> MsgGenerator[float]:
-        readings = yield from self._loop.measure([self._rig.resting] * _READS_A_CHECK)
-        self._latest = self._loop.normaliser.mean_signal(readings)
-        values = self._checks.num_rows, int(refreshed), self._seconds, self._loop.dose, self._latest
-        yield from self._checks.emit(dict(zip(get_type_hints(CheckRow), values, strict=True)))
-        self._excitation = self._loop.normaliser.excitation(readings[-1])
-        yield from self._loop.reader.hold_power(readings)
-        return self._latest
+    def _read(self, count: int) -> MsgGenerator[Mean]:
+        loop = self._loop
+        readings = yield from loop.reader.measure([self._rig.resting] * count)
+        self._excitation = loop.normaliser.excitation(readings[-1])
+        yield from loop.reader.hold_power(readings)
+        return Mean.of(list(map(loop.normaliser.signal, readings)))
 
-    def _refresh(self) -> MsgGenerator[None]:
-        for _mode in range(self._loop.setup.settings.num_modes):
-            if self._is_over() or not (probe := self._loop.optimiser.ask()):
-                return
-            readings, _ = yield from self._loop.measure_mode(probe)
-            yield from self._loop.reader.hold_power(readings)
+    def _check(self, refreshed: bool = False, kept: bool = False) -> MsgGenerator[Mean]:
+        signal = yield from self._read(_READS_A_CHECK)
+        row = CheckRow(
+            check=self._checks.num_rows,
+            refreshed=int(refreshed),
+            kept=int(kept),
+            seconds=self._seconds,
+            dose=self._loop.dose,
+            signal=signal.value,
+        )
+        yield from self._checks.emit(row)
+        return signal
 
     def _rest(self) -> MsgGenerator[None]:
         seconds = min(self._schedule.interval, self._schedule.duration - self._seconds)

@@ -1,48 +1,83 @@
 """What a run achieved, in figures and in plain words."""
 
 import math
-from collections.abc import Sequence
 
-import numpy as np
-
+from ..acquisition.offsets import Offsets
+from .comparison import CORRECTION, START, UNCORRECTED, Comparison, Gain
 from .result import Outcome
 
-# In standard errors.
-_SIGNIFICANT = 3
-_WORTHWHILE = 1.05
+_ON_THE_SLM = {
+    CORRECTION: "The correction is on the SLM.",
+    START: "The SLM shows the start, not this run's correction.",
+    UNCORRECTED: "The SLM shows the uncorrected beam, not this run's correction.",
+}
+_NO_LIGHT = "Check the shutter, the laser power, the focus and the detector's supply."
 
 
-def mean_and_error(signals: Sequence[float]) -> tuple[float, float]:
-    """The mean and its standard error."""
-    return float(np.mean(signals)), float(np.std(signals, ddof=1)) / math.sqrt(len(signals))
-
-
-def shows_light(signals: Sequence[float]) -> bool:
-    mean, error = mean_and_error(signals)
-    return mean > _SIGNIFICANT * error
-
-
-def compare(before: Sequence[float], after: Sequence[float]) -> Outcome:
-    """Judge a correction by signals at equal power without and with it."""
-    (old, old_error), (new, new_error) = mean_and_error(before), mean_and_error(after)
-    gained = new - old > _SIGNIFICANT * math.hypot(old_error, new_error)
-    if old <= 0:
-        verdict, opening = ("corrected", "Corrected") if gained else ("no light", "No light")
-        message = f"{opening}: the signal went from nothing to {new:.5g}."
-        return Outcome(verdict, message, old, new)
-    ratio = new / old
-    error = math.hypot(new_error, ratio * old_error) / old
-    figures = f"from {old:.5g} to {new:.5g} at equal power, {ratio:.2f} +/- {error:.2f}-fold"
-    if gained and ratio >= _WORTHWHILE:
-        return Outcome("corrected", f"The signal rose {figures}.", old, new, ratio, error)
-    message = (
-        f"Nothing was gained: the signal went {figures}. Either there is little to correct, or "
-        "the reads are too noisy, or the SLM does not shape the light."
+def judge(comparison: Comparison, offsets: Offsets, power_measured: bool, strategy: str) -> Outcome:
+    """`corrected` needs a proven gain over the uncorrected beam and over any start."""
+    shown, rivals = (
+        comparison.best(),
+        [name for name in comparison.wavefronts if name != CORRECTION],
     )
-    if old - new > _SIGNIFICANT * math.hypot(old_error, new_error) and ratio < 1 / _WORTHWHILE:
-        message = (
-            f"Nothing was gained: the signal fell {figures}. Take the correction off with "
-            "apply_correction(slm, Wavefront.uniform()). If the focus was good already or the "
-            'light is low, try strategy="adaptive".'
+    gains = {name: comparison.gain(CORRECTION, name) for name in rivals}
+    signals = {name: comparison.signal(name) for name in comparison.wavefronts}
+    before, after, gain = signals[UNCORRECTED].value, signals[CORRECTION].value, gains[UNCORRECTED]
+    rival = START if START in rivals and shown != UNCORRECTED else UNCORRECTED
+    figures = f"from {before:.5g} to {after:.5g}" if before > 0 else f"from nothing to {after:.5g}"
+    if power_measured:
+        figures += f" at equal power, {_fold(gain)}." if before > 0 else "."
+    else:
+        figures += ". Without a photodiode the power was not measured"
+        allowing = "; less the light that shaping should add to the pupil, that is"
+        figures += f"{allowing} {_fold(gain)}." if before > 0 else "."
+    if START in gains and math.isfinite(gains[START].value):
+        figures += f" Against the start it is {_fold(gains[START])}."
+
+    verdict, words = "no gain", [f"Nothing was gained: the signal went {figures}"]
+    if shown == CORRECTION and all(each.proven for each in gains.values()):
+        verdict, words = "corrected", [f"The signal rose {figures}"]
+    elif shown == CORRECTION:
+        words = [f"No gain is proven, though one is likely: the signal went {figures}"]
+        if not (power_measured or offsets.grating_sound):
+            words.append("The SLM does not pass the power that it is asked for: calibrate it.")
+    elif all(signal.value <= 3 * signal.error for signal in signals.values()):
+        if any(signal.value < -4 * signal.error for signal in signals.values()):
+            words.append(
+                "Light moved the PMT's reading against the polarity that was assumed, too faintly "
+                "to be noticed at the start. Begin at a brighter place."
+            )
+        elif offsets.confirmed or offsets.responds:
+            return no_light(shown, "the PMT")
+        else:
+            words.append(f"The PMT's reading does not follow the light. {_NO_LIGHT}")
+    elif gains[rival].value + 3 * gains[rival].error < 1:
+        words[0] = f"Nothing was gained: the signal fell {figures}" if gain.value < 1 else words[0]
+        if strategy == "plain":
+            words.append(
+                'If the focus was good already or the light is low, try strategy="adaptive".'
+            )
+    else:
+        words.append(
+            "Either there is little to correct, or the reads are too noisy, or the SLM does not "
+            "shape the light."
         )
-    return Outcome("no gain", message, old, new, ratio, error)
+    over_start = gains[START].value if START in gains else math.nan
+    message = " ".join([*words, _ON_THE_SLM[shown]])
+    figures_ = before, after, gain.value, gain.error
+    return Outcome(verdict, message, *figures_, shown, power_measured, over_start)
+
+
+def no_light(shown: str, pmt_name: str) -> Outcome:
+    message = f"No light: {pmt_name} read nothing beyond its offset and noise. {_NO_LIGHT}"
+    return Outcome("no light", f"{message} {_ON_THE_SLM[shown]}", shown=shown)
+
+
+def unfinished(shown: str, cause: str) -> Outcome:
+    return Outcome(
+        "unfinished", f"The run did not finish: {cause}. {_ON_THE_SLM[shown]}", shown=shown
+    )
+
+
+def _fold(gain: Gain) -> str:
+    return f"{gain.value:.2f} +/- {gain.error:.2f}-fold"

@@ -1,13 +1,13 @@
 """The readings of `check_microscope`, sorted for its findings."""
 
-import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..acquisition.readings import LASER_POWER, DetectorField
+from ..acquisition.noise import spikes
+from ..acquisition.readings import DetectorField
 
 Floats = NDArray[np.float64]
 
@@ -15,22 +15,19 @@ Floats = NDArray[np.float64]
 class Evidence:
     """Rows of readings, each with a `stage` and a `group` of equal reads within it.
 
-    Arrays have a row for each group. Dark levels are the measured ones, where there are any.
+    Arrays have a row for each group. A wild read of the PMT counts as its group's median.
     """
 
     def __init__(
         self,
         rows: Sequence[Mapping[str, Any]],
         pmt: DetectorField,
+        configured_dark: float,
         monitor: DetectorField | None,
         nonlinearity: float,
     ) -> None:
         self.rows, self.nonlinearity = rows, nonlinearity
-        self.configured_dark = pmt.dark_level
-        self.pmt = self._with_measured_dark(pmt)
-        self.monitor = monitor
-        if monitor and monitor.field != LASER_POWER:
-            self.monitor = self._with_measured_dark(monitor)
+        self.pmt, self.configured_dark, self.monitor = pmt, configured_dark, monitor
 
     def has(self, stage: str) -> bool:
         return any(row["stage"] == stage for row in self.rows)
@@ -40,12 +37,17 @@ class Evidence:
 
     def raw(self, stage: str, field: str) -> Floats:
         rows = [row for row in self.rows if row["stage"] == stage]
-        return np.array(
+        values = np.array(
             [[row[field] for row in rows if row["group"] == group] for group in self.groups(stage)]
         )
+        if field == self.pmt.field and np.isfinite(values).all():
+            for group in values:
+                usual = np.median(group)
+                group[spikes(group, 4 * abs(usual - self.pmt.dark_level))] = usual
+        return values
 
     def light(self, stage: str) -> Floats:
-        return self.raw(stage, self.pmt.field) - self.pmt.dark_level
+        return self.pmt.polarity * (self.raw(stage, self.pmt.field) - self.pmt.dark_level)
 
     def power(self, stage: str) -> Floats:
         """Relative to the first steady reads."""
@@ -73,8 +75,3 @@ class Evidence:
         }
         dose = np.cumsum([0, *map(excitation.get, groups)])
         return dose[[groups.index((stage, group)) for group in self.groups(stage)]]
-
-    def _with_measured_dark(self, main_field: DetectorField) -> DetectorField:
-        if not self.has("dark"):
-            return main_field
-        return dataclasses.replace(main_field, dark_level=self.raw("dark", main_field.field).mean())

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..acquisition.readings import LASER_POWER
+from ..acquisition.readings import LASER_POWER, DetectorField
 from ..algorithm.phase_stepping import step_phases
 from .checkup import OK, PROBLEM, UNKNOWN, Finding
 from .evidence import Evidence, Floats
-from .photons import FEW_PHOTONS, photons_a_read, too_few
+from .photons import FEW_PHOTONS, Photons, count_photons
 
 NUM_STEPS = 4
 # In standard errors. A check asks a dozen questions, so chance must seldom answer one.
@@ -18,6 +18,8 @@ _SIGNIFICANT = 4
 _EXPECTED_GAIN = 25
 # An order of the excitation with a larger error says nothing.
 _VAGUE = 0.25
+# The rms of a signal that changes from read to read, beyond its shot noise.
+_FLICKER = 0.08
 
 
 def light(evidence: Evidence) -> Finding:
@@ -25,14 +27,24 @@ def light(evidence: Evidence) -> Finding:
     for field in (evidence.pmt.field, *([monitor.field] if monitor else [])):
         if not all(math.isfinite(row[field]) for row in evidence.rows):
             return Finding("light", PROBLEM, f"{field} does not always read a number.")
-    if monitor and not _above_dark(evidence, monitor.field, monitor.dark_level):
+    if monitor and not _above_dark(evidence, monitor):
         what = "The laser is at zero" if monitor.field == LASER_POWER else "No light at the pupil"
         return Finding("light", PROBLEM, f"{what}. Check the laser, the shutter and the iris.", 0)
-    if _clipped(evidence) or _above_dark(evidence, evidence.pmt.field, evidence.pmt.dark_level):
-        message = f"The PMT reads {signal.mean():.4g} above its dark level."
+    if _clipped(evidence) or _above_dark(evidence, evidence.pmt):
+        message = f"The PMT reads {signal.mean():.4g} above its offset."
+        if evidence.pmt.polarity < 0:
+            message = (
+                f"The PMT reads {signal.mean():.4g} below its offset. Its polarity is negative, "
+                "which the plans allow for."
+            )
         return Finding("light", OK, message, signal.mean())
-    message = "The PMT sees no light. Check its supply and the focus, or raise the power."
+    message = "The PMT sees no light. Check its supply and the focus."
     return Finding("light", PROBLEM, message, signal.mean())
+
+
+def pupil_is_lit(evidence: Evidence) -> bool:
+    monitor = evidence.monitor
+    return bool(monitor and monitor.field != LASER_POWER and _above_dark(evidence, monitor))
 
 
 def findings(
@@ -76,7 +88,21 @@ def _iris(evidence: Evidence, num_modes: int, allowed: int, settled: bool) -> Fi
     return Finding("iris", PROBLEM, message, fitting, {"num_modes": fitting})
 
 
-def grating(transmission: float, power_fraction: float) -> Finding:
+def uneven_grating() -> Finding:
+    message = (
+        "Frames that should pass equal light do not, as when much of it is not modulated. Check "
+        "the polarisation and the iris, and calibrate the SLM."
+    )
+    return Finding("grating", PROBLEM, message)
+
+
+def grating(transmission: float, leak: float, power_fraction: float) -> Finding:
+    if leak > power_fraction / 4:
+        message = (
+            f"The darkest grating still passes {leak:.0%} of the light, so that much is not "
+            "modulated. Check the polarisation and the iris, and calibrate the SLM."
+        )
+        return Finding("grating", PROBLEM, message, transmission)
     message = f"The uniform grating passes {transmission:.3f} of the light"
     if abs(transmission / power_fraction - 1) < 0.2:
         return Finding("grating", OK, f"{message}.", transmission)
@@ -84,10 +110,12 @@ def grating(transmission: float, power_fraction: float) -> Finding:
     return Finding("grating", PROBLEM, message, transmission)
 
 
-def _above_dark(evidence: Evidence, field: str, dark_level: float) -> bool:
+def _above_dark(evidence: Evidence, detector: DetectorField) -> bool:
+    field = detector.field
     stages = ["steady", "dark"] if evidence.has("dark") and field != LASER_POWER else ["steady"]
     error = math.hypot(*(_error(evidence.raw(stage, field).ravel()) for stage in stages))
-    return bool(evidence.raw("steady", field).mean() - dark_level > _SIGNIFICANT * error)
+    light = detector.light({field: evidence.raw("steady", field).mean()})
+    return bool(light > _SIGNIFICANT * error)
 
 
 def _error(values: Floats) -> Floats:
@@ -97,29 +125,57 @@ def _error(values: Floats) -> Floats:
 
 
 def _clipped(evidence: Evidence) -> bool:
-    return any(evidence.pmt.saturated(row) for row in evidence.rows if row["stage"] == "steady")
+    pmt = evidence.pmt
+    return any(
+        pmt.saturated({pmt.field: value}) for value in evidence.raw("steady", pmt.field).flat
+    )
 
 
 def _dark(evidence: Evidence) -> Finding:
     if not evidence.has("dark"):
-        return Finding("dark", UNKNOWN, "The dark level needs a laser that can be shut off.")
-    level, expected = evidence.pmt.dark_level, evidence.configured_dark
+        return Finding("dark", UNKNOWN, "Neither a shutter nor the SLM made it dark.")
+    level, expected = (
+        float(evidence.raw("dark", evidence.pmt.field).mean()),
+        evidence.configured_dark,
+    )
     noise = _SIGNIFICANT * _error(evidence.light("dark"))[0]
     message = f"The PMT reads {level:.3g} in the dark"
     if abs(level - expected) <= max(noise, 0.02 * evidence.light("steady").mean()):
         return Finding("dark", OK, f"{message}.", level)
-    message += f', but its dark_level is {expected:.3g}. Calibrate with steps=["dark"].'
+    message += f", but its dark_level is {expected:.3g}. "
+    message += 'Corrections measure it themselves. For images, calibrate with steps=["dark"].'
     return Finding("dark", PROBLEM, message, level)
 
 
 def _photons(evidence: Evidence) -> Finding:
     if _clipped(evidence):
         return Finding("photons", UNKNOWN, "A saturated PMT hides its noise.")
-    photons = photons_a_read(evidence.signal("steady"), evidence.raw("steady", evidence.pmt.field))
-    if photons < FEW_PHOTONS:
-        return Finding("photons", PROBLEM, too_few(photons), photons)
-    message = f"About {photons:.0f} photons a read." if photons < math.inf else "There is no noise."
-    return Finding("photons", OK, message, photons)
+    photons = _count_photons(evidence)
+    if photons.too_few:
+        return Finding("photons", PROBLEM, photons.advice, photons.number)
+    if photons.number == math.inf:
+        return Finding("photons", OK, "There is no noise.", photons.number)
+    message = (
+        f"{'About' if photons.shot_noise else 'At least'} {photons.number:.0f} photons a read."
+    )
+    return Finding("photons", OK, message, photons.number)
+
+
+def _count_photons(evidence: Evidence) -> Photons:
+    raw = evidence.raw("steady", evidence.pmt.field)
+    return count_photons(list(evidence.signal("steady")), raw, list(evidence.signal("half")))
+
+
+def _flicker(evidence: Evidence) -> float:
+    """The relative rms of equal reads that shot noise cannot explain, even by chance."""
+    signal, photons = evidence.signal("steady"), _count_photons(evidence)
+    total = float(np.mean(signal.var(axis=1, ddof=1))) / float(signal.mean()) ** 2
+    if not photons.shot_noise and photons.number >= 1:
+        return (
+            math.sqrt(total) if total > 2 / photons.number or photons.number < FEW_PHOTONS else 0.0
+        )
+    shot = 1 / max(photons.number, 1e-3)
+    return math.sqrt(total - shot) if total > 2 * shot else 0.0
 
 
 def _slope(evidence: Evidence, part: slice) -> tuple[float, float]:
@@ -168,7 +224,7 @@ def _headroom(evidence: Evidence, can_lower: bool, seen_linear: bool) -> Finding
     pmt, level = evidence.pmt, evidence.light("steady").mean()
     if not pmt.saturation:
         if not seen_linear:
-            message = "Telling needs the PMT's saturation, or a laser and enough light."
+            message = "Telling needs the PMT's saturation, or a laser and little noise."
             return Finding("saturation", UNKNOWN, message)
         message = "The PMT is linear at this signal. Give it its saturation to guard the run."
         return Finding("saturation", OK, message)
@@ -184,7 +240,7 @@ def _headroom(evidence: Evidence, can_lower: bool, seen_linear: bool) -> Finding
 
 def _order(evidence: Evidence, order: float, error: float) -> Finding:
     if error > _VAGUE:
-        needs = "more light" if evidence.has("power") else "a laser that can be lowered"
+        needs = "less noise" if evidence.has("power") else "a laser that can be lowered"
         return Finding("nonlinearity", UNKNOWN, f"The order of the excitation needs {needs}.")
     message = f"The signal follows the power to the order {order:.2f} +/- {error:.2f}."
     if abs(order - evidence.nonlinearity) <= max(0.25, _SIGNIFICANT * error):
@@ -212,7 +268,9 @@ def _modulation(evidence: Evidence) -> Finding:
     if total > 3 * noise and depth > 0.02:
         return Finding("modulation", OK, f"Test modes swing the signal by {depth:.0%}.", depth)
     if noise > 0.05**2:
-        message = "The test modes' effect is lost in the noise. Lengthen the dwell."
+        message = "The test modes' effect is lost in the noise."
+        if _count_photons(evidence).shot_noise and _flicker(evidence) < _FLICKER:
+            message += " Lengthen the dwell."
     else:
         message = (
             f"Test modes swing the signal by only {depth:.1%}. Either the focus is perfect, or "
@@ -242,6 +300,12 @@ def _stability(evidence: Evidence) -> tuple[Finding, Finding]:
             "Use fewer modes, and track_correction."
         )
         drift = Finding("drift", PROBLEM, message, change)
+    elif (flicker := _flicker(evidence)) > _FLICKER:
+        message = (
+            f"The signal swings by {flicker:.0%} within a few reads, beyond its shot noise, as "
+            "with a heartbeat. More light will not help, but faster reads will."
+        )
+        drift = Finding("drift", PROBLEM, message, flicker)
     elif swing > max(0.1, 2 * _SIGNIFICANT * float(_error(power).mean())):
         message = (
             f"The laser's power wandered by {swing:.0%}. Let it warm up, and pass the photodiode "

@@ -1,30 +1,58 @@
-"""How many photons a read holds."""
+"""How many photons a read holds, and whether their shot noise is what scatters the reads."""
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+
+from ..acquisition.noise import are_counts
 
 # Below the first, a correction suffers from shot noise. At the second it no longer does.
 FEW_PHOTONS, ENOUGH_PHOTONS = 30, 100
 
 
-def photons_a_read(signals: ArrayLike, raw: ArrayLike) -> float:
-    """From rows of equal `signals`: the photons whose shot noise would scatter them as much.
+class Photons(NamedTuple):
+    """`number` photons would scatter a read as much. Only if `shot_noise` would more light help."""
 
-    Where the `raw` readings are counts that agree with that, their mean is the better figure.
+    number: float
+    shot_noise: bool
+
+    @property
+    def too_few(self) -> bool:
+        return self.shot_noise and self.number < FEW_PHOTONS
+
+    @property
+    def advice(self) -> str:
+        longer = ENOUGH_PHOTONS / max(self.number, 0.1)
+        return (
+            f"About {self.number:.2g} photons a read are too few for a good correction. Make the "
+            f"dwell {longer:.0f} times as long, or raise the power."
+        )
+
+
+def count_photons(
+    series: Sequence[ArrayLike], raw: ArrayLike, dimmed: Sequence[ArrayLike] = ()
+) -> Photons:
+    """From `series` of equal reads in a row, less their offset, and the same at half the power.
+
+    Shot noise is known by `raw` counts that scatter as counts do, or by weighing more in dim light.
     """
-    signals = np.atleast_2d(signals)
-    mean, variance = max(float(signals.mean()), 0), float(signals.var(axis=1, ddof=1).mean())
+    mean, variance = _mean_and_variance(series)
     if variance <= (1e-6 * mean) ** 2:
-        return math.inf if mean else 0.0
-    counted = not np.any(np.asarray(raw) % 1) and mean / 4 < variance < 4 * mean
-    return mean if counted else mean**2 / variance
+        return Photons(math.inf if mean else 0.0, False)
+    if are_counts(raw) and mean / 4 < variance < 2.5 * float(np.abs(raw).mean()):
+        # With few dark counts, the mean is the better figure.
+        return Photons(mean if variance < 2.5 * mean else mean**2 / variance, True)
+    dim_mean, dim_variance = _mean_and_variance(dimmed)
+    # At half the power, shot noise weighs four times as much in a two-photon signal.
+    return Photons(mean**2 / variance, dim_variance * mean**2 > 2 * variance * dim_mean**2)
 
 
-def too_few(photons: float) -> str:
-    longer = ENOUGH_PHOTONS / max(photons, 0.1)
-    return (
-        f"About {photons:.2g} photons a read are too few for a good correction. Make the dwell "
-        f"{longer:.0f} times as long, or raise the power."
-    )
+def _mean_and_variance(series: Sequence[ArrayLike]) -> tuple[float, float]:
+    """The variance is that of second differences, to which a slow pulse adds little."""
+    if not (rows := [np.asarray(row, dtype=float) for row in series if np.size(row) > 2]):
+        return 0.0, 0.0
+    bends = np.concatenate([np.diff(row, 2) for row in rows])
+    return max(float(np.concatenate(rows).mean()), 0), float(np.mean(bends**2)) / 6

@@ -12,12 +12,14 @@ from bluesky.protocols import Movable, Readable
 from bluesky.utils import MsgGenerator
 
 from ..acquisition.messages import wait
+from ..acquisition.offsets import DARKEST, HALF, NONE, OffsetCheck
+from ..acquisition.preview import previewable
 from ..acquisition.rig import Rig, connect_rig
 from ..acquisition.runs import record_run
 from ..acquisition.streams import Stream
 from ..algorithm import PhaseStep, Settings, Wavefront, mode_frequencies, step_phases
 from ..calibration import CalibrationError
-from ..calibration.power_limiter import PupilPowerLimiter
+from ..calibration.power_limiter import PupilPowerLimiter, TooMuchLight
 from ..geometry import iris_radius
 from . import findings
 from .checkup import OK, UNKNOWN, Checkup, Finding
@@ -31,6 +33,7 @@ _PATIENCE = 0.05
 _FINDING = {"topic": str, "verdict": str, "message": str, "value": float, "settings": str}
 
 
+@previewable
 def check_microscope(
     pmt: Readable,
     slm: Movable,
@@ -73,17 +76,20 @@ class _Examiner:
         self._laser = rig.laser if rig.laser and rig.laser.adjustable else None
         self._rows: list[dict[str, Any]] = []
         self._num_steady = 0
-        self._share_for_steps = 1.0
+        self._share_for_steps, self._leak = 1.0, 0.0
         columns = rig.columns(stage=str, group=int)
         hinted = [rig.pmt.main.field]
         self._stream = Stream("primary", columns, hinted=hinted, configured=rig.devices)
 
     def examine(self) -> MsgGenerator[Checkup]:
-        if self._laser and self._laser.has_shutter:
-            yield from self._laser.in_the_dark(self._read("dark", 0, None, 2 * _READS))
+        check = OffsetCheck(self._rig, self._settings.nonlinearity)
+        if (yield from check.measure(Wavefront.uniform(), spare_grating=True)).darkness != NONE:
+            yield from self._note("dark", 0, check.readings["dark"])
         for _ in range(2):
             yield from self._read_steady()
-        grating = (yield from self._try_grating()) if self._has_light else []
+        # Also without a signal, since a flawed grating may be what puts it out.
+        lit = self._has_light or findings.pupil_is_lit(self._evidence)
+        grating = (yield from self._try_grating()) if lit else []
         # Steady reads between the tests show drift and bleaching over the whole check.
         for test in (self._lower_power, self._step_modes, self._watch_settling):
             if self._has_light:
@@ -93,7 +99,8 @@ class _Examiner:
         found = [findings.light(self._evidence)]
         if self._has_light:
             modes = self._settings.num_modes, self._allowed_modes
-            found += [*findings.findings(self._evidence, self._laser is not None, *modes), *grating]
+            found += findings.findings(self._evidence, self._laser is not None, *modes)
+        found += grating
         stream = Stream("findings", _FINDING)
         for finding in found:
             yield from stream.emit(finding.to_row())
@@ -106,7 +113,13 @@ class _Examiner:
     @property
     def _evidence(self) -> Evidence:
         rig = self._rig
-        return Evidence(self._rows, rig.pmt.main, rig.monitor, self._settings.nonlinearity)
+        return Evidence(
+            self._rows,
+            rig.pmt.main,
+            rig.pmt.configured.dark_level,
+            rig.monitor,
+            self._settings.nonlinearity,
+        )
 
     def _read(self, stage: str, group: int, target: object, count: int = 1) -> MsgGenerator[None]:
         yield from self._note(stage, group, (yield from self._rig.read_repeatedly(target, count)))
@@ -128,6 +141,11 @@ class _Examiner:
             yield from self._laser.set(share * self._laser.home)
 
     def _lower_power(self) -> MsgGenerator[None]:
+        yield from self._scale_power(HALF)
+        half = Wavefront.uniform().dimmed(1 if self._laser else HALF)
+        yield from self._rig.flush(half)
+        yield from wait(_PATIENCE)
+        yield from self._read("half", 0, None, 4 * _READS)
         if self._laser:
             down = list(enumerate(_POWERS))
             # Down and up again, so that a changing sample does not pass for a bent response.
@@ -173,6 +191,8 @@ class _Examiner:
         def tilt(_: object) -> MsgGenerator[None]:
             if limiter.gratings.power_fraction * limiter.peak < 8 * limiter.noise:
                 raise CalibrationError("the photodiode is too noisy for a dimmed beam")
+            yield from limiter.show(Wavefront.uniform().dimmed(DARKEST))
+            self._leak = ((yield from limiter.level()) - limiter.noise) / limiter.peak
             yield from limiter.show(_plane_wave(0, 1))
             for count in np.unique(
                 np.linspace(2, allowed, _NUM_TILTS).round().astype(int)
@@ -199,9 +219,11 @@ class _Examiner:
                 if self._laser.home != limiter.full_power:
                     yield from limiter.restore()
                 grating = Finding("grating", UNKNOWN, f"The grating was not tested: {refusal}.")
+                if isinstance(refusal, TooMuchLight):
+                    grating = findings.uneven_grating()
             else:
                 grating = findings.grating(
-                    limiter.uniform_transmission, limiter.gratings.power_fraction
+                    limiter.uniform_transmission, self._leak, limiter.gratings.power_fraction
                 )
         return [grating]
 

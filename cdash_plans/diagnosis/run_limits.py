@@ -1,15 +1,19 @@
 """What limited a stored correction."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from ..acquisition.noise import Mean, spikes
 from ..acquisition.readings import Normaliser
-from ..correction.replay import read_setup
+from ..correction import Outcome
+from ..correction.comparison import CORRECTION
+from ..correction.replay import load_correction, measured_detectors, read_setup
 from ..correction.setup import Setup
 from ..storage.record import RunRecord
-from .photons import FEW_PHOTONS, photons_a_read, too_few
+from .photons import FEW_PHOTONS, Photons, count_photons
 
 Rows = list[dict[str, Any]]
 
@@ -41,27 +45,41 @@ class _History:
             [row for row in record.rows(f"{prefix}reference") if row["shown"] == shown]
             for shown in ("before", "after")
         )
-        (result,) = record.rows(f"{prefix}correction") or [{"verdict": "unfinished", "message": ""}]
-        self.verdict, self._message = result["verdict"], result["message"]
+        stored = record.rows(f"{prefix}correction") and load_correction(
+            record, stream_prefix=prefix
+        )
+        self.outcome = (stored and stored.outcome) or Outcome("unfinished", "")
+        self.verdict = self.outcome.verdict
+        self._pmt, self._monitor = measured_detectors(record, setup, prefix)
         self._tracked = record.start.get("plan_name") == "track_correction"
 
     def ending(self) -> Iterator[str]:
         if self.verdict == "unfinished":
             yield f"The run got only as far as mode measurement {len(self.rows)}."
-        for cap in ("max_dose", "max_time"):
-            if cap in self._message:
-                yield f"{cap} ended the run. Fewer modes would get further within it."
+        elif (cap := self.outcome.ended_early or self._cap_reached()) in ("max_dose", "max_time"):
+            yield f"{cap} ended the run. Fewer modes would get further within it."
+
+    def _cap_reached(self) -> str:
+        """Formats 1 and 2 do not say. They kept some 30 reads of `max_dose` for the verdict."""
+        caps = self._setup.caps
+        if self._record.start.get("format_version", 1) > 2 or self._tracked or not self.rows:
+            return ""
+        if caps.max_time and self.rows[-1]["elapsed"] >= caps.max_time:
+            return "max_time"
+        return "max_dose" if caps.max_dose and self.rows[-1]["dose"] + 40 > caps.max_dose else ""
 
     def bad_reads(self) -> Iterator[str]:
-        problems = [row["problem"] for row in self._record.rows(f"{self._prefix}rejected")]
-        saturated = sum("saturated" in problem for problem in problems)
-        if saturated and self._setup.caps.max_signal is None:
+        rejected = self._record.rows(f"{self._prefix}rejected")
+        detectors = [each for each in (self._pmt, self._monitor) if each]
+        others = [row for row in rejected if not any(each.saturated(row) for each in detectors)]
+        # A single spike may pass the saturation too.
+        if len(rejected) - len(others) > 2 and self._setup.caps.max_signal is None:
             yield "A detector saturated. Set max_signal, so that the laser is lowered in time."
-        if len(problems) - saturated > max(2, len(self.rows) / 100):
-            yield f"{len(problems) - saturated} reads were bad. The last one: {problems[-1]}."
+        if len(others) > max(2, len(self.rows) / 100):
+            yield f"{len(others)} reads were bad. The last one: {others[-1]['problem']}."
 
     def power(self) -> Iterator[str]:
-        monitor = self._setup.monitor
+        monitor = self._monitor
         if monitor and self.after and self._setup.caps.max_signal is None:
             change = monitor.mean_light(self.after) / monitor.mean_light(self.before)
             if not 2 / 3 < change < 1.5:
@@ -71,20 +89,31 @@ class _History:
                 )
 
     def progress(self) -> Iterator[str]:
-        if (photons := self._photons()) < FEW_PHOTONS:
+        if spoilt := self._lost_to_its_start():
+            yield (
+                "The run measured its way to a worse focus than it began with, as plain C-DASH "
+                'does where the focus is good or the light is low. Use strategy="adaptive".'
+                if self._setup.settings.strategy == "plain"
+                else "The run found nothing better than the focus that it began with."
+            )
+        if (photons := self._photons()).too_few:
+            yield photons.advice
+        if spoilt or photons.number < FEW_PHOTONS:
             # Noise would also pass for a changing sample, and for too few modes.
-            yield too_few(photons)
+            if not (spoilt or photons.shot_noise):
+                yield "The signal scatters from read to read. check_microscope tells why."
             return
-        passes = self._passes()
+        passes = [] if self._tracked else self._passes()
         levels = [
             np.median([row["signal"] for row in rows[len(rows) * 3 // 4 :]]) for rows in passes
         ]
         rising = len(levels) > 1 and levels[-1] > _WORTH_ANOTHER_PASS * levels[-2]
         if levels and levels[-1] < _FADED * max(levels):
-            yield (
-                f"The signal fell to {levels[-1] / max(levels):.0%} of its best: the sample "
-                "bleached or moved. Set max_signal and min_gain."
-            )
+            fall = f"The signal fell to {levels[-1] / max(levels):.0%} of its best"
+            if self._uncorrected_signal_fell():
+                yield f"{fall}: the sample bleached or moved. Set max_signal and min_gain."
+            else:
+                yield f"{fall}, while the uncorrected signal did not. Set min_gain to end in time."
         agreement, rim = _compare(*passes[-2:]) if len(passes) > 1 else (1, 0)
         if agreement < _REPEATABLE and not rising:
             yield (
@@ -93,7 +122,7 @@ class _History:
                 "check_microscope tells which."
             )
             return
-        if rising and not self._tracked:
+        if rising:
             gain = levels[-1] / levels[-2] - 1
             yield f"The last iteration still gained {gain:.0%}. Raise num_iterations."
         elif len(passes) == 1 and self.verdict != "unfinished":
@@ -104,18 +133,49 @@ class _History:
                 "would add to it. Raise num_modes."
             )
 
-    def _photons(self) -> float:
-        setup = self._setup
-        normaliser = Normaliser.at_power_of(
-            self.before, setup.pmt, setup.monitor, setup.settings.nonlinearity
-        )
+    def _lost_to_its_start(self) -> bool:
+        """Both were read at the same time, so bleaching and motion are not the cause."""
+        outcome = self.outcome
+        if outcome.shown == CORRECTION or self.verdict == "unfinished":
+            return False
+        doubt = 2 * outcome.enhancement_error / max(outcome.enhancement, 1e-9)
+        gain = np.fmin(outcome.enhancement, outcome.gain_over_start)
+        return bool(gain * (1 + doubt) < _FADED) and not self._uncorrected_signal_fell(0.5)
+
+    def _uncorrected_signal_fell(self, share: float = _FADED) -> bool:
+        """Runs of formats 1 and 2 may not have read it again, and are given no benefit of doubt."""
+        first, last = (self._signals("reference", shown) for shown in ("before", "uncorrected"))
+        if len(last) < 2:
+            return True
+        began, ended = Mean.of(first), Mean.of(last)
+        if np.isfinite(self.outcome.signal_before):  # That allows for a drifting offset.
+            ended = ended._replace(value=self.outcome.signal_before)
+        return ended.value < share * began.value and ended.differs_from(began, 2)
+
+    def _rows(self, stream: str, shown: str) -> Rows:
+        rows = [row for row in self._record.rows(self._prefix + stream) if row["shown"] == shown]
+        rows = [row for row in rows if np.isfinite(row[self._pmt.field])]
+        lights = list(map(self._pmt.light, rows))
+        wild = spikes(lights, 4 * abs(float(np.median(lights)))) if rows else np.zeros(0, bool)
+        return [row for row, is_wild in zip(rows, wild, strict=True) if not is_wild]
+
+    def _signals(self, stream: str, shown: str) -> list[float]:
+        order = self._setup.settings.nonlinearity
+        normaliser = Normaliser.at_power_of(self.before, self._pmt, self._monitor, order)
+        if self._setup.history:
+            normaliser = replace(normaliser, level=self._setup.history.monitor_level)
+        return list(map(normaliser.signal, self._rows(stream, shown)))
+
+    def _photons(self) -> Photons:
         # A run that was given a start never has to work with the uncorrected signal.
-        references = self._record.rows(f"{self._prefix}reference")
-        first = [row for row in references if row["shown"] == "start"] or self.before
-        if len(first) < 2:
-            return np.inf
-        signals = [normaliser.signal(row) * normaliser.excitation(first[0]) for row in first]
-        return photons_a_read(signals, [row[setup.pmt.field] for row in first])
+        first = self._rows("reference", "start") or self._rows("reference", "before")
+        lights = [list(map(self._pmt.light, first))]
+        # The reads at half the power came three in a row, each time.
+        half = list(map(self._pmt.light, self._rows("offset_reads", "half")))
+        dimmed = [half[n : n + 3] for n in range(0, len(half), 3)] if not self._setup.start else []
+        if len(first) < 3:
+            return Photons(np.inf, False)
+        return count_photons(lights, [row[self._pmt.field] for row in first], dimmed)
 
     def _passes(self) -> list[Rows]:
         """The rows of each iteration that reached nearly all modes."""

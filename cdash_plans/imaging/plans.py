@@ -9,6 +9,7 @@ from typing import Any
 from bluesky.protocols import Movable, Readable
 from bluesky.utils import MsgGenerator
 
+from ..acquisition.preview import previewable
 from ..acquisition.rig import connect_rig
 from ..acquisition.runs import record_run
 from ..acquisition.streams import Stream
@@ -23,11 +24,12 @@ from .raster import guide_pixel
 from .scanner import Scanner, connect_scanner
 
 _PATCH = {
-    **dict.fromkeys(("stream_prefix", "started_from", "verdict"), str),
+    **dict.fromkeys(("stream_prefix", "started_from", "verdict", "shown"), str),
     **dict.fromkeys(("y", "x", "enhancement"), float),
 }
 
 
+@previewable
 def scan_image(
     pmt: Readable,
     slm: Movable,
@@ -83,6 +85,9 @@ def scan_image(
         rig.resting = shown
 
     def images() -> MsgGenerator[None]:
+        if compare and shown:
+            # An offset, scaled to one power, would differ between the two images.
+            yield from scanner.find_offsets()
         if compare or not shown:
             yield from scanner.scan(None)
         if shown:
@@ -93,6 +98,7 @@ def scan_image(
     return (yield from _record(scanner, rig.lit(images()), "scan_image", plan_args, md))
 
 
+@previewable
 def correct_patches(
     pmt: Readable,
     slm: Movable,
@@ -111,6 +117,7 @@ def correct_patches(
     num_steps: int = 3,
     test_fraction: float = 0.2,
     nonlinearity: float = 2,
+    strategy: str = "plain",
     base: Any = None,
     acquisition: str = "auto",
     max_signal: float | None = None,
@@ -122,7 +129,7 @@ def correct_patches(
     """Image a field wider than one correction holds for, with a correction for each patch.
 
     An uncorrected image comes first. Each patch is then corrected on a bright spot of it, from
-    the middle outwards, and imaged. The first correction that worked stays on the SLM.
+    the middle outwards, and imaged. The first correction that was kept stays on the SLM.
 
     Parameters
     ----------
@@ -134,8 +141,8 @@ def correct_patches(
         Passes over the modes for a patch that starts from the uncorrected beam.
     neighbour_iterations
         Passes for a patch that starts from the correction of its nearest neighbour.
-    photodiode, laser, num_modes, num_steps, test_fraction, nonlinearity, base, acquisition,
-    max_signal
+    photodiode, laser, num_modes, num_steps, test_fraction, nonlinearity, strategy, base,
+    acquisition, max_signal
         As for `cdash`.
     pmt_field, photodiode_field
         The field to use, of a detector that has several.
@@ -151,7 +158,7 @@ def correct_patches(
     yield from CorrectionLoop(rig, setup).check_slm()
     rig.resting = scanner.uncorrected = Wavefront.uniform(setup.base)
     stream = Stream("patches", _PATCH, hinted=["enhancement"])
-    # By stream prefix: where each correction that worked was made.
+    # By stream prefix: where each correction that was kept was made.
     found: dict[str, tuple[tuple[float, float], Correction]] = {}
 
     def correct(prefix: str, place: tuple[float, float]) -> MsgGenerator[Wavefront]:
@@ -163,20 +170,20 @@ def correct_patches(
             rig, Setup.of(rig, arguments | warm), prefix
         ).correct()
         assert correction.outcome is not None
-        values = prefix, nearest, correction.outcome.verdict, *place, correction.enhancement
+        verdict, shown = correction.outcome.verdict, correction.outcome.shown
+        values = prefix, nearest, verdict, shown, *place, correction.enhancement
         yield from stream.emit(dict(zip(_PATCH, values, strict=True)))
-        if correction.outcome.verdict != "corrected":
-            # A patch without a guide has taught the optimiser only noise.
-            return start or scanner.uncorrected
-        found[prefix] = place, correction
-        return correction
+        if correction.kept is correction:
+            found[prefix] = place, correction
+        return correction.kept
 
     def images() -> MsgGenerator[None]:
+        yield from rig.lit(scanner.find_offsets())
         yield from rig.lit(scanner.scan(None))
         survey = scanner.result
         assert survey.uncorrected is not None
         for (row, column), window in windows.items():
-            y, x = guide_pixel(survey.uncorrected, window)
+            y, x = guide_pixel(abs(survey.uncorrected), window)
             place = float(survey.y[y]), float(survey.x[x])
             rig.resting = yield from correct(f"patch_{row}_{column}_", place)
             yield from rig.lit(scanner.scan(rig.resting, window))

@@ -13,6 +13,7 @@ from bluesky.utils import MsgGenerator
 from numpy.typing import NDArray
 
 from ..acquisition.messages import ask, check, move
+from ..acquisition.offsets import OffsetCheck
 from ..acquisition.readings import Normaliser, Reading
 from ..acquisition.rig import Rig
 from ..acquisition.streams import Stream
@@ -42,6 +43,7 @@ class Scanner:
         self._normaliser: Normaliser | None = None
         self._positions: dict[Any, Any] = {}
         self._interruptions = rig.interruptions.count
+        self._offset_remark = ""
         self._num_saturated = self._num_unlit = 0
 
     @property
@@ -64,7 +66,15 @@ class Scanner:
     @property
     def remarks(self) -> str:
         counts = {"saturated the PMT": self._num_saturated, "had no light": self._num_unlit}
-        return " ".join(f"{count} pixels {what}." for what, count in counts.items() if count)
+        remarks = [f"{count} pixels {what}." for what, count in counts.items() if count]
+        image = self.images.get(False, np.zeros(1))
+        if self._normaliser and np.nanmin(image) < -10 * np.nanmax(image, initial=0):
+            remarks.append("The image is negative: begin at a bright place to find the polarity.")
+        return " ".join([*remarks, self._offset_remark]).strip()
+
+    def find_offsets(self) -> MsgGenerator[None]:
+        check = OffsetCheck(self.rig, self._nonlinearity)
+        self._offset_remark = (yield from check.measure(self.uncorrected)).remark
 
     def scan(
         self, correction: Wavefront | None, window: Window = (slice(None), slice(None))

@@ -36,6 +36,6 @@ def plot(run: Any, *, stream_prefix: str | None = None) -> "Figure":
     figure = Figure(figsize=(11, 4.2), layout="constrained")
     reason = textwrap.fill((record.stop or {}).get("reason") or "", 120)
     figure.suptitle("").set(**as_text(f"{heading(record)}\n{reason}".strip()), fontsize=10)
-    if record.rows("primary"):
+    if record.rows("primary") or record.rows("checks"):
         draw(figure, record)
     return figure

@@ -4,9 +4,10 @@ import math
 
 import pytest
 
-from cdash_plans import cdash, check_microscope, load_checkup
+from cdash_plans import Zernike, cdash, check_microscope, load_checkup
 from cdash_plans.diagnosis import limits
 from sim_devices import AttenuatorDefects, DetectorDefects, PanelDefects, Sample
+from sim_devices.optics import ScreenSystem
 
 MODES = {"num_modes": 60}
 
@@ -95,7 +96,8 @@ def test_the_suggested_settings_make_a_run_work(scope):
 @pytest.mark.parametrize(
     ("defect", "options", "words"),
     [
-        ({"aberration": 0.2}, {}, "Nothing held"),
+        ({"system": ScreenSystem(Zernike({5: 0.8}).phase(64))}, {}, "Nothing held"),
+        ({"aberration": 0.2, "photons": 100}, {}, "measured its way to a worse focus"),
         ({"photons": 5}, {}, "too few"),
         ({"photons": 0}, {}, "no light"),
         ({}, {"num_modes": 13}, "Raise num_modes"),

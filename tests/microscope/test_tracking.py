@@ -28,7 +28,7 @@ def test_a_still_sample_is_only_watched_and_lies_dark_in_between(scope, RE):
 
     RE.msg_hook = note
     rig(track_correction, start, num_checks=8, interval=0.02)
-    assert rig.record.column("checks", "refreshed").tolist() == [0, 1, 0, 0, 0, 0, 0, 0]
+    assert rig.record.column("checks", "refreshed").tolist() == [0] * 8
     assert set(lit_while_waiting) == {False}
     truth = rig.signal_at_unit_power * rig.record.rows("reference")[0]["photodiode"] ** 2
     assert rig.record.column("checks", "signal")[-1] == pytest.approx(truth, rel=0.02)

@@ -4,7 +4,7 @@ import bluesky.plan_stubs as bps
 import bluesky.preprocessors as bpp
 import numpy as np
 import pytest
-from bench import Bench
+from bench import OFFSET_READS, Bench
 from bluesky.callbacks import LiveTable
 from bluesky.callbacks.best_effort import BestEffortCallback
 
@@ -28,7 +28,12 @@ def test_the_plan_is_the_optimiser_on_devices(RE, plan):
     settings = Settings(method=plan.__name__, num_modes=9, num_iterations=2, num_steps=4)
     expected = optimise(signal, settings)
     np.testing.assert_allclose(result.weights, expected.weights, rtol=1e-12)
-    assert result.enhancement == pytest.approx(signal(expected) / signal(Wavefront.uniform()))
+    # Without a photodiode, the light that a round pupil would gain does not count.
+    pupil = np.hypot(*(np.indices((256, 256)) - 127.5)) <= 128
+    more_light = max(np.mean(np.abs(expected.field(256)[pupil]) ** 2), 1) ** 2
+    ratio = signal(expected) / signal(Wavefront.uniform())
+    assert result.outcome.signal_after / result.outcome.signal_before == pytest.approx(ratio)
+    assert result.enhancement == pytest.approx(ratio / more_light, rel=0.02)
     assert result.enhancement > 3
     assert result.outcome.verdict == "corrected"
     assert bench.signal() == pytest.approx(signal(expected))
@@ -42,7 +47,12 @@ def test_every_read_and_measurement_is_a_document(RE, documents):
     run = RunRecord(documents)
     assert run.column("primary", "mode").tolist() == [*range(1, 9), *range(9)]
     assert run.column("primary", "iteration").tolist() == [0] * 8 + [1] * 9
-    assert run.column("phase_steps", "pmt").tolist() == raw[10 : 10 + 17 * 5]
+    streams = ("offset_reads", "reference", "phase_steps", "controls")
+    times, values = (
+        np.concatenate([get(stream, "pmt") for stream in streams])
+        for get in (run.timestamps, run.column)
+    )
+    assert values[np.argsort(times)].tolist() == raw
     level = run.column("reference", "photodiode")[:10].mean()
     signals = (
         run.column("phase_steps", "pmt") / (run.column("phase_steps", "photodiode") / level) ** 2
@@ -54,7 +64,7 @@ def test_every_read_and_measurement_is_a_document(RE, documents):
     assert run.start["plan_args"]["num_steps"] == 5
     assert run.start["num_points"] == 17
     assert run.start["sample"] == "beads"
-    assert (run.start["cdash_version"], run.start["format_version"]) == (cdash_plans.__version__, 2)
+    assert (run.start["cdash_version"], run.start["format_version"]) == (cdash_plans.__version__, 3)
     assert run.configuration("slm")["grating_period"] == 4
     assert run.stop["reason"].startswith("The signal rose")
 
@@ -64,7 +74,9 @@ def test_the_photodiode_takes_out_a_drifting_laser(RE, documents, has_laser):
     steady = RE(Bench().plan()).plan_result
     documents.clear()
     bench = Bench()
-    bench.hooks["slm"] = lambda n: setattr(bench, "laser_health", 1 - 0.005 * max(n - 12, 0))
+    bench.hooks["slm"] = lambda n: setattr(
+        bench, "laser_health", 1 - 0.006 * np.clip(n - OFFSET_READS - 22, 0, 52)
+    )
     drifting = RE(bench.plan(**{} if has_laser else {"laser": None})).plan_result
     np.testing.assert_allclose(drifting.weights, steady.weights, rtol=1e-6)
     assert drifting.enhancement == pytest.approx(steady.enhancement)
@@ -79,7 +91,7 @@ def test_the_photodiode_takes_out_a_drifting_laser(RE, documents, has_laser):
 
 def test_holding_the_power_stops_at_the_lasers_limit(RE):
     bench = Bench(power=45)
-    bench.hooks["slm"] = lambda n: setattr(bench, "laser_health", 0.99**n)
+    bench.hooks["slm"] = lambda n: setattr(bench, "laser_health", 0.995**n)
     RE(bench.plan())
     assert max(bench.powers) == 50
 
@@ -125,15 +137,9 @@ def test_a_useless_run_says_so(RE, documents, caplog, reading, verdict, words):
     assert result.outcome.verdict == verdict
     assert words in documents[-1][1]["reason"]
     assert any(words in r.message and r.levelno == logging.WARNING for r in caplog.records)
-    assert (bench.calls["pmt"] < 70) == (verdict == "no light")
+    assert (len(RunRecord(documents).rows("phase_steps")) <= 51) == (verdict == "no light")
     assert bench.transmission < 0.25
     np.testing.assert_array_equal(replay(documents).weights, result.weights)
-
-
-def test_a_correction_that_harms_says_how_to_take_it_off(RE):
-    outcome = RE(Bench(rms=0.2).plan()).plan_result.outcome
-    assert (outcome.verdict, outcome.enhancement < 0.9) == ("no gain", True)
-    assert "Wavefront.uniform()" in outcome.message
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from bench import Bench
+from bench import OFFSET_READS, Bench
 from bluesky.utils import FailedStatus, RunEngineInterrupted
 
 from cdash_plans import Wavefront, replay, resume_correction
@@ -33,7 +33,8 @@ def test_it_dims_and_ends_at_the_full_power(RE, documents, devices):
     powers = pupil_powers(record, "phase_steps")
     assert 0.35 < powers.min() < 0.7
     assert record.rows("primary")[-1]["dose"] < 0.85 * len(powers)
-    np.testing.assert_allclose(pupil_powers(record, "reference"), 1, atol=0.03)
+    steered = np.isin(record.column("reference", "shown"), ["before", "after"])
+    np.testing.assert_allclose(pupil_powers(record, "reference")[steered], 1, atol=0.03)
     assert bench.power == 10
     assert not record.rows("rejected")
     np.testing.assert_allclose(replay(documents).weights, correction.weights, rtol=1e-9)
@@ -62,9 +63,9 @@ def test_max_signal_holds_while_the_power_comes_back(RE, documents, devices):
 def test_max_dose_allows_for_the_last_reads_at_full_power(RE, documents):
     bench, dose = speckled(), []
     bench.hooks["photodiode"] = lambda _: dose.append(bench.light * bench.transmission)
-    RE(plan(bench, max_dose=90))
+    RE(plan(bench, max_dose=120))
     assert pupil_powers(RunRecord(documents), "phase_steps")[-1] < 0.9
-    assert 70 < np.sum(np.square(dose)) / dose[0] ** 2 <= 90
+    assert 100 < np.sum(np.square(dose)) / dose[0] ** 2 <= 120
 
 
 def test_a_power_set_while_dimmed_is_never_exceeded(RE):
@@ -90,7 +91,7 @@ def test_steering_does_not_undo_a_power_set_between_it_and_its_readings(RE):
     bench.slm.set(Wavefront.uniform()).wait()
 
     def pause_at_the_first_event_after_a_read(message):
-        if bench.calls["pmt"] and message.command == "create":
+        if bench.calls["pmt"] > OFFSET_READS and message.command == "create":
             RE.msg_hook = None
             RE.loop.create_task(RE._request_pause_coro())
 

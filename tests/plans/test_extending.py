@@ -95,5 +95,7 @@ def test_stepwise_is_ordinary_messages_and_events(RE, documents):
     assert seen.count(("trigger", bench.pmt)) == seen.count(("read", bench.pmt))
     assert seen.count(("read", bench.pmt)) == bench.calls["pmt"]
     steps = [m for m in messages if m.command == "set" and isinstance(m.args[0], PhaseStep)]
-    assert [message.obj for message in steps] == [bench.slm] * 51
+    assert [message.obj for message in steps] == [bench.slm] * (
+        51 + len(RunRecord(documents).rows("controls"))
+    )
     assert seen.count(("save", None)) == sum(name == "event" for name, _ in documents)

@@ -2,7 +2,7 @@ import contextlib
 
 import numpy as np
 import pytest
-from bench import Bench
+from bench import OFFSET_READS, Bench
 from bluesky.utils import RunEngineInterrupted
 from interrupting import run_interrupted
 
@@ -43,7 +43,7 @@ def test_random_pauses_and_suspensions_change_nothing(RE, documents, devices, ga
 
 
 def pause_at_read(RE, bench, number, **options):
-    bench.hooks["pmt"] = lambda n: RE.request_pause() if n == number else None
+    bench.hooks["pmt"] = lambda n: RE.request_pause() if n == OFFSET_READS + number else None
     with pytest.raises(RunEngineInterrupted):
         RE(bench.plan(**options))
 
@@ -101,7 +101,7 @@ def test_a_pause_in_the_message_that_opens_a_stream_loses_no_row(RE, documents):
 
 def test_a_deferred_pause_comes_within_one_mode(RE):
     bench = Bench()
-    bench.hooks["pmt"] = lambda n: RE.request_pause(defer=True) if n == 20 else None
+    bench.hooks["pmt"] = lambda n: RE.request_pause(defer=True) if n == OFFSET_READS + 20 else None
     with pytest.raises(RunEngineInterrupted):
         RE(bench.plan())
-    assert bench.calls["pmt"] <= 23
+    assert bench.calls["pmt"] <= OFFSET_READS + 23

@@ -5,7 +5,7 @@ import time
 
 import numpy as np
 import pytest
-from bench import Bench
+from bench import OFFSET_READS, Bench
 from bluesky.utils import RunEngineInterrupted
 
 from cdash_plans import load_correction
@@ -68,7 +68,7 @@ def test_no_frame_follows_a_pause_or_overtakes_the_clean_up(RE, documents, reque
     bench, ended = Bench(), threading.Event()
 
     def interrupt_in_a_first_step(call):
-        if call == 14:
+        if call == OFFSET_READS + 14:
             threading.Thread(target=getattr(RE, request_)).start()
             ended.wait(30)
 
@@ -80,7 +80,7 @@ def test_no_frame_follows_a_pause_or_overtakes_the_clean_up(RE, documents, reque
     time.sleep(0.2)
     assert len(bench.frames) == shown
     if request_ == "abort":
-        resting = Encoder(bench.slm.encoding).frame(load_correction(documents))
+        resting = Encoder(bench.slm.encoding).frame(load_correction(documents).kept)
         np.testing.assert_array_equal(bench.frames[-1], resting)
 
 
