@@ -57,11 +57,19 @@ class Acquisition(Protocol):
 class FastAcquisition(Acquisition, Protocol):
     """One that works between the RunEngine's messages. Its rows are stored without messages too."""
 
-    def anticipate(self, steps: Sequence[PhaseStep]) -> None:
-        """A hint that one mode's `steps` come next."""
+    def anticipate(self, targets: Sequence[object]) -> None:
+        """These are all the frames that are known to come, in order. The list only moves on.
+
+        They may be encoded now, or even shown and read. `acquire` then gives each one's readings
+        once, and still takes any other target in between.
+        """
+
+    @property
+    def frames_ahead(self) -> int:
+        """How many frames have been or will be read, and are not yet acquired."""
 
     def stop(self, *, success: bool = False) -> None:
-        """Once this returns, no further frame is sent."""
+        """Once this returns, no further frame is sent, and what was read ahead is forgotten."""
 
 
 @runtime_checkable

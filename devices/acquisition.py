@@ -1,5 +1,6 @@
 """The fast acquisition of soft devices: several frames and their readings for one message."""
 
+import itertools
 import threading
 import time
 from collections.abc import Sequence
@@ -34,6 +35,9 @@ class SoftAcquisition:
     """
 
     parent = None
+    # No frames: `reset_positions_wrapper` resets the SLM itself, and has nothing to do here.
+    position = ()
+    frames_ahead = 0
 
     def __init__(self, slm: Any, detectors: Sequence[Any], also_read: Sequence[Any] = ()) -> None:
         self.name = slm.name
@@ -57,9 +61,11 @@ class SoftAcquisition:
         yield from pending.wait()
         return status.series
 
-    def anticipate(self, steps: Sequence[PhaseStep]) -> None:
-        if self._encoder:
-            self._encoder.anticipate(steps)
+    def anticipate(self, targets: Sequence[object]) -> None:
+        # A panel that takes time to settle has its frames encoded meanwhile.
+        steps = list(itertools.takewhile(lambda each: isinstance(each, PhaseStep), targets))
+        if steps and self._encoder and not self._slm.settle_time.get():
+            self._encoder.anticipate(steps)  # type: ignore[arg-type]
 
     def stop(self, *, success: bool = False) -> None:
         """The RunEngine calls this at a pause."""
@@ -72,6 +78,9 @@ class SoftAcquisition:
 
     def _begin(self, targets: tuple[object, ...]) -> SeriesStatus:
         whole, deadline = SeriesStatus(self.name), time.perf_counter() + _LONGEST_SERIES
+        if not targets:
+            whole.finish()
+            return whole
         with self._lock:
             self._going_on = whole
             shown = self._slm.set(targets[0])

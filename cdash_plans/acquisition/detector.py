@@ -35,6 +35,8 @@ def inspect_detector(role: str, device: Any, field: str | None) -> MsgGenerator[
         for name, key in described.items()
         if key["dtype"] in ("number", "integer") and "external" not in key
     }
+    if not keys and any(key["dtype"] == "array" for key in described.values()):
+        raise ValueError(f"{device.name} reads only arrays: wrap a camera in devices.CameraRegion")
     if field is None:
         candidates = main_fields(device, keys)
         field = candidates[0] if len(candidates) == 1 else None

@@ -18,6 +18,8 @@ _RETRY_DELAYS = (0, 0, 0, 0.01, 0.02, 0.05, 0.1, 0.3, 0.5)
 # Errors in the pupil power below this are left to the normalisation, to spare the attenuator.
 _DEADBAND = 0.02
 _LARGEST_RAISE = 1.2
+# After a larger fall, the reads from before it would pass for a surge or a spike.
+_LARGEST_UNSEEN_FALL = 0.7
 # A photodiode that reads more than this times its level has more likely failed than the laser.
 _BELIEVED_SURGE = 10
 
@@ -63,6 +65,8 @@ class CheckedReader:
         self._controls = None if prefix is None else Stream(f"{prefix}controls", rig.columns())
         self._wanted_level = self._expected_level = math.nan
         self._validator = ReadingValidator(rig)
+        # Counts down the reads that were under way as the laser last moved.
+        self._num_stale = -1
         self._truly_dim: deque[object] = deque(maxlen=2)
         self._interruptions = rig.interruptions.count
         self.lowered = False
@@ -100,6 +104,14 @@ class CheckedReader:
             self._wanted_level = self._expected_level
         return readings
 
+    def stop_ahead(self) -> None:
+        """Give up the frames that are read ahead. They count as a dose at the latest power."""
+        if ahead := self._rig.frames_ahead:
+            level = self._expected_level if self._rig.monitor else 1.0
+            self.dose += ahead * level**self._nonlinearity
+        self._rig.stop_ahead()
+        self._num_stale = -1
+
     def count_dose(self, readings: Sequence[Reading]) -> None:
         monitor, most = self._rig.monitor, _BELIEVED_SURGE * self._expected_level
         for reading in readings:
@@ -116,6 +128,8 @@ class CheckedReader:
             return False
         if (yield from self._follow_user()):
             return True  # The readings are out of date.
+        if self._num_stale >= 0:
+            return False
         planned_raise = max(excitation / self.excitation, 1) ** (1 / self._nonlinearity)
         self.excitation = excitation
         factor = self._wanted_level * self._dimming / self._expected_level
@@ -134,6 +148,7 @@ class CheckedReader:
         """Readings for the first of `targets`, and maybe for more."""
         readings = yield from self._rig.read_some(targets)
         self.count_dose(readings)
+        self._num_stale -= len(readings)
         if self._rig.interruptions.count != self._interruptions:
             raise _Interrupted
         return readings
@@ -221,7 +236,12 @@ class CheckedReader:
         old = laser.power
         if self.lowered:
             laser.home = min(laser.home, max(old * factor / self._dimming, laser.low))
+        if not self._rig.photodiode or factor < _LARGEST_UNSEEN_FALL:
+            # Only a photodiode tells at which power the frames under way are read.
+            self.stop_ahead()
         yield from laser.set(old * factor)
+        if laser.power != old and (ahead := self._rig.frames_ahead):
+            self._num_stale = ahead + 2
         self._expect(laser.power / old)
         return laser.power != old
 
@@ -230,6 +250,7 @@ class CheckedReader:
         laser, interruptions, was_set = self._rig.laser, self._rig.interruptions, False
         while interruptions.count != self._interruptions:
             self._interruptions = interruptions.count
+            self.stop_ahead()
             if not (laser and laser.adjustable):
                 break
             old = laser.power

@@ -13,7 +13,7 @@ from bluesky.preprocessors import rewindable_wrapper
 from bluesky.protocols import Movable
 from bluesky.utils import MsgGenerator, RequestStop, RunEngineControlException
 
-from ..algorithm import PhaseStep, Wavefront
+from ..algorithm import Wavefront
 from ..ctrl_c import warn_if_ctrl_c_is_lost
 from ..protocols import FastAcquisition, FrameReadings
 from .detector import Detector, inspect_detector
@@ -127,18 +127,27 @@ class Rig:
         return Reading(values, {field: readings[field]["timestamp"] for field in self._fields})
 
     def record(
-        self, rows: Iterable[tuple[Stream, Mapping[str, Any]]], upcoming: Sequence[PhaseStep] = ()
+        self, rows: Iterable[tuple[Stream, Mapping[str, Any]]], upcoming: Sequence[object] = ()
     ) -> MsgGenerator[None]:
         """Emit `rows` in order, even across a fault. A slow panel's next frame goes out first.
 
         An event costs the RunEngine a fifth of a millisecond, which is free while a panel settles.
-        Any other SLM may use that time to encode the `upcoming` steps.
+        The acquisition may use that time for the `upcoming` frames.
         """
         self._postponed.extend(rows)
+        if upcoming and self._fast:
+            self._fast.anticipate(upcoming)
         if not self.slm_configuration.get("settle_time"):
-            if upcoming and self._fast:
-                self._fast.anticipate(upcoming)
             yield from self.catch_up()
+
+    @property
+    def frames_ahead(self) -> int:
+        return self._fast.frames_ahead if self._fast else 0
+
+    def stop_ahead(self) -> None:
+        """Send no more of the upcoming frames, and forget those that were read."""
+        if self._fast:
+            self._fast.stop()
 
     def catch_up(self) -> MsgGenerator[None]:
         """Emit what `record` has put off."""
@@ -185,8 +194,7 @@ class Rig:
         if fault is self._recovered_from:
             return
         self._recovered_from = fault
-        if self._fast:
-            self._fast.stop()
+        self.stop_ahead()
         steps = [lambda _: move(self.slm, self.resting), lambda _: self.catch_up(), *more]
         if laser := self.laser:
             steps.insert(0, lambda _: laser.make_safe())

@@ -156,7 +156,10 @@ class CorrectionLoop:
         reader, full_excitation = self.reader, 1.0
         searching: list[float] | None = [] if self._in_doubt_of_light() else None
         while probe := self.optimiser.ask():
-            dose_after = self.dose + (len(probe.steps) + self.closing_reads) * full_excitation
+            dose_after = (
+                self.dose
+                + (len(probe.steps) + self.rig.frames_ahead + self.closing_reads) * full_excitation
+            )
             if cap := early_stop.reason(probe.iteration, dose_after, reader.elapsed):
                 return cap
             readings = yield from reader.measure(probe.steps)
@@ -166,8 +169,8 @@ class CorrectionLoop:
             self._note(probe, signals)
             totals = self.num_done, sum(signals) / len(signals), self.dose, reader.elapsed
             rows = self.streams.measurement_rows(probe, readings, measurement, *totals)
-            upcoming = self.optimiser.ask()
-            yield from self.rig.record(rows, upcoming.steps if upcoming else ())
+            upcoming = [step for each in self.optimiser.upcoming() for step in each.steps]
+            yield from self.rig.record(rows, upcoming)
             if searching is not None:
                 searching += signals
                 if self._shows_light(Mean.of(searching)):
@@ -188,6 +191,7 @@ class CorrectionLoop:
     ) -> MsgGenerator[Comparison]:
         """Read all in turns until the gains are clear, leaving a dose of `reserve` unspent."""
         reader, offset_check = self.reader, self._offset_check
+        reader.stop_ahead()
         for _ in range(3):
             readings = yield from reader.measure([correction] * _STEERING_READS)
             yield from self.streams.emit_reference(["steering"] * len(readings), readings)
@@ -225,6 +229,7 @@ class CorrectionLoop:
 
     def finish(self, correction: Wavefront, outcome: Outcome) -> MsgGenerator[Correction]:
         """Record the result, and make what the outcome names the SLM's last frame."""
+        self.reader.stop_ahead()
         self.shown = outcome.shown
         self.rig.resting = self.rivals.get(outcome.shown, correction)
         notes = [self._offset_check.offsets.remark]

@@ -63,7 +63,11 @@ class _ServedDevice(SoftDevice):
         return self._channel.ask(self.timeout.get(), action, **arguments)
 
     def _later(self, action: Callable[[], object]) -> CallStatus:
-        return self._driver.call(action, LONGEST_REQUEST)
+        def announced() -> None:
+            action()
+            self._announce()
+
+        return self._driver.call(announced, LONGEST_REQUEST)
 
     def _report(self, method: str) -> dict[str, Any]:
         return {self.name + key: item for key, item in self._ask("report", method=method).items()}
@@ -150,6 +154,11 @@ class EpicsSLM(_ServedDevice):
         packed = self._ask("frame")
         return packed and wire.unpack_array(packed)
 
+    @property
+    def position(self) -> Wavefront:
+        """What Bluesky's `reset_positions_wrapper` shows again."""
+        return Wavefront.from_dict(self._ask("wavefront"))
+
     def reconfigure(self, **changes: Any) -> None:
         """As for `SoftSLM`. Calibration files are read here, not by the IOC."""
         old = self.encoding
@@ -218,7 +227,7 @@ class _ServedAcquisition(SoftAcquisition):
 
     def _begin(self, targets: tuple[object, ...]) -> SeriesStatus:
         slm, detectors = self._slm, self._detectors
-        if not (slm._channel in slm._link.staged and "acquire" in slm._link.offers):
+        if not (targets and slm._channel in slm._link.staged and "acquire" in slm._link.offers):
             return super()._begin(targets)
         whole, roles = SeriesStatus(self.name), [detector._role for detector in detectors]
 
@@ -316,7 +325,12 @@ class _Shutter(_Served):
 
     def set(self, value: Any, **_: Any) -> CallStatus:
         driver: DriverThread = self.parent._shutter_driver
-        return driver.call(partial(self.put, value), LONGEST_REQUEST)
+
+        def announced() -> None:
+            self.put(value)
+            self.parent._announce()
+
+        return driver.call(announced, LONGEST_REQUEST)
 
 
 class EpicsLaserPower(_ServedDevice):

@@ -75,6 +75,7 @@ class SlmPvs(_DevicePvs):
             "expose": self._expose,
             "check": self._check,
             "frame": self._frame,
+            "wavefront": self._wavefront,
             "reconfigure": self._reconfigure,
         }
         Requests(database, "SLM:", rig, slm, actions)  # type: ignore[arg-type]
@@ -130,6 +131,9 @@ class SlmPvs(_DevicePvs):
 
     async def _check(self, target: dict[str, Any]) -> None:
         self._device.check_value(wire.TargetCodec().unpack(target))
+
+    async def _wavefront(self) -> dict[str, Any]:
+        return Wavefront.to_dict(self._device.wavefront)
 
     async def _frame(self) -> dict[str, Any] | None:
         frame = self._device.frame

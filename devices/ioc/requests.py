@@ -14,7 +14,7 @@ from .server import writer
 
 Action = Callable[..., Awaitable[Any]]
 
-_HARMLESS = frozenset({"roles", "report", "get", "check", "frame"})
+_HARMLESS = frozenset({"roles", "report", "get", "check", "frame", "wavefront"})
 _REPORTS = ("read", "describe", "read_configuration", "describe_configuration")
 _BY_RECONFIGURE = ("phase_table", "efficiency_table", "flatness_map")
 _CLIENTS_AT_ONCE = 16

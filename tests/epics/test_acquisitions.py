@@ -3,6 +3,7 @@
 import asyncio
 import time
 
+import bluesky.preprocessors as bpp
 import numpy as np
 import pytest
 from bench import Bench
@@ -101,3 +102,14 @@ def test_the_mask_follows_an_operators_run(ioc, until):
     masks = set()
     until(lambda: masks.add(ioc.get("Mask").tobytes()) or len(masks) > 3)
     assert ioc.text("State") == "Running"
+
+
+def test_stock_wrappers_work_around_a_run(RE, documents, rig):
+    RE(cdash(**rig, num_modes=5, num_iterations=1))
+    frame, power = np.array(rig["slm"].frame), rig["laser"].position
+    documents.clear()
+    plan = bpp.monitor_during_wrapper(cdash(**rig, **SMALL), [rig["laser"]])
+    RE(bpp.reset_positions_wrapper(bpp.stage_wrapper(plan, [rig["pmt"], rig["slm"]])))
+    np.testing.assert_array_equal(rig["slm"].frame, frame)
+    assert rig["laser"].position == power
+    assert set(RunRecord(documents).column("laser_monitor", "laser_shutter")) == {0, 1}

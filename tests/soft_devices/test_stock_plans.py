@@ -67,7 +67,7 @@ def test_every_device_is_monitored_during_a_correction_and_across_a_pause(RE, do
         assert len(rows_of(documents, f"{name}_monitor")) > 0.9 * bench.calls[name]
 
 
-@pytest.mark.parametrize("acquisition", ["stepwise"])
+@pytest.mark.parametrize("acquisition", ["stepwise", "auto"])
 def test_a_correction_is_undone_by_a_reset(RE, acquisition):
     bench = Bench()
     RE(bench.plan(num_iterations=1))
