@@ -10,7 +10,7 @@ from .correction.replay import load_correction, replay
 from .diagnosis import Checkup, load_checkup
 from .engine import run_engine
 from .hdf5 import write_hdf5
-from .imaging import ScanImage, load_image, write_tiff
+from .imaging import ImageStack, ScanImage, load_image, write_tiff
 from .plans import (
     apply_calibration,
     apply_correction,
@@ -18,6 +18,7 @@ from .plans import (
     cdash,
     check_microscope,
     correct_patches,
+    correct_stack,
     dash,
     resume_correction,
     scan_image,
@@ -31,6 +32,7 @@ __all__ = [
     "Checkup",
     "Correction",
     "CorrectionError",
+    "ImageStack",
     "Outcome",
     "PhaseMap",
     "ReplayError",
@@ -46,6 +48,7 @@ __all__ = [
     "cdash",
     "check_microscope",
     "correct_patches",
+    "correct_stack",
     "dash",
     "load_calibration",
     "load_checkup",

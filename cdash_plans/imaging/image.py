@@ -8,10 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..storage.journal import Document
 from ..storage.record import RunRecord
 from .raster import Raster
 
-IMAGE_PLANS = ("scan_image", "correct_patches")
+IMAGE_PLANS = ("scan_image", "correct_patches", "correct_stack")
+# The `plane` of pixels that were read only to find a bright place.
+SURVEY = -1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,8 +61,30 @@ class ScanImage:
         return self.raster.scale and self.raster.pixel_size * self.raster.scale
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class ImageStack(ScanImage):
+    """A `ScanImage` whose arrays are of (z, y, x).
+
+    Attributes
+    ----------
+    z, focus_scale
+        The position of each plane in the focus's unit, and that unit in micrometres if it is known.
+    """
+
+    z: NDArray[np.float64]
+    focus_scale: float | None
+
+    def __repr__(self) -> str:
+        size = "x".join(map(str, (len(self.z), *self.raster.shape)))
+        return f"<ImageStack of {size} pixels, {' and '.join(self.layers)}>"
+
+    @property
+    def axes(self) -> dict[str, NDArray[np.float64]]:
+        return {"z": self.z, **super().axes}
+
+
 def load_image(run: Any) -> ScanImage:
-    """The images of a run of `scan_image` or `correct_patches`, as far as it came."""
+    """The images of `scan_image`, `correct_patches` or `correct_stack`, as far as its run came."""
     record = RunRecord.of(run)
     plan_args = record.start.get("plan_args", {})
     layers: dict[str, NDArray[np.float64]] = {}
@@ -67,34 +92,53 @@ def load_image(run: Any) -> ScanImage:
         plan_name = record.start.get("plan_name", "no plan name")
         raise ValueError(f"run {record.uid[:8]} ({plan_name}) holds no scan image")
     raster = Raster.covering(*(plan_args[key] for key in ("center", "size", "pixel_size", "scale")))
-    for row in record.rows("primary"):
+    planes = plan_args.get("planes")
+    for row in pixel_rows(record):
         name = "corrected" if row["corrected"] else "uncorrected"
         if name not in layers:
-            layers[name] = np.full(raster.shape, math.nan)
-        layers[name][row["row"], row["column"]] = row["signal"]
+            layers[name] = np.full((len(planes or [0]), *raster.shape), math.nan)
+        layers[name][row.get("plane", 0), row["row"], row["column"]] = row["signal"]
     if not layers:
         raise ValueError(f"run {record.uid[:8]} ended before its first pixel")
-    return ScanImage(raster, layers.get("uncorrected"), layers.get("corrected"))
+    both = layers.get("uncorrected"), layers.get("corrected")
+    if planes is None:
+        return ScanImage(raster, *(None if layer is None else layer[0] for layer in both))
+    return ImageStack(raster, *both, np.array(planes, dtype=float), plan_args["focus_scale"])
+
+
+def pixel_rows(record: RunRecord) -> list[Document]:
+    """The rows that make up a run's images, without a stack's surveys."""
+    rows = record.rows("primary")
+    return [row for row in rows if row.get("plane") != SURVEY]
 
 
 def write_tiff(run: Any, path: str | os.PathLike[str]) -> None:
     """Write the images of a run, or a `ScanImage`, as a 32-bit ImageJ TIFF with a channel each.
 
-    The pixel size is in micrometres. Where the positioners' unit is not known, it is in that unit.
+    Sizes are in micrometres. Where a positioner's unit is not known, they are in that unit.
     """
     import tifffile
 
     image = run if isinstance(run, ScanImage) else load_image(run)
     pixels_a_unit = 1 / (image.pixel_micrometres or image.raster.pixel_size)
+    metadata: dict[str, Any] = {
+        "axes": "CYX",
+        "mode": "grayscale",
+        "unit": "um" if image.pixel_micrometres else "unit",
+        "Labels": list(image.layers),
+    }
+    if isinstance(image, ImageStack):
+        step = abs(image.z[-1] - image.z[0]) / max(len(image.z) - 1, 1)
+        metadata |= {
+            "axes": "ZCYX",
+            "spacing": float(step * (image.focus_scale or 1)) or 1.0,
+            "zunit": "um" if image.focus_scale else "unit",
+            "Labels": [f"{name} z={z:g}" for z in image.z for name in image.layers],
+        }
     tifffile.imwrite(
         path,
-        np.array(list(image.layers.values()), dtype=np.float32),
+        np.stack(list(image.layers.values()), axis=-3).astype(np.float32),
         imagej=True,
         resolution=(pixels_a_unit, pixels_a_unit),
-        metadata={
-            "axes": "CYX",
-            "mode": "grayscale",
-            "unit": "um" if image.pixel_micrometres else "unit",
-            "Labels": list(image.layers),
-        },
+        metadata=metadata,
     )

@@ -5,11 +5,16 @@ from typing import Any
 import numpy as np
 
 from ..storage.record import RunRecord
-from .image import load_image
+from .image import ImageStack, load_image, pixel_rows
 
 
 def draw_images(figure: Any, record: RunRecord) -> None:
+    if not pixel_rows(record):
+        return
     image = load_image(record)
+    if isinstance(image, ImageStack):
+        _draw_stack(figure, record, image)
+        return
     scale, unit = (image.raster.scale, " (µm)") if image.raster.scale else (1, "")
     y, x, half = image.y * scale, image.x * scale, image.raster.pixel_size * scale / 2
     *panels, cut = figure.subplots(1, len(image.layers) + 1)
@@ -28,3 +33,30 @@ def draw_images(figure: Any, record: RunRecord) -> None:
         panels[-1].plot(*(record.column("patches", name) * scale for name in "xy"), "c+")
     cut.set(title="Along the dashed line", xlabel=f"x{unit}", ylabel="signal", box_aspect=1)
     cut.legend(fontsize=8)
+
+
+def _draw_stack(figure: Any, record: RunRecord, stack: ImageStack) -> None:
+    """Each layer from the side, and its brightest pixel against the depth."""
+    scale, unit = (stack.raster.scale, " (µm)") if stack.raster.scale else (1, "")
+    z_scale, z_unit = (stack.focus_scale, " (µm)") if stack.focus_scale else (1, "")
+    x, z, half = stack.x * scale, stack.z * z_scale, stack.raster.pixel_size * scale / 2
+    half_step = (z[1] - z[0]) / 2 if len(z) > 1 else 0.5
+    extent = x[0] - half, x[-1] + half, z[-1] + half_step, z[0] - half_step
+    *panels, profile = figure.subplots(1, len(stack.layers) + 1, sharey=True)
+    for axes, (name, layer) in zip(panels, stack.layers.items(), strict=True):
+        side = np.fmax.reduce(layer, axis=1)
+        picture = axes.imshow(side, cmap="inferno", extent=extent, vmin=0, aspect="auto")
+        figure.colorbar(picture, shrink=0.7)
+        axes.set(title=f"{name.capitalize()}, brightest along y", xlabel=f"x{unit}")
+        profile.plot(np.fmax.reduce(side, axis=1), z, ".-", label=name)
+    for row in record.rows("depths"):
+        depth, kept = row["z"] * z_scale, row["shown"] == "correction"
+        words = f"{row['enhancement']:.1f}-fold " if kept else f"{row['verdict']}, not kept "
+        style = {"transform": profile.get_yaxis_transform(), "ha": "right", "va": "bottom"}
+        profile.axhline(depth, color="gray", linestyle="--", linewidth=0.6)
+        profile.text(1, depth, words, fontsize=8, color="dimgray", **style)
+        panels[-1].plot(row["x"] * scale, depth, "c+" if kept else "cx")
+    panels[0].set_ylabel(f"z{z_unit}")
+    profile.set(title="Brightest pixel", xlabel="signal")
+    profile.set_xlim(0, 1.5 * profile.get_xlim()[1])
+    profile.legend(fontsize=8, ncols=2, loc="upper center", bbox_to_anchor=(0.5, -0.15))

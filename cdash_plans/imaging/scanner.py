@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -25,10 +26,14 @@ from .raster import Raster, Window, micrometres_in
 # Of the first pixel's power. Scaling up from less than this would only show noise.
 _DROPOUT = 0.01
 _PIXEL = {"corrected": int, "row": int, "column": int, "y": float, "x": float, "signal": float}
+_PLANE = {"plane": int, "z": float}
 
 
 class Scanner:
-    """Made by `connect_scanner`. Its images are scaled to the pupil power of the first pixel."""
+    """Made by `connect_scanner`. Its images are scaled to the pupil power of the first pixel.
+
+    Its `motors` are those of y and x and, for a stack, the focus.
+    """
 
     def __init__(
         self, rig: Rig, motors: list[Any], origin: list[float], raster: Raster, nonlinearity: float
@@ -37,9 +42,11 @@ class Scanner:
         self.images: dict[bool, NDArray[np.float64]] = {}
         self.uncorrected = Wavefront.uniform()
         self._nonlinearity = real_number("nonlinearity", nonlinearity, at_least=0.5, at_most=10)
+        columns = rig.columns(**_PIXEL, **(_PLANE if len(motors) > 2 else {}))
         self._stream = Stream(
-            "primary", rig.columns(**_PIXEL), hinted=["signal"], configured=[*rig.devices, *motors]
+            "primary", columns, hinted=["signal"], configured=[*rig.devices, *motors]
         )
+        self._plane: dict[str, float] = {}
         self._normaliser: Normaliser | None = None
         self._positions: dict[Any, Any] = {}
         self._interruptions = rig.interruptions.count
@@ -76,6 +83,10 @@ class Scanner:
         check = OffsetCheck(self.rig, self._nonlinearity)
         self._offset_remark = (yield from check.measure(self.uncorrected)).remark
 
+    def select_plane(self, number: int, z: float) -> None:
+        """Begin new `images`. Every move from now on also brings the focus to `z`."""
+        self.images, self._plane = {}, {"plane": number, "z": z}
+
     def scan(
         self, correction: Wavefront | None, window: Window = (slice(None), slice(None))
     ) -> MsgGenerator[None]:
@@ -96,16 +107,18 @@ class Scanner:
             reading = yield from self.rig.interruptions.undisturbed(attempt)
             image[row, column] = signal = self._signal(reading)
             values = int(corrected), row, column, ys[row], xs[column], signal
-            yield from self._stream.emit(reading | dict(zip(_PIXEL, values, strict=True)))
+            pixel = dict(zip(_PIXEL, values, strict=True))
+            yield from self._stream.emit(reading | (pixel | self._plane))
 
     def go_to(self, y: float, x: float) -> MsgGenerator[None]:
         return self.rig.interruptions.undisturbed(partial(self._move, y, x))
 
-    def _move(self, *place: float) -> MsgGenerator[None]:
+    def _move(self, y: float, x: float) -> MsgGenerator[None]:
         # A pause stops motors on their way, and lets the user move them.
         if self._interruptions != self.rig.interruptions.count:
             self._interruptions = self.rig.interruptions.count
             self._positions.clear()
+        place = [y, x, self._plane["z"]] if self._plane else [y, x]
         for motor, position in zip(self.motors, place, strict=True):
             if self._positions.get(motor) != position:
                 yield from move(motor, position)
@@ -120,6 +133,9 @@ class Scanner:
             return math.nan
         if self._normaliser is None:
             self._normaliser = Normaliser.at_power_of([reading], pmt, monitor, self._nonlinearity)
+        # Each correction finds the offset anew. One at a dark place cannot see a negative polarity.
+        polarity = min(pmt.polarity, self._normaliser.pmt.polarity)
+        self._normaliser = replace(self._normaliser, pmt=replace(pmt, polarity=polarity))
         return self._normaliser.signal(reading)
 
 
@@ -132,28 +148,38 @@ def connect_scanner(
     pixel_size: float,
     scale: float | None,
     nonlinearity: float,
-    **_: Any,
+    **others: Any,
 ) -> MsgGenerator[Scanner]:
     """Check that the positioners reach every pixel. Nothing moves."""
-    motors, origin, units = [scan_y, scan_x], [], set()
-    for role, motor in zip(("scan_y", "scan_x"), motors, strict=True):
-        if not (isinstance(motor, Movable) and isinstance(motor, Readable)):
-            raise TypeError(f"{role} must be a Bluesky positioner, not {type(motor).__name__}")
-        position = yield from rd(motor, default_value=None)
-        if position is None:  # A pause cut the read short.
-            position = yield from rd(motor, default_value=None)
-        origin.append(real_number(f"{motor.name}'s position", position))
-        described = (yield from ask(motor.describe)).get(motor.name, {})
-        units.add(str(described.get("units") or getattr(motor, "egu", "")))
-    if motors[0] is motors[1]:
-        raise ValueError(f"scan_y and scan_x are both {motors[0].name}")
+    roles = {"scan_y": scan_y, "scan_x": scan_x}
+    roles |= {"focus": others["focus"]} if "focus" in others else {}
+    motors, origin, units = list(roles.values()), [], set()
+    for role, motor in roles.items():
+        position, unit = yield from inspect_positioner(role, motor)
+        origin.append(position)
+        units |= set() if role == "focus" else {unit}
+    for (role, motor), (other_role, other) in itertools.combinations(roles.items(), 2):
+        if motor is other:
+            raise ValueError(f"{role} and {other_role} are both {motor.name}")
     scales = {micrometres_in(unit) for unit in units}
     if len(scales - {None}) > 1:
         raise ValueError(f"scan_y and scan_x must have the same unit, not {sorted(units)}")
     if scale is None and len(scales) == 1:
         (scale,) = scales
-    raster = Raster.covering(origin if center is None else center, size, pixel_size, scale)
-    for axis, motor in enumerate(motors):
+    raster = Raster.covering(origin[:2] if center is None else center, size, pixel_size, scale)
+    for axis, motor in enumerate(motors[:2]):
         for end in raster.positions(axis)[[0, -1]].tolist():
             yield from check(motor, end)
     return Scanner(rig, motors, origin, raster, nonlinearity)
+
+
+def inspect_positioner(role: str, motor: Any) -> MsgGenerator[tuple[float, str]]:
+    """Where it is, and its unit."""
+    if not (isinstance(motor, Movable) and isinstance(motor, Readable)):
+        raise TypeError(f"{role} must be a Bluesky positioner, not {type(motor).__name__}")
+    position = yield from rd(motor, default_value=None)
+    if position is None:  # A pause cut the read short.
+        position = yield from rd(motor, default_value=None)
+    described = (yield from ask(motor.describe)).get(motor.name, {})
+    unit = str(described.get("units") or getattr(motor, "egu", ""))
+    return real_number(f"{motor.name}'s position", position), unit

@@ -6,6 +6,7 @@ from ..correction.plans import apply_correction, cdash, dash, resume_correction
 from ..correction.tracking import track_correction
 from ..diagnosis.plans import check_microscope
 from ..imaging.plans import correct_patches, scan_image
+from ..imaging.stack import correct_stack
 
 __all__ = [
     "apply_calibration",
@@ -14,6 +15,7 @@ __all__ = [
     "cdash",
     "check_microscope",
     "correct_patches",
+    "correct_stack",
     "dash",
     "resume_correction",
     "scan_image",
