@@ -1,5 +1,6 @@
 """A run as files. This is here because rebuilding the panel's image takes the SLM's encoder."""
 
+import logging
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -10,11 +11,14 @@ from cdash_plans import Correction, load_calibration, load_correction, replay, w
 from cdash_plans.correction.prefixes import stream_prefixes
 from cdash_plans.geometry import pattern_shape
 from cdash_plans.imaging import IMAGE_PLANS
+from cdash_plans.imaging.image import pixel_rows
 from cdash_plans.storage.export import write_metadata, write_tables
 from cdash_plans.storage.record import RunRecord
 from cdash_plans.views import plot
 from devices.hologram import Encoder, Encoding
 from devices.hologram.stretching import squeezed
+
+logger = logging.getLogger(__name__)
 
 _FIELD_SIZE = 400
 
@@ -32,7 +36,7 @@ def export_run(record: RunRecord, folder: Path, measurement: int | None = None) 
     if correction is not None:
         yield from _export_correction(record, correction, folder)
     plan_name = record.start.get("plan_name")
-    if plan_name in IMAGE_PLANS and record.rows("primary"):
+    if plan_name in IMAGE_PLANS and pixel_rows(record):
         write_tiff(record, folder / "image.tif")
         yield folder / "image.tif"
     if plan_name == "calibrate" and (record.stop or {}).get("exit_status") == "success":
@@ -44,6 +48,11 @@ def export_run(record: RunRecord, folder: Path, measurement: int | None = None) 
 
 
 def _export_correction(record: RunRecord, correction: Correction, folder: Path) -> Iterator[Path]:
+    if correction.kept is not correction:
+        logger.warning(
+            "The run did not keep its correction. field.npy holds that all the same, and "
+            "panel.png what the run left on the SLM."
+        )
     shape = pattern_shape(correction.geometry.get("pattern_size", _FIELD_SIZE))
     np.save(folder / "field.npy", squeezed(correction.field(max(shape)), shape), allow_pickle=False)
     yield folder / "field.npy"
@@ -51,6 +60,6 @@ def _export_correction(record: RunRecord, correction: Correction, folder: Path) 
     for device in record.descriptors["setup"]["configuration"]:
         configuration = record.configuration(device)
         if Encoding.is_recorded_in(configuration):
-            frame = Encoder(Encoding.from_record(configuration)).frame(correction)
+            frame = Encoder(Encoding.from_record(configuration)).frame(correction.kept)
             Image.fromarray(frame).save(folder / "panel.png")
             yield folder / "panel.png"

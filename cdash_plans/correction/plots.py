@@ -31,11 +31,8 @@ class CorrectionPanels:
             blank, cmap="twilight", vmin=-np.pi, vmax=np.pi, interpolation="nearest"
         )
         self._amplitude = amplitude_axes.imshow(blank, cmap="gray", vmin=0, vmax=2.5)
-        for axes, image, title in (
-            (phase_axes, self._phase, "Phase (rad)"),
-            (amplitude_axes, self._amplitude, "Amplitude"),
-        ):
-            axes.set(title=title, xticks=[], yticks=[])
+        for axes, image in ((phase_axes, self._phase), (amplitude_axes, self._amplitude)):
+            axes.set(xticks=[], yticks=[])
             axes.figure.colorbar(image, ax=axes, shrink=0.8)
 
     def show(self, record: RunRecord, correction: Correction, prefix: str = "") -> None:
@@ -53,6 +50,10 @@ class CorrectionPanels:
             top = 1.2 * max(levels) if max(levels) > 0 else 1
             self._signal_axes.set(xlim=limits, ylim=(min(*levels, 0), top))
             self._mark_iterations(numbers, iterations)
+        rejected = correction.outcome is not None and correction.outcome.shown != "correction"
+        for image, title in ((self._phase, "Phase (rad)"), (self._amplitude, "Amplitude")):
+            colour = "tab:red" if rejected else "black"
+            image.axes.set_title(f"{title}, not kept" if rejected else title, color=colour)
         field = mask_of(correction)
         self._phase.set_data(np.angle(field))
         self._amplitude.set_data(np.abs(field))

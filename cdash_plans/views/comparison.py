@@ -31,7 +31,7 @@ class _Entry:
 
     @property
     def outcome(self) -> Outcome:
-        return self.correction.outcome or Outcome("unfinished", "")
+        return self.correction.outcome or Outcome("unfinished", "", shown="unknown")
 
     @property
     def name(self) -> str:
@@ -55,6 +55,7 @@ class _Entry:
             "dose": last.get("dose", math.nan),
             "seconds": last.get("elapsed", math.nan),
             "verdict": outcome.verdict,
+            "shown": outcome.shown,
             "before": outcome.signal_before,
             "after": outcome.signal_after,
             "enhancement": outcome.enhancement,
@@ -70,7 +71,8 @@ class Comparison:
     ----------
     table
         One row a correction. `reads`, `dose` and `seconds` go up to the last mode measurement.
-        `overlap` is the modulus of its field's inner product with the first's, from 0 to 1.
+        `shown` is what it left on the SLM. `overlap` is the modulus of its field's inner
+        product with the first's, from 0 to 1.
     """
 
     def __init__(self, entries: list[_Entry]) -> None:
@@ -118,7 +120,11 @@ class Comparison:
             axes.set(xticks=[], yticks=[])
             axes.title.set(**as_text(entry.name[:30]), color=colour)
             verdict_colour = _VERDICT_COLOURS.get(outcome.verdict, "tab:red")
-            axes.set_xlabel(outcome.verdict, color=verdict_colour)
+            axes.set_xlabel(
+                f"{outcome.verdict}\nleft on the SLM: {outcome.shown}",
+                fontsize=8,
+                color=verdict_colour,
+            )
         for unused in masks[count:]:
             unused.set_axis_off()
         lower.colorbar(image, ax=masks, shrink=0.8, label="phase (rad)")

@@ -21,7 +21,8 @@ class Progress:
         self._bar: Any = None
         self._streams: dict[str, str] = {}
         self._findings: list[Finding] = []
-        self._plan_name = self._message = ""
+        self._plan_name = ""
+        self._result: dict[str, Any] = {}
         self._warnings = _Warnings(self._clear)
 
     def __call__(self, name: str, document: Any) -> None:
@@ -39,17 +40,21 @@ class Progress:
             self._close()
             if self._findings:
                 print(Checkup.of(self._findings), file=self._file)
-            reason = document.get("reason")
-            # A failure's reason is the error, which the RunEngine raises.
-            words = {"success": reason, "abort": self._message or reason}.get(
-                document["exit_status"]
-            )
+            words = self._last_word(document)
             if words and words not in self._warnings.printed:
                 print(words, file=self._file)
 
+    def _last_word(self, stop: dict[str, Any]) -> str | None:
+        if stop["exit_status"] == "success":
+            return stop.get("reason")
+        if stop["exit_status"] == "abort":
+            return self._result.get("message") or stop.get("reason")
+        # The RunEngine goes on to raise the error itself.
+        return f"Left on the SLM: {self._result['shown']}." if "shown" in self._result else None
+
     def _begin(self, start: dict[str, Any]) -> None:
         self._close()
-        self._streams, self._findings, self._message = {}, [], ""
+        self._streams, self._findings, self._result = {}, [], {}
         self._warnings.printed.clear()
         self._plan_name = str(start.get("plan_name", ""))
         self._bar = tqdm(
@@ -73,7 +78,7 @@ class Progress:
                 Finding(row["topic"], row["verdict"], row["message"]) for row in rows
             ]
         elif stream == "correction" and rows:
-            self._message = rows[-1].get("message", "")
+            self._result = rows[-1]
 
     def _clear(self) -> None:
         """Take the bar off its line, until its next update."""

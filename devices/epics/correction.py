@@ -12,7 +12,7 @@ from .link import link_to
 from .pv import POLL_PERIOD, Pv
 
 # Each signal that a trigger fills, and its PV.
-_RESULTS = {"verdict": "Verdict", "enhancement": "Enhancement", "uid": "RunUID"}
+_RESULTS = {"verdict": "Verdict", "enhancement": "Enhancement", "shown": "Shown", "uid": "RunUID"}
 _CONTROLS = ("Correct", "Pause", "Resume", "Abort", "RunCount", "Holder", "Message")
 # A pause or an abort waits for the shutter, which may be slow.
 _LONGEST_COMMAND = 60.0
@@ -26,6 +26,7 @@ def _setting(suffix: str, **options: Any) -> Any:
 class EpicsCorrection(Device):
     """`trigger` runs one correction on the `cdash ioc` at `prefix`, and finishes when it has ended.
 
+    `shown` says what was left on the SLM: the "correction", or the "uncorrected" beam.
     A correction that gains nothing or finds no light is a reading like any other. One that is
     refused, aborted or ended by a fault fails the trigger. Pausing or aborting the scan does the
     same to the correction.
@@ -38,6 +39,7 @@ class EpicsCorrection(Device):
 
     verdict = Component(Signal, value="")
     enhancement = Component(Signal, value=math.nan, kind="hinted")
+    shown = Component(Signal, value="")
     uid = Component(Signal, value="")
 
     method = _setting("Method", string=True)

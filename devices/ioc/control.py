@@ -11,7 +11,7 @@ import numpy as np
 from bluesky import Msg, RunEngine
 from bluesky.utils import DuringTask, MsgGenerator, RunEngineInterrupted
 
-from cdash_plans import Store, cdash, dash
+from cdash_plans import Store, Wavefront, cdash, dash
 from cdash_plans.acquisition.rig import describe_fault
 from cdash_plans.algorithm import STRATEGIES, Settings
 from cdash_plans.checks import MAX_ITERATIONS, MAX_MODES, MAX_STEPS, real_number
@@ -83,10 +83,13 @@ class Control:
         self._progress = database.number("Progress", 0.0, units="%", limits=(0, 100), precision=0)
         self._enhancement = database.number("Enhancement", math.nan, precision=2)
         self._verdict = database.word("Verdict")
+        self._shown = database.word("Shown")
+        # The SLM's wavefront at the end of the operator's last run, and that run's word for it.
+        self._left: tuple[Wavefront | None, str] = None, ""
         self._uid = database.word("RunUID")
         self._run_count = database.number("RunCount", 0)
         self._trace = database.array("Signal", TRACE_POINTS)
-        self._traced = 0
+        self._traced = -1
 
     @property
     def _busy(self) -> bool:
@@ -96,10 +99,13 @@ class Control:
         run = self._run
         await self._holder.follow(self._rig.holder_name.encode("ascii", "replace")[:39].decode())
         await self._uid.follow(run.uid)
+        await self._shown.follow(self._on_the_slm())
         if (count := len(run.signals)) != self._traced:
             self._traced = count
             stride = max(math.ceil(count / TRACE_POINTS), 1)
-            await self._trace.show(np.array(run.signals[:count:stride] or [0], np.float32))
+            trace = np.array(run.signals[:count:stride] or [0], np.float32)
+            # pyepics makes a number of a single element, which PyDM cannot plot.
+            await self._trace.show(np.resize(trace, max(trace.size, 2)))
             await self._progress.show(min(100 * count / run.expected, 100.0))
         going_on = self._busy and not self._rig.paused and self._engine.state == "running"
         if going_on and run.suspended != (self._state.value == "Paused"):
@@ -109,6 +115,14 @@ class Control:
                 await self._database.say(f"Suspended: the interlock{pv} has tripped.", WARNING)
             else:
                 await self._database.say("Correcting.")
+
+    def _on_the_slm(self) -> str:
+        wavefront, (left, shown) = self._rig.slm.wavefront, self._left
+        if self._rig.holder is not None:
+            return "in a run"
+        if wavefront is left:
+            return shown
+        return "other" if wavefront.reach or wavefront.base else "uncorrected"
 
     async def abort(self, reason: str) -> None:
         """End whatever run has the rig, and return when it has ended."""
@@ -216,6 +230,8 @@ class Control:
             message, alarm = f"Failed: {failure}", FAULT
         elif verdict == "unfinished":
             message = f"The run was {run.abort_reason or 'aborted'}."
+        if run.result:
+            self._left = self._rig.slm.wavefront, run.result["shown"]
         self._rig.release()
         await self._refresh_all()
         if alarm != FAULT:

@@ -35,6 +35,7 @@ _DESCRIPTIONS = {
     "Progress": "Progress of the run",
     "Enhancement": "Signal after over signal before",
     "Verdict": "What the run achieved",
+    "Shown": "What is on the SLM",
     "RunUID": "The run in the store",
     "RunCount": "Operator's runs that have ended",
     "Signal": "Signal of each mode measurement",

@@ -23,7 +23,8 @@ def pmt_fault(_):
         raise OSError("cable unplugged")
     if (folder / "dark").exists():
         return 0.0
-    return 100.0 if (folder / "flat").exists() else None
+    # A sample that answers to the power alone.
+    return 100 * (bench.light * bench.transmission) ** 2 if (folder / "flat").exists() else None
 
 
 def attenuator_fault(_):

@@ -69,7 +69,10 @@ seen = {
         for each in window.findChildren(QWidget)
         if getattr(each, "channel", None) and not each._connected
     ],
-    **{name: widget(name).text() for name in ("Verdict", "Message", "RunUID", "ShortSample")},
+    **{
+        name: widget(name).text()
+        for name in ("Verdict", "Shown", "Message", "RunUID", "ShortSample")
+    },
 }
 print(json.dumps(seen), flush=True)
 os._exit(0)  # Channel Access's threads and Qt's do not end in any good order.

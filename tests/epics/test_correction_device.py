@@ -35,6 +35,7 @@ def test_a_scan_corrects_at_each_point(RE, documents, ioc, correction):
         stored = load_correction(run)
         assert (run.start["plan_name"], stored.weights.size) == ("dash", 6)
         assert row["correction_verdict"] == stored.outcome.verdict == "corrected"
+        assert row["correction_shown"] == "correction"
         assert row["correction_enhancement"] == stored.enhancement
 
 
@@ -43,7 +44,8 @@ def test_a_dark_point_is_a_reading_and_a_fault_is_not(RE, documents, ioc, correc
         RE(count([correction]))
     with ioc.fault("broken"), pytest.raises(FailedStatus, match="cable unplugged"):
         RE(count([correction]))
-    assert [row["correction_verdict"] for row in rows(documents)] == ["no light"]
+    (row,) = rows(documents)
+    assert (row["correction_verdict"], row["correction_shown"]) == ("no light", "uncorrected")
 
 
 def test_anothers_run_is_neither_taken_nor_ended(RE, ioc, correction):

@@ -74,6 +74,20 @@ def test_a_poor_outcome_is_plain_to_see(ioc, fault, state, verdict, severity, wo
     assert (correct(ioc), ioc.severity("State")) == ("Done", 0), ioc.text("Message")
 
 
+def test_shown_follows_the_slm(ioc, until):
+    assert (correct(ioc), ioc.text("Shown")) == ("Done", "correction")
+    ioc.put("SLM:Weights", [1, 0, 0.5, 0.5])
+    ioc.wait_for("Shown", "other")
+    ioc.put("SLM:Uniform", 1)
+    ioc.wait_for("Shown", "uncorrected")
+    correct(ioc)
+    with ioc.fault("flat"):
+        correct(ioc)
+    assert (ioc.text("Shown"), np.ptp(ioc.get("Mask"))) == ("uncorrected", 0)
+    start_a_long_run(ioc, until)
+    assert ioc.text("Shown") == "in a run"
+
+
 def test_modes_that_the_slm_cannot_show_fail_before_a_run(ioc):
     ioc.put("NumModes", 400)
     assert (correct(ioc), ioc.text("RunUID")) == ("Failed", "")

@@ -54,6 +54,7 @@ def test_a_correction_from_the_pydm_screen(start_ioc, x_display, tmp_path):
     assert (seen["states"][-3:], seen["disconnected"]) == (["Idle", "Running", "Done"], [])
     assert (seen["Verdict"], seen["Message"]) == ("corrected", correction.outcome.message)
     assert seen["ShortSample"] == run.start["sample"] == "1 µm <b>beads"
+    assert seen["Shown"] == "correction"
     assert seen["points"] == run.stop["num_events"]["primary"]
     assert np.ptp(seen["mask before"]) == 0 < np.ptp(seen["mask after"])
     phasors = np.exp(1j * np.array(seen["mask after"]))

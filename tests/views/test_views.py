@@ -40,6 +40,23 @@ def test_the_report_shows_the_run_and_keeps_text_as_text(RE, documents):
     assert (places["iteration 1"], places["iteration 2"]) == (0, 8)
 
 
+def test_a_correction_that_was_not_kept_is_marked(RE, documents):
+    RE(Bench(rms=0).plan())
+    figure = report(documents)
+    axes = {each.get_label(): each for each in figure.axes}
+    assert axes["phase"].get_title() == "Phase (rad), not kept"
+    assert "shows the uncorrected beam" in " ".join(axes["words"].texts[0].get_text().split())
+    assert compare(documents).table["shown"].tolist() == ["uncorrected"]
+
+
+def test_progress_says_what_a_failure_left_on_the_slm(RE):
+    bench = Bench()
+    bench.hooks["pmt"] = lambda call: 1 / 0 if call == 5 else None
+    with pytest.raises(Exception, match="pmt failed"):
+        RE(bench.plan(), Progress(output := io.StringIO()))
+    assert output.getvalue().splitlines()[-1] == "Left on the SLM: uncorrected."
+
+
 def two_corrections(bench):
     for prefix, modes in (("near_", 5), ("far_", 9)):
         yield from correct_wavefront(bench.pmt, bench.slm, num_modes=modes, stream_prefix=prefix)
