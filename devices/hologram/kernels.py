@@ -266,6 +266,13 @@ def _bin(share: Any, phase: Any, depth_polynomial: Any, tooth: Any, bins: Any) -
     return np.int32(np.int32(np.rint(phase + depth * tooth)) & np.int32(bins - 1))
 
 
+@_inlined
+def _repeating(y: Any, rows: Any) -> Any:
+    """Row `y`'s index in `rows`, which repeat. Most often there is one, and no need to divide."""
+    count = _index(rows.shape[0])
+    return _index(0) if count == 1 else y if y < count else y % count
+
+
 @_part
 def _write_pattern(
     beams: Any, efficiency: Any, base: Singles, response: Any, scratch: Singles, window: Any
@@ -279,14 +286,18 @@ def _write_pattern(
     row_bins = np.empty(size, np.uint16)
     for y in range(_index(field.shape[1])):
         a, b = _test_in_row(test, down, y)
-        flat, shade = y % _index(flatness.shape[0]), y % _index(base.shape[0])
-        tooth, line = y % _index(sawtooth.shape[0]), y % _index(table_starts.shape[0])
+        flat = _repeating(y, flatness)
+        tooth, line = _repeating(y, sawtooth), _repeating(y, table_starts)
         # Two loops, since the processor overlaps more pixels of a short one.
         for x in range(size):
             u, v = _both_beams(field, a, b, across, y, x)
-            share = base[shade, x] * (gain * (u * u + v * v) + level) + offset
-            shares[x] = min(max(share, f32(0)), f32(1))
+            shares[x] = min(max(gain * (u * u + v * v) + (level + offset), f32(0)), f32(1))
             phases[x] = _angle(arctan, f32(bins), u, v) + flatness[flat, x]
+        if len(base) > 1:  # Again, so that the usual case pays nothing for it.
+            for x in range(size):
+                u, v = _both_beams(field, a, b, across, y, x)
+                share = base[y, x] * (gain * (u * u + v * v) + level) + offset
+                shares[x] = min(max(share, f32(0)), f32(1))
         if grey_of_bin.size:
             for x in range(size):
                 found = _bin(shares[x], phases[x], depth_polynomial, sawtooth[tooth, x], bins)
