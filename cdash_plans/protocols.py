@@ -73,6 +73,20 @@ class FastAcquisition(Acquisition, Protocol):
 
 
 @runtime_checkable
+class PagedAcquisition(FastAcquisition, Protocol):
+    """One so fast that its rows are stored as event pages, every `page_period` seconds."""
+
+    page_period: float
+
+
+@runtime_checkable
+class OffersDirectAcquisition(Protocol):
+    """An SLM that can drive certain detectors from its own thread, if the user allows that."""
+
+    def direct_acquisition_for(self, detectors: Sequence[object]) -> Acquisition | None: ...
+
+
+@runtime_checkable
 class OffersAcquisition(Protocol):
     """An SLM that has a faster way than the stepwise one, with certain detectors."""
 

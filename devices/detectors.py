@@ -16,7 +16,9 @@ from .driver import CallStatus, require_function, sleep_until
 _ANALOG_SAMPLE_PERIOD = 1e-4
 
 
-class _SoftDetector(CalibratedDevice):
+class SoftDetector(CalibratedDevice):
+    """What the PMT and the photodiode share."""
+
     value = Component(Quantity, value=math.nan, kind="hinted")
     dwell = seconds(at_least=0)
     dark_level = Component(Setting, value=0.0, bounds={}, kind="config")
@@ -66,6 +68,19 @@ class _SoftDetector(CalibratedDevice):
 
         return self._call(acquire, dwell)
 
+    @property
+    def reads_on_any_thread(self) -> bool:
+        """Whether `read_here` does all that `trigger` and `read` would."""
+        as_is = type(self).trigger is SoftDetector.trigger and self.read_attrs == ["value"]
+        return as_is and self._binding is None
+
+    def read_here(self, dwell: float, call: CallStatus) -> dict[str, Any]:
+        """Take a reading on the caller's thread, as a part of `call`."""
+        value, stamp = self._acquire(dwell), timestamp()
+        if not call.done:
+            self.value.put(value, timestamp=stamp)
+        return {self.name: {"value": value, "timestamp": stamp}}
+
     def _acquire(self, dwell: float) -> float:
         end = time.perf_counter() + dwell
         if self._takes_dwell:
@@ -88,7 +103,7 @@ def _takes_dwell(function: Callable[..., float]) -> bool:
         return False
 
 
-class SoftPMT(_SoftDetector):
+class SoftPMT(SoftDetector):
     """A photomultiplier behind a lab's own function.
 
     Parameters
@@ -145,7 +160,7 @@ class SoftPMT(_SoftDetector):
         self.mode._metadata["write_access"] = False
 
 
-class SoftPhotodiode(_SoftDetector):
+class SoftPhotodiode(SoftDetector):
     """A monitor of the power in the objective's pupil. Parameters are as for an analog PMT."""
 
     def __init__(

@@ -69,6 +69,10 @@ class CallStatus:
     def success(self) -> bool:
         return self.done and self._error is None
 
+    def extend(self, name: str, timeout: float) -> None:
+        """A long call goes on to a part that is device `name`'s, and has a timeout of its own."""
+        self.name, self.timeout, self.deadline = name, timeout, time.monotonic() + timeout
+
     def add_callback(self, callback: Callable[[Any], None]) -> None:
         with self._lock:
             if not self.done:
@@ -215,7 +219,7 @@ class DriverThread:
                     first.deadline = min(first.deadline, time.monotonic() + first.timeout)
                 _watchdog.watch(self)
         if overdue:
-            late = f"{self.name} did not answer within {overdue.timeout:g} s"
+            late = f"{overdue.name} did not answer within {overdue.timeout:g} s"
             overdue.finish(DeviceTimeout(late))
 
     def _replace_thread(self) -> None:

@@ -13,6 +13,8 @@ from cdash_plans.algorithm import PhaseStep, Wavefront
 from cdash_plans.checks import whole_number
 
 from .base import CalibratedDevice, Setting, table_from_text
+from .detectors import SoftDetector
+from .direct import DirectAcquisition
 from .driver import HANDOVER, CallStatus, require_function, sleep_until
 from .files import read_efficiency_table, read_flatness_map, read_phase_table
 from .files.source import FilePath
@@ -147,7 +149,7 @@ class SoftSLM(CalibratedDevice):
         self.frame: Frame | None = None
         """The panel as it was last written."""
         self.wavefront = Wavefront.uniform()
-        """The last wavefront that it was set to at full power, or a phase step's reference."""
+        """The last wavefront that it showed at full power, or a phase step's reference."""
 
     @property
     def encoding(self) -> Encoding:
@@ -179,24 +181,14 @@ class SoftSLM(CalibratedDevice):
 
     def set(self, value: Target) -> CallStatus:
         """Show `value`. The status finishes when the panel has settled."""
-        self.check_value(value)
-        settle_time, frames = self.settle_time.get(), self._frames
-        writes = 1 + self.frame_lag.get()
         # Here and not on the driver's thread, which would have to win the GIL for every step.
-        frame = frames.take(value)
-        begun = threading.Event()
-        if isinstance(value, PhaseStep):
-            self.wavefront = value.reference
-        elif isinstance(value, Wavefront) and value.transmission == 1:
-            self.wavefront = value
+        frame, frames = self.encode(value), self._frames
+        settle_time, begun = self.settle_time.get(), threading.Event()
 
         def show() -> None:
             begun.set()
-            for _ in range(writes):
-                self._write_frame(frame)
+            self.write_here(value, frame)
             settled = time.perf_counter() + settle_time
-            self.frame = frame
-            self.frame_count.put(self.frame_count.get() + 1)
             if settle_time and isinstance(value, PhaseStep) and value.following:
                 frames.prepare(value.following)
             sleep_until(settled)
@@ -206,6 +198,30 @@ class SoftSLM(CalibratedDevice):
             # Hand over the GIL, or the caller's work during the settling would delay its start.
             begun.wait(HANDOVER)
         return status
+
+    def encode(self, value: Target) -> Frame:
+        """The frame for `value`. The panel does not change."""
+        self.check_value(value)
+        return self._frames.take(value)
+
+    def write_here(self, value: Target, frame: Frame) -> None:
+        """Write `value`'s `frame`. Only a call from `on_driver_thread` may."""
+        for _ in range(1 + self.frame_lag.get()):
+            self._write_frame(frame)
+        self.frame = frame
+        if isinstance(value, PhaseStep):
+            self.wavefront = value.reference
+        elif isinstance(value, Wavefront) and value.transmission == 1:
+            self.wavefront = value
+        self.frame_count.put(self.frame_count.get() + 1)
+
+    def on_driver_thread(self, action: Callable[[], object]) -> CallStatus:
+        return self._call(action)
+
+    def direct_acquisition_for(self, detectors: Sequence[object]) -> DirectAcquisition | None:
+        ours = [detector for detector in detectors if isinstance(detector, SoftDetector)]
+        as_is = type(self).set is SoftSLM.set and len(ours) == len(detectors)
+        return DirectAcquisition(self, ours) if as_is else None
 
     def anticipate(self, steps: Sequence[PhaseStep]) -> None:
         """Begin to encode one mode's `steps` on another core. The panel does not change."""

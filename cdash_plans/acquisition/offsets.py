@@ -79,7 +79,7 @@ class OffsetCheck:
 
     def __init__(self, rig: Rig, nonlinearity: float, prefix: str = "") -> None:
         self._rig, self._nonlinearity = rig, nonlinearity
-        self._reads = Stream(f"{prefix}offset_reads", rig.columns(shown=str))
+        self._reads = rig.side_stream(f"{prefix}offset_reads", rig.columns(shown=str))
         self._result = Stream(f"{prefix}offsets", Offsets)
         self.readings: dict[str, list[Reading]] = {"lit": [], "half": [], "dark": [], "shaped": []}
         self.offsets = self._as_configured()

@@ -1,6 +1,7 @@
 """The devices of one microscope, and the frame around every plan that lights the sample."""
 
 import logging
+import time
 from collections import deque
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -15,13 +16,13 @@ from bluesky.utils import MsgGenerator, RequestStop, RunEngineControlException
 
 from ..algorithm import Wavefront
 from ..ctrl_c import warn_if_ctrl_c_is_lost
-from ..protocols import FastAcquisition, FrameReadings
+from ..protocols import FastAcquisition, FrameReadings, PagedAcquisition
 from .detector import Detector, inspect_detector
 from .laser import LaserControl
 from .messages import Interruptions, configuration, move
 from .readings import LASER_POWER, DetectorField, Reading
 from .stepwise import ACQUISITIONS, StepwiseAcquisition
-from .streams import MonitoredStream, Stream
+from .streams import MonitoredStream, PagedStream, Stream
 
 logger = logging.getLogger(__name__)
 
@@ -41,8 +42,8 @@ class Rig:
         What the SLM is left showing when the plan ends, by whatever path. Plans keep it current.
     dark_noise
         That of one read of the PMT without light, once it is measured.
-    read_stream
-        The class of a stream that gets a row for every read.
+    read_stream, side_stream
+        Make a stream that gets a row for every read of the modes, or for other reads.
     """
 
     pmt: Detector
@@ -63,7 +64,13 @@ class Rig:
         self._stepwise = StepwiseAcquisition(self.slm, self.detectors)
         self._acquisition = chosen = ACQUISITIONS[self.acquisition](self.slm, self.detectors)
         self._fast = chosen if isinstance(chosen, FastAcquisition) else None
-        self.read_stream = MonitoredStream if self._fast else Stream
+        self.read_stream: Callable[..., Stream] = MonitoredStream if self._fast else Stream
+        self.side_stream: Callable[..., Stream] = Stream
+        self._unflushed: list[PagedStream] = []
+        self._page_period = self._page_due = 0.0
+        if isinstance(chosen, PagedAcquisition):
+            self.read_stream = self.side_stream = partial(PagedStream, unflushed=self._unflushed)
+            self._page_period = chosen.page_period
         self._postponed: deque[tuple[Stream, Mapping[str, Any]]] = deque()
         self._fields = {name: key for detector in detectors for name, key in detector.keys.items()}
 
@@ -94,7 +101,7 @@ class Rig:
 
         The shutter may close in the middle: call this within `interruptions.undisturbed`.
         """
-        series = yield from self._acquisition.acquire(targets, self.catch_up())
+        series = yield from self._acquisition.acquire(targets, self._keep_up())
         return list(map(self._reading, series))
 
     def read(self, target: object = None) -> MsgGenerator[Reading]:
@@ -127,17 +134,20 @@ class Rig:
         return Reading(values, {field: readings[field]["timestamp"] for field in self._fields})
 
     def record(
-        self, rows: Iterable[tuple[Stream, Mapping[str, Any]]], upcoming: Sequence[object] = ()
+        self,
+        rows: Iterable[tuple[Stream, Mapping[str, Any]]],
+        upcoming: Sequence[Sequence[object]] = (),
     ) -> MsgGenerator[None]:
         """Emit `rows` in order, even across a fault. A slow panel's next frame goes out first.
 
         An event costs the RunEngine a fifth of a millisecond, which is free while a panel settles.
-        The acquisition may use that time for the `upcoming` frames.
+        The acquisition may use that time for the frames of the `upcoming` measurements.
         """
         self._postponed.extend(rows)
-        if upcoming and self._fast:
-            self._fast.anticipate(upcoming)
-        if not self.slm_configuration.get("settle_time"):
+        # Without lookahead, the laser is steered and the caps are asked before the next frame.
+        if self._fast and len(upcoming) > bool(self._page_period):
+            self._fast.anticipate([target for targets in upcoming for target in targets])
+        if not (self._page_period or self.slm_configuration.get("settle_time")):
             yield from self.catch_up()
 
     @property
@@ -150,7 +160,11 @@ class Rig:
             self._fast.stop()
 
     def catch_up(self) -> MsgGenerator[None]:
-        """Emit what `record` has put off."""
+        """Emit all that `record` has put off."""
+        self._page_due = 0.0
+        yield from self._keep_up()
+
+    def _keep_up(self) -> MsgGenerator[None]:
         while self._postponed:
             stream, row = self._postponed[0]
             emitted = stream.num_rows
@@ -159,6 +173,10 @@ class Rig:
             finally:
                 if stream.num_rows > emitted:
                     self._postponed.popleft()
+        if self._unflushed and time.monotonic() >= self._page_due:
+            self._page_due = time.monotonic() + self._page_period
+            while self._unflushed:
+                yield from self._unflushed[0].flush()
 
     def lit(
         self, plan: MsgGenerator[T], *on_fault: Callable[[Exception], MsgGenerator[Any]]

@@ -6,7 +6,7 @@ from typing import Any
 from bluesky.protocols import Triggerable
 from bluesky.utils import MsgGenerator
 
-from ..protocols import Acquisition, FrameReadings, OffersAcquisition
+from ..protocols import Acquisition, FrameReadings, OffersAcquisition, OffersDirectAcquisition
 from .messages import Pending, read
 
 
@@ -38,8 +38,15 @@ def _fastest(slm: Any, detectors: Sequence[Any]) -> Acquisition:
     return offered or StepwiseAcquisition(slm, detectors)
 
 
+def _direct(slm: Any, detectors: Sequence[Any]) -> Acquisition:
+    if isinstance(slm, OffersDirectAcquisition) and (it := slm.direct_acquisition_for(detectors)):
+        return it
+    raise ValueError('acquisition="direct" needs a SoftSLM and soft detectors in this process')
+
+
 # Each makes an acquisition from the SLM and the detectors.
 ACQUISITIONS: dict[str, Callable[[Any, Sequence[Any]], Acquisition]] = {
     "auto": _fastest,
+    "direct": _direct,
     "stepwise": StepwiseAcquisition,
 }

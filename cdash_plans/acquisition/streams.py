@@ -1,6 +1,6 @@
 """The event streams of our plans. As in `messages`, a pause may cut any message short."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, get_type_hints
 
 from bluesky import Msg
@@ -50,9 +50,7 @@ class Stream:
         return {column: dict(key) for column, key in self._keys.items()}
 
     def read(self) -> dict[str, Any]:
-        row = self._row
-        own = row.timestamps if isinstance(row, Reading) else {}
-        latest = max(own.values()) if own else timestamp()
+        row, (own, latest) = self._row, _times(self._row)
         return {key: {"value": row[key], "timestamp": own.get(key, latest)} for key in self._keys}
 
     def emit(self, row: Mapping[str, Any]) -> MsgGenerator[None]:
@@ -100,6 +98,53 @@ class MonitoredStream(Stream):
             self._row = row
             self.num_rows += 1
             self._listener(self.read())
+
+
+class PagedStream(Stream):
+    """A stream whose rows wait until `flush` hands them over as one event page.
+
+    While any wait, it is in `unflushed`, which streams share so that they keep their order.
+    """
+
+    def __init__(
+        self, name: str, columns: Any, *, unflushed: list["PagedStream"], hinted: Sequence[str] = ()
+    ) -> None:
+        super().__init__(name, columns, hinted=hinted)
+        self._unflushed = unflushed
+        self._rows: list[Mapping[str, Any]] = []
+        self._declared = False
+
+    def emit(self, row: Mapping[str, Any]) -> MsgGenerator[None]:
+        if not self._rows:
+            self._unflushed.append(self)
+        self._rows.append(row)
+        self.num_rows += 1
+        yield from ()
+
+    def flush(self) -> MsgGenerator[None]:
+        while not self._declared:
+            yield Msg("declare_stream", None, self, name=self.stream_name, collect=True)
+        while self._rows:
+            yield Msg("collect", self, name=self.stream_name, return_payload=False)
+
+    def describe_collect(self) -> dict[str, Any]:
+        self._declared = True
+        return self.describe()
+
+    def collect_pages(self) -> Iterator[dict[str, Any]]:
+        rows, self._rows = self._rows, []
+        self._unflushed.remove(self)
+        times = list(map(_times, rows))
+        yield {
+            "data": {key: [row[key] for row in rows] for key in self._keys},
+            "timestamps": {key: [own.get(key, last) for own, last in times] for key in self._keys},
+        }
+
+
+def _times(row: Mapping[str, Any]) -> tuple[Mapping[str, float], float]:
+    """The detectors' time stamps, and one for the other columns."""
+    own = row.timestamps if isinstance(row, Reading) else {}
+    return own, max(own.values()) if own else timestamp()
 
 
 def array_key(*shape: int) -> dict[str, Any]:

@@ -75,7 +75,7 @@ class CorrectionStreams:
     def __init__(self, rig: Rig, prefix: str) -> None:
         self._prefix = prefix
         self._setup = Stream(f"{prefix}setup", SetupRow, configured=rig.devices)
-        self._reference = Stream(f"{prefix}reference", rig.columns(ReferenceRow))
+        self._reference = rig.side_stream(f"{prefix}reference", rig.columns(ReferenceRow))
         self._phase_steps = rig.read_stream(f"{prefix}phase_steps", rig.columns(PhaseStepRow))
         self._primary = rig.read_stream(f"{prefix}primary", PrimaryRow, hinted=["signal"])
         self._restarts = Stream(f"{prefix}restarts", RestartRow)

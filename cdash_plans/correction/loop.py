@@ -169,7 +169,7 @@ class CorrectionLoop:
             self._note(probe, signals)
             totals = self.num_done, sum(signals) / len(signals), self.dose, reader.elapsed
             rows = self.streams.measurement_rows(probe, readings, measurement, *totals)
-            upcoming = [step for each in self.optimiser.upcoming() for step in each.steps]
+            upcoming = [each.steps for each in self.optimiser.upcoming()]
             yield from self.rig.record(rows, upcoming)
             if searching is not None:
                 searching += signals

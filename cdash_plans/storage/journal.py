@@ -100,11 +100,12 @@ class JournalRun:
                 name, document = entry
                 if name == "descriptor":
                     streams[document["uid"]] = document["name"]
-                elif name == "event":
+                elif name in ("event", "event_page"):
                     if (stream := streams.get(document["descriptor"])) is None:
                         continue
-                    counts[stream] = counts.get(stream, 0) + 1
-                    latest = document["time"]
+                    times = [document["time"]] if name == "event" else document["time"]
+                    counts[stream] = counts.get(stream, 0) + len(times)
+                    latest = max(times, default=latest)
                 yield name, document
                 if name == "stop":
                     return
@@ -148,7 +149,8 @@ def read_journals(folder: Path, uids: set[str]) -> list[JournalRun]:
     return sorted(runs, key=lambda run: run.start["time"])
 
 
-_NEEDED = {"descriptor": {"uid", "name"}, "event": {"descriptor", "data", "time"}}
+_EVENT = {"descriptor", "data", "time"}
+_NEEDED = {"descriptor": {"uid", "name"}, "event": _EVENT, "event_page": _EVENT}
 
 
 def _parse(line: bytes) -> tuple[str, Document] | None:

@@ -18,7 +18,9 @@ from devices.ioc.run_order import RunOrder
 SMALL = {"num_modes": 9, "num_iterations": 2}
 
 
-@pytest.fixture(params=["soft auto", "soft stepwise", "served auto", "served stepwise"])
+@pytest.fixture(
+    params=["soft auto", "soft stepwise", "soft direct", "served auto", "served stepwise"]
+)
 def rig(request):
     """The devices and the acquisition, as arguments of a plan."""
     kind, acquisition = request.param.split()
