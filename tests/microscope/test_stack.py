@@ -29,18 +29,17 @@ class Axis(SoftPositioner):
 
 
 class Tissue(Bench):
-    """A thread of dye at y = 1, x = -1, with a hundredth as much around it. `seen` logs each read."""
+    """A thread of dye at y = 1, x = -1, with a hundredth as much around it."""
 
     def __init__(self, dye=lambda z: 1, **options):
         self.y, self.x, self.z = Axis("scan_y"), Axis("scan_x"), Axis("focus")
-        self.dye, self.seen = dye, []
+        self.dye = dye
         self.layers = phase_screen(1, 1.2), phase_screen(2, 1.2)
         super().__init__(**options)
 
     def signal(self):
         place, z = (self.y.position, self.x.position), self.z.position
         self.screen = np.exp(1j * (self.layers[0] + z / 80 * self.layers[1]))
-        self.seen.append((z, self.frames[-1]))
         return super().signal() * self.dye(z) * (1 if place == (1, -1) else 0.01)
 
     def stack(self, **options):
@@ -160,4 +159,4 @@ def test_bad_arguments_move_nothing(RE, documents, options, error, words):
     tissue = Tissue()
     with pytest.raises(error, match=words):
         RE(tissue.stack(**options))
-    assert (documents, tissue.seen, tissue.z.position) == ([], [], 0)
+    assert (documents, tissue.calls["pmt"], tissue.z.position) == ([], 0, 0)
