@@ -12,6 +12,7 @@ from bluesky.utils import FailedStatus, RunEngineInterrupted
 from ophyd_async.core import AsyncStatus, StandardReadable, soft_signal_r_and_setter
 
 from cdash_plans import cdash
+from cdash_plans.storage.record import RunRecord
 from devices import DeviceError, DeviceTimeout, SoftLaserPower, SoftPhotodiode, SoftPMT
 from devices.drivers import half_wave_plate, pockels_cell
 from devices.epics import AnalogInput, Interlock, Motor, Output, Scaler
@@ -72,7 +73,7 @@ def test_a_write_that_did_not_take_is_an_error(site, layer):
         assert site.get("Single") == np.float32(value)
 
 
-def test_a_base_ioc_that_dies_and_comes_back(RE, start_ioc, layer):
+def test_a_base_ioc_that_dies_and_comes_back(RE, documents, start_ioc, layer):
     site, bench = start_ioc("base_ioc.py"), Bench()
     light = Output(f"{site.prefix}Light")
     light(5)
@@ -83,7 +84,9 @@ def test_a_base_ioc_that_dies_and_comes_back(RE, start_ioc, layer):
     assert not bench.is_open
     site.start()
     light(7)
-    assert RE(bench.plan(photodiode=None)).plan_result.outcome.signal_after == pytest.approx(7)
+    documents.clear()
+    RE(bench.plan(photodiode=None))
+    assert set(RunRecord(documents).column("reference", "pmt")) == {7}
 
 
 def test_an_interlock_suspends_and_resumes(RE, start_ioc, layer, until, weights_in_process):

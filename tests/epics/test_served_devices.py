@@ -238,13 +238,14 @@ def test_a_run_has_the_rig_to_itself(RE, ioc, rig, weights_in_process):
     np.testing.assert_array_equal(RE.resume().plan_result.weights, weights_in_process())
 
 
-def test_a_refused_client_leaves_the_operators_run_alone(RE, ioc, rig):
+def test_a_refused_client_leaves_the_operators_run_alone(RE, ioc, rig, until):
     ioc.put("NumIterations", 10_000)
     ioc.put("Start", 1)
     with pytest.raises(DeviceError, match="in a run of the operator"):
         RE(cdash(**rig, **SMALL))
     with pytest.raises(FailedStatus, match="in a run of the operator"):
         RE(apply_correction(rig["slm"], Wavefront.uniform()))
+    until(lambda: ioc.get("Signal").size > 5)
     assert (ioc.text("State"), ioc.shutter) == ("Running", "open")
 
 

@@ -8,13 +8,16 @@ import time
 
 import numpy as np
 import pytest
-from bench import Bench
+from bench import OFFSET_READS, Bench
 from processes import finish, start_python
 
 from cdash_plans import load_correction, open_store, replay, resume_correction
 from cdash_plans.storage.record import RunRecord
 
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals and limits")
+
+# The offsets' reads, ten of the uncorrected beam, and two that test an early leap of the signal.
+BEFORE_MODES = OFFSET_READS + 12
 
 PRELUDE = """if True:
     import os, sys, time
@@ -61,7 +64,7 @@ def resume(RE, store, run):
 
 def test_kill_9_twice_then_resume_from_the_catalog(RE, tmp_path):
     expected = RE(Bench().plan()).plan_result
-    process, reads = run_until_frame(tmp_path, 31)
+    process, reads = run_until_frame(tmp_path, OFFSET_READS + 33)
     with open_store(tmp_path) as store:
         assert store.find().stop is None
         assert len(store.catalog) == 0
@@ -70,9 +73,9 @@ def test_kill_9_twice_then_resume_from_the_catalog(RE, tmp_path):
         kill(process)
         first = store.catalog[-1]
         assert (first.stop["exit_status"], first.stop["reason"][:11]) == ("abort", "interrupted")
-        assert first.primary.read()["mode"].size == (reads - 10) // 3 == 6
+        assert first.primary.read()["mode"].size == (reads - BEFORE_MODES) // 3 == 6
 
-        kill(run_until_frame(tmp_path, 26, "resume")[0])
+        kill(run_until_frame(tmp_path, OFFSET_READS + 26, "resume")[0])
         second = store.catalog[-1]
         result = resume(RE, store, second)
         third = store.catalog[-1]
@@ -91,13 +94,13 @@ def test_kill_9_twice_then_resume_from_the_catalog(RE, tmp_path):
 def test_kill_9_at_a_random_moment(RE, tmp_path, seed):
     expected = RE(Bench().plan()).plan_result
     rng = random.Random(seed)
-    process, reads = run_until_frame(tmp_path, rng.randrange(3, 55))
+    process, reads = run_until_frame(tmp_path, OFFSET_READS + rng.randrange(3, 55))
     process.stdin.write("\n" * 6)
     process.stdin.flush()
     time.sleep(rng.uniform(0, 0.006))
     kill(process)
     with open_store(tmp_path) as store:
-        assert len(RunRecord(store.find()).rows("primary")) >= (reads - 10) // 3
+        assert len(RunRecord(store.find()).rows("primary")) >= (reads - BEFORE_MODES) // 3
         result = resume(RE, store, store.find())
     np.testing.assert_allclose(result.weights, expected.weights, rtol=1e-9)
 

@@ -74,12 +74,13 @@ def test_a_torn_line_is_reported(journal, caplog):
 
 def test_a_damaged_line_costs_only_itself(journal, caplog):
     lines = journal.read_bytes().splitlines(keepends=True)
-    lines[40] = b"\0garbage\n"
+    number = [n for n, line in enumerate(lines) if b'"test_phase"' in line][20]
+    lines[number] = b"\0garbage\n"
     damaged = journal.with_suffix(".damaged")
     damaged.write_bytes(b"".join(lines))
     run, whole = JournalRun(damaged), JournalRun(journal)
     np.testing.assert_array_equal(load_correction(run).weights, load_correction(whole).weights)
-    assert "line 41 is damaged" in caplog.text
+    assert f"line {number + 1} is damaged" in caplog.text
     with pytest.raises(ReplayError, match="incomplete"):
         replay(run)
 
@@ -91,7 +92,9 @@ def test_a_damaged_line_costs_only_itself(journal, caplog):
 @pytest.mark.parametrize("factor", [1.0001, math.nan])
 def test_replay_notices_readings_that_do_not_match(journal, field, row, factor):
     documents = list(JournalRun(journal).documents())
-    data = [d["data"] for name, d in documents if name == "event" and field in d["data"]][row]
+    rows = [d["data"] for name, d in documents if name == "event" and field in d["data"]]
+    used = [r for r in rows if r.get("shown") == "before" or {"mode", "verdict"} & r.keys()]
+    data = used[row]
     data[field] = np.multiply(data[field], factor).tolist()
     with pytest.raises(ReplayError, match="readings"):
         replay(documents)
@@ -111,7 +114,8 @@ def test_replay_at_any_measurement(journal):
 def test_the_journal_holds_the_documents_as_they_were_emitted(RE, documents, tmp_path):
     with open_store(tmp_path) as store:
         RE(Bench().plan(num_steps=4), store)
-        assert list(store.find().documents()) == documents
+        # As text, since NaN differs from itself.
+        assert encode(list(store.find().documents())) == encode(documents)
     assert [path.suffix for path in (tmp_path / "journal").iterdir()] == [".jsonl"]
 
 
@@ -148,11 +152,11 @@ def test_finding_runs(RE, tmp_path):
 
 
 def test_a_newer_format_is_refused(journal, tmp_path):
-    (tmp_path / "store.json").write_text('{"format_version": 3}')
-    with pytest.raises(StoreError, match=r"format version 3.*Upgrade"):
+    (tmp_path / "store.json").write_text('{"format_version": 4}')
+    with pytest.raises(StoreError, match=r"format version 4.*Upgrade"):
         open_store(tmp_path)
     assert [path.name for path in tmp_path.iterdir()] == ["store.json"]
     documents = list(JournalRun(journal).documents())
-    documents[0][1]["format_version"] = 3
-    with pytest.raises(StoreError, match="format version 3"):
+    documents[0][1]["format_version"] = 4
+    with pytest.raises(StoreError, match="format version 4"):
         replay(documents)
