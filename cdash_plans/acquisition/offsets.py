@@ -117,8 +117,7 @@ class OffsetCheck:
         if offsets.darkness != NONE:
             count = _DARK_READS if offsets.pmt_offset_error else _DARK_READS // 4
             if readings := (yield from self._read_dark(offsets.darkness, self._lit, count)):
-                now = self._pmt(readings)
-                return now._replace(value=self._unless_negligible(now, offsets.pmt_offset, 0))
+                return self._pmt(readings)
         return Mean(offsets.pmt_offset, 0, 0)
 
     def _try_half_power(self, num_half: int) -> MsgGenerator[bool]:
