@@ -20,6 +20,7 @@ from typing import Any
 from bluesky_tiled_plugins.exporters import json_seq_exporter
 from filelock import FileLock
 from tiled.catalog import from_uri
+from tiled.catalog.core import initialize_catalog_database
 from tiled.client import Context, from_context
 from tiled.media_type_registration import default_serialization_registry
 from tiled.server.app import build_app
@@ -209,6 +210,12 @@ def _quietly() -> Iterator[None]:
 
 
 def tree_in(files: CatalogFiles) -> Any:
+    if not (files.nodes.exists() or str(files.nodes).isascii()):
+        # Tiled writes a new database's path to a file in Windows's code page, which may lack it.
+        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
+            new = Path(scratch, files.nodes.name)
+            initialize_catalog_database(f"sqlite:///{new.as_posix()}")
+            shutil.copyfile(new, files.nodes)
     return from_uri(
         f"sqlite:///{files.nodes.as_posix()}",
         init_if_not_exists=True,
