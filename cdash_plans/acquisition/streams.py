@@ -123,12 +123,12 @@ class PagedStream(Stream):
 
     def flush(self) -> MsgGenerator[None]:
         while not self._declared:
-            yield Msg("declare_stream", None, self, name=self.stream_name, collect=True)
+            declare = Msg("declare_stream", None, self, name=self.stream_name, collect=True)
+            self._declared = (yield declare) is not None
         while self._rows:
             yield Msg("collect", self, name=self.stream_name, return_payload=False)
 
     def describe_collect(self) -> dict[str, Any]:
-        self._declared = True
         return self.describe()
 
     def collect_pages(self) -> Iterator[dict[str, Any]]:

@@ -13,6 +13,7 @@ from interrupting import run_interrupted
 from ophyd.sim import SynSignal
 
 from cdash_plans import CorrectionError, load_correction, open_store, replay, resume_correction
+from cdash_plans.acquisition.streams import PagedStream
 from cdash_plans.storage.record import RunRecord
 from devices import DeviceError, SoftPMT
 from devices.hologram import Encoder
@@ -106,6 +107,24 @@ def test_saturation_stops_the_frames_at_once(RE, documents, lookahead):
         RE(plan(bench, lookahead))
     assert (len(shown), len(set(shown))) == (10, 1)
     assert_safe(bench, documents)
+
+
+def test_a_pause_while_a_stream_is_declared_loses_no_row(RE, documents, monkeypatch):
+    expected = RE(plan(Bench())).plan_result
+    counts, described = RunRecord(documents).stop["num_events"], []
+    documents.clear()
+
+    def describe_collect(stream, describe=PagedStream.describe_collect):
+        if not described:
+            RE.loop.create_task(RE._request_pause_coro())
+        described.append(stream)
+        return describe(stream)
+
+    monkeypatch.setattr(PagedStream, "describe_collect", describe_collect)
+    with pytest.raises(RunEngineInterrupted):
+        RE(plan(Bench()))
+    np.testing.assert_array_equal(RE.resume().plan_result.weights, expected.weights)
+    assert RunRecord(documents).stop["num_events"] == counts
 
 
 def test_max_dose_holds_with_frames_under_way(RE):
