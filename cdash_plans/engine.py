@@ -4,11 +4,34 @@ from collections.abc import Mapping
 from typing import Any
 
 from bluesky import RunEngine
+from bluesky.run_engine import RunEngineResult
 
 from .clock import is_coarse, timestamp
 from .ctrl_c import listen_for_ctrl_c
 from .storage import Store
 from .views import Progress
+
+
+class _Result(RunEngineResult):
+    """It also stands for its runs' uids, which is what a plain RunEngine returns."""
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.run_start_uids[index]
+
+    def __len__(self) -> int:
+        return len(self.run_start_uids)
+
+
+class _Engine(RunEngine):
+    def __call__(self, *arguments: Any, **metadata: Any) -> Any:
+        return _with_uids(super().__call__(*arguments, **metadata))
+
+    def resume(self) -> Any:
+        return _with_uids(super().resume())
+
+
+def _with_uids(result: Any) -> Any:
+    return _Result(**vars(result)) if isinstance(result, RunEngineResult) else result
 
 
 def run_engine(
@@ -35,7 +58,7 @@ def run_engine(
     """
     if not (store is None or isinstance(store, Store)):
         raise TypeError(f"store must be what open_store gives, not {store!r}")
-    engine = RunEngine(dict(md or {}), **{"call_returns_result": True, **options})
+    engine = _Engine(dict(md or {}), **{"call_returns_result": True, **options})
     listen_for_ctrl_c(engine)
     if is_coarse:
         engine.subscribe(_stamp_finely, "event")

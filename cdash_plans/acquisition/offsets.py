@@ -179,7 +179,10 @@ class OffsetCheck:
             return None
         configured, signal = self._as_configured(), lit.value - dark.value
         offset = self._unless_negligible(dark, configured.pmt_offset, signal)
-        polarity = -1 if signal < 0 and lit.differs_from(dark, 2.5) else 1
+        # A dark place tells nothing, but an earlier check in this run may have.
+        polarity = rig.pmt.main.polarity
+        if lit.differs_from(dark, 2.5 if signal < 0 else _SIGNIFICANT):
+            polarity = int(np.sign(signal))
         photodiode_offset = configured.photodiode_offset
         if confirmed:
             lit, dark_power = self._photodiode("lit"), self._photodiode("dark")

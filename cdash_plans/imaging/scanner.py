@@ -133,9 +133,8 @@ class Scanner:
             return math.nan
         if self._normaliser is None:
             self._normaliser = Normaliser.at_power_of([reading], pmt, monitor, self._nonlinearity)
-        # Each correction finds the offset anew. One at a dark place cannot see a negative polarity.
-        polarity = min(pmt.polarity, self._normaliser.pmt.polarity)
-        self._normaliser = replace(self._normaliser, pmt=replace(pmt, polarity=polarity))
+        # Each correction finds the offset anew.
+        self._normaliser = replace(self._normaliser, pmt=pmt)
         return self._normaliser.signal(reading)
 
 

@@ -105,3 +105,9 @@ def test_a_clock_that_ticks_every_16_ms_still_keeps_reads_apart():
     for step in (3600, -7200):
         epoch += step
         assert clock() == pytest.approx(epoch + now, abs=tick)
+
+
+def test_a_result_still_unpacks_to_the_uids():
+    result = run_engine(progress=False, context_managers=[])(Bench().plan())
+    (uid,) = result
+    assert (uid, result.plan_result.outcome.verdict) == (result.run_start_uids[0], "corrected")
