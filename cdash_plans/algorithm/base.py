@@ -1,6 +1,7 @@
 """The base of a wavefront: fixed factors that multiply it, such as the system's own aberration."""
 
 import base64
+import math
 import zlib
 from collections.abc import Mapping
 from functools import lru_cache
@@ -23,6 +24,7 @@ _STEPS = 2**16
 _COARSE = 48
 # A base counts as passing an iris that this share of its light in the pupil passes.
 _PASSED = 0.9
+_IN_PUPIL = (np.hypot(*(np.indices((_COARSE, _COARSE)) - (_COARSE - 1) / 2)) <= _COARSE / 2).ravel()
 
 
 class PhaseMap:
@@ -97,10 +99,11 @@ def base_cycles(base: Base) -> float:
     if not base:
         return 0.0
     cycles = np.hypot(*sum(map(_factor_slopes, base), np.zeros((2, 1, 1)))).ravel()
-    position = np.arange(_COARSE) - (_COARSE - 1) / 2
-    intensity = base_parts(base, _COARSE)[1]
-    in_pupil = np.hypot(position[:, None], position) <= _COARSE / 2
-    light = (in_pupil * (1.0 if intensity is None else intensity)).ravel()
+    shapes_light = not all(isinstance(factor, Zernike | PhaseMap) for factor in base)
+    if (intensity := base_parts(base, _COARSE)[1] if shapes_light else None) is None:
+        rank = math.ceil(_PASSED * np.count_nonzero(_IN_PUPIL)) - 1
+        return float(np.partition(cycles[_IN_PUPIL], rank)[rank])
+    light = _IN_PUPIL * intensity.ravel()
     order = np.argsort(cycles)
     return float(cycles[order[np.searchsorted(np.cumsum(light[order]), _PASSED * light.sum())]])
 

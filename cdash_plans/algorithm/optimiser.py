@@ -63,9 +63,19 @@ class Optimiser:
         """
         return self._strategy.excitation
 
-    def ask(self) -> Probe | None:
-        """The next measurement, or None when all are done. Asking changes nothing."""
-        return next(iter(self.upcoming()), None)
+    @property
+    def stop_reason(self) -> str:
+        """Why the strategy has finished, if that was its own decision."""
+        return self._strategy.stop_reason
+
+    def ask(self, choice: str = "") -> Probe | None:
+        """The next measurement, or None when all are done. Asking again changes nothing.
+
+        Replay gives the `choice` of each stored probe, and gets that probe again.
+        """
+        if choice and not self._asked and (probe := self._strategy.ask(choice)):
+            self._asked.append(probe)
+        return next(iter(self._asked if choice else self.upcoming()), None)
 
     def upcoming(self) -> Sequence[Probe]:
         """All measurements that are chosen already, in order: several with `lookahead`."""
@@ -82,7 +92,7 @@ class Optimiser:
 
         Readings at another `excitation` than the initial signal's must be divided by it.
         """
-        if (probe := self.ask()) is None:
+        if (probe := self.ask(self._asked[0].choice if self._asked else "")) is None:
             raise ValueError("the optimiser has finished and takes no more readings")
         if len(signals) != len(probe.steps):
             raise ValueError(f"expected {len(probe.steps)} readings, not {len(signals)}")

@@ -25,6 +25,7 @@ class PlainStrategy:
     """Measures every mode in turn, once an iteration. `STRATEGIES` explains the arguments."""
 
     excitation = 1.0
+    stop_reason = ""
 
     def __init__(
         self, settings: "Settings", initial_power: float, start: Wavefront | None, base: Base
@@ -49,7 +50,7 @@ class PlainStrategy:
     def correction(self) -> Wavefront:
         return self._wavefront(self._weights)
 
-    def ask(self) -> Probe | None:
+    def ask(self, choice: str = "") -> Probe | None:
         if (position := next(self._positions, None)) is None:
             return None
         settings = self._settings

@@ -9,11 +9,20 @@ from .wavefront import PhaseStep, Wavefront
 
 @dataclass(frozen=True)
 class Probe:
-    """One mode measurement to make: show each of `steps` and read the signal once."""
+    """One mode measurement to make: show each of `steps` and read the signal once.
+
+    Attributes
+    ----------
+    mode
+        The plane wave's number, or minus the Noll index of a Zernike mode.
+    choice
+        From a strategy whose runs store what it chose: the text to store, and to `tell` in replay.
+    """
 
     iteration: int
     mode: int
-    steps: tuple[PhaseStep, ...]
+    steps: tuple[PhaseStep | Wavefront, ...]
+    choice: str = ""
 
 
 @dataclass(frozen=True)

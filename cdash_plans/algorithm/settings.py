@@ -1,6 +1,10 @@
 """The settings of one correction, checked as they are made."""
 
+import math
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 
 from ..checks import (
     MAX_ITERATIONS,
@@ -10,6 +14,7 @@ from ..checks import (
     real_number,
     whole_number,
 )
+from .auto.strategy import ITERATION
 from .modes import mode_frequencies
 from .strategies import STRATEGIES
 
@@ -18,6 +23,14 @@ LATEST_REVISION = 2
 # Less is a little faster in strong scattering, but lets a weakly aberrated focus fall apart during
 # the first iteration. docs/method.md has the figures.
 INITIAL_WEIGHT = 0.15
+# A little more than the other strategies take at their defaults.
+DOSE_BUDGET = 2500.0
+# The most modes that auto may grow to, if it is given no number: with an iris and without.
+_MOST_MODES, _MOST_MODES_WITHOUT_IRIS = 4096, 1024
+# Dimmed reads are cheap, but auto takes no more than this many for each unit of its budget.
+_READS_A_DOSE = 4
+
+_DEFAULT: Any = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,8 +44,10 @@ class Settings:
     strategy
         "plain" is the paper's algorithm. "adaptive" is C-DASH that spends reads and light where
         they pay. It raises `test_fraction` in dim light, and does not use `initial_weight`.
+        "auto" corrects Zernike modes first, then goes on as "adaptive" with more and more modes.
     num_modes, num_iterations, num_steps
-        N_m, N_i and N_p.
+        N_m, N_i and N_p. None is 256 modes and 3 iterations. For auto the first two are only
+        limits, with 256 measurements to an iteration. None leaves those to the iris and the dose.
     test_fraction
         The share of the power in the test mode (f).
     nonlinearity
@@ -46,12 +61,17 @@ class Settings:
     lookahead
         Above 1, this many modes are measured against the same correction, and the next as many
         are chosen before the readings of these are in.
+    iris_radius
+        Half the distance to the grating's next order in cycles across the pattern, where it is
+        known. Auto keeps within it.
+    dose_budget
+        The dose at which auto ends at the latest, in reads at the starting power.
     """
 
     method: str = "cdash"
     strategy: str = "plain"
-    num_modes: int = 256
-    num_iterations: int = 3
+    num_modes: int = _DEFAULT
+    num_iterations: int = _DEFAULT
     num_steps: int = 3
     test_fraction: float = 0.2
     nonlinearity: float = 2
@@ -59,6 +79,8 @@ class Settings:
     pattern_size: int | None = None
     revision: int = LATEST_REVISION
     lookahead: int = 1
+    iris_radius: float | None = None
+    dose_budget: float = DOSE_BUDGET
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:
@@ -69,17 +91,44 @@ class Settings:
             raise ValueError(
                 f'strategy "{self.strategy}" needs amplitude shaping: use cdash, not dash'
             )
-        self._count("num_modes", 2, MAX_MODES)
-        self._count("num_iterations", 1, MAX_ITERATIONS)
+        if self.pattern_size is not None:
+            self._count("pattern_size", 2, MAX_PATTERN_SIZE)
+        if self.iris_radius is not None:
+            self._real("iris_radius", above=0)
+        self._real("dose_budget", above=0)
         self._count("num_steps", 3, MAX_STEPS)
+        if self.num_modes is None:
+            object.__setattr__(self, "num_modes", self._default_modes())
+        self._count("num_modes", 2, MAX_MODES)
+        if self.num_iterations is None:
+            object.__setattr__(self, "num_iterations", self._default_iterations())
+        self._count("num_iterations", 1, MAX_ITERATIONS)
         self._count("revision", 1, LATEST_REVISION)
         self._count("lookahead", 1, self.num_modes // 2)
         self._real("test_fraction", above=0, below=1)
         self._real("nonlinearity", at_least=0.5, at_most=10)
         self._real("initial_weight", above=0)
-        if self.pattern_size is not None:
-            self._count("pattern_size", 2, MAX_PATTERN_SIZE)
         mode_frequencies(self.num_modes, self.pattern_size)
+
+    @property
+    def chooses_modes(self) -> bool:
+        """Whether the strategy settles the number of modes itself, and its runs store choices."""
+        return self.strategy == "auto"
+
+    def _default_modes(self) -> int:
+        if not self.chooses_modes:
+            return 256
+        pixels = (self.pattern_size or MAX_PATTERN_SIZE) ** 2
+        if self.iris_radius is None:
+            return min(_MOST_MODES_WITHOUT_IRIS, pixels)
+        cycles = np.hypot(*mode_frequencies(min(_MOST_MODES, pixels), self.pattern_size).T)
+        return max(int(np.count_nonzero(cycles <= self.iris_radius)), 2)
+
+    def _default_iterations(self) -> int:
+        if not self.chooses_modes:
+            return 3
+        iterations = self.dose_budget / (ITERATION * self.num_steps) * _READS_A_DOSE
+        return math.ceil(min(iterations, MAX_ITERATIONS))
 
     def _count(self, name: str, low: int, high: int) -> None:
         object.__setattr__(self, name, whole_number(name, getattr(self, name), low, high))

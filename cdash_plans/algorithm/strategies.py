@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from .adaptive import AdaptiveStrategy
+from .auto import AutoStrategy
 from .base import Base
 from .plain import PlainStrategy
 from .wavefront import Wavefront
@@ -17,4 +18,5 @@ if TYPE_CHECKING:
 STRATEGIES: "dict[str, Callable[[Settings, float, Wavefront | None, Base], Strategy]]" = {
     "plain": PlainStrategy,
     "adaptive": AdaptiveStrategy,
+    "auto": AutoStrategy,
 }

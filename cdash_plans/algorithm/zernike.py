@@ -41,6 +41,12 @@ class Zernike:
     def __reduce__(self) -> tuple[Any, ...]:
         return Zernike, (dict(self.coefficients),)
 
+    def __add__(self, other: "Zernike") -> "Zernike":
+        mine, theirs = self.coefficients, other.coefficients
+        return Zernike(
+            {index: mine.get(index, 0) + theirs.get(index, 0) for index in {*mine, *theirs}}
+        )
+
     def phase(self, size: int) -> NDArray[np.float32]:
         """In radians, on `size` x `size` pixels. The corners continue the rim's phase."""
         phase = np.zeros((size, size), np.float32)

@@ -1,6 +1,7 @@
 """The columns that a correction stores beside the detectors' own, and the streams of them."""
 
 import json
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, TypedDict, get_type_hints
 
@@ -9,7 +10,7 @@ from bluesky.utils import MsgGenerator
 from ..acquisition.readings import Reading
 from ..acquisition.rig import Rig
 from ..acquisition.streams import Stream, array_key
-from ..algorithm import Measurement, Probe, Wavefront
+from ..algorithm import Measurement, PhaseStep, Probe, Wavefront
 from .comparison import CORRECTION, START, UNCORRECTED
 from .result import Outcome
 from .setup import Setup
@@ -50,6 +51,12 @@ class PrimaryRow(Position):
     elapsed: float
 
 
+class ChosenRow(PrimaryRow):
+    """Of a strategy whose runs store what it chose to measure."""
+
+    choice: str
+
+
 class RestartRow(TypedDict):
     """The optimiser began anew from the wavefront `start`, after `measurement`."""
 
@@ -72,12 +79,13 @@ class CheckRow(TypedDict):
 class CorrectionStreams:
     """Those of one correction, whose names begin with `prefix`."""
 
-    def __init__(self, rig: Rig, prefix: str) -> None:
+    def __init__(self, rig: Rig, prefix: str, with_choices: bool) -> None:
         self._prefix = prefix
         self._setup = Stream(f"{prefix}setup", SetupRow, configured=rig.devices)
         self._reference = rig.side_stream(f"{prefix}reference", rig.columns(ReferenceRow))
         self._phase_steps = rig.read_stream(f"{prefix}phase_steps", rig.columns(PhaseStepRow))
-        self._primary = rig.read_stream(f"{prefix}primary", PrimaryRow, hinted=["signal"])
+        primary = ChosenRow if with_choices else PrimaryRow
+        self._primary = rig.read_stream(f"{prefix}primary", primary, hinted=["signal"])
         self._restarts = Stream(f"{prefix}restarts", RestartRow)
         self._result: Stream | None = None
 
@@ -120,13 +128,13 @@ class CorrectionStreams:
         rows: list[tuple[Stream, Mapping[str, Any]]] = [
             (
                 self._phase_steps,
-                reading | PhaseStepRow(**position, phase_step=n, test_phase=step.phase),
+                reading | PhaseStepRow(**position, phase_step=n, test_phase=_test_phase(step)),
             )
             for n, (step, reading) in enumerate(zip(probe.steps, readings, strict=True))
         ]
         weight, totals = measurement.weight, {"signal": signal, "dose": dose, "elapsed": elapsed}
         row = {**position, **vars(measurement.fit), **totals}
-        row |= {"weight_real": weight.real, "weight_imag": weight.imag}
+        row |= {"weight_real": weight.real, "weight_imag": weight.imag, "choice": probe.choice}
         return [*rows, (self._primary, Reading(row, readings[-1].timestamps))]
 
     def emit_result(self, correction: Wavefront, outcome: Outcome) -> MsgGenerator[None]:
@@ -138,3 +146,7 @@ class CorrectionStreams:
             f"{self._prefix}correction", columns | {"final_modes": str}
         )
         return self._result.emit({**vars(outcome), **final, "final_modes": json.dumps(plain)})
+
+
+def _test_phase(step: PhaseStep | Wavefront) -> float:
+    return step.phase if isinstance(step, PhaseStep) else math.nan

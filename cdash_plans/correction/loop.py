@@ -57,7 +57,7 @@ class CorrectionLoop:
     def __init__(self, rig: Rig, setup: Setup, prefix: str = "") -> None:
         self.rig, self.setup, history = rig, setup, setup.history
         self.reader = CheckedReader(rig, setup.settings.nonlinearity, setup.caps.max_signal, prefix)
-        self.streams = CorrectionStreams(rig, prefix)
+        self.streams = CorrectionStreams(rig, prefix, setup.settings.chooses_modes)
         self.rivals = setup.rivals
         self._offset_check = OffsetCheck(rig, setup.settings.nonlinearity, prefix)
         self._early_stop = EarlyStop(setup.caps)
@@ -69,8 +69,8 @@ class CorrectionLoop:
 
         # Until the first readings give the weights their unit, this stands for the correction.
         self.optimiser = setup.optimiser(history.initial_signal if history else 1.0)
-        for signals, excitation in history.measurements() if history else ():
-            probe = self.optimiser.ask()
+        for choice, signals, excitation in history.measurements() if history else ():
+            probe = self.optimiser.ask(choice)
             assert probe is not None
             self._note(probe, signals)
             self.optimiser.tell(signals, excitation)
@@ -89,7 +89,7 @@ class CorrectionLoop:
 
     def check_slm(self) -> MsgGenerator[None]:
         """Let the SLM refuse the modes, before anything moves."""
-        frequencies, base = self.optimiser.frequencies, self.optimiser.correction.base
+        frequencies, base = self.optimiser.correction.frequencies, self.optimiser.correction.base
         all_modes = Wavefront(frequencies, np.ones(len(frequencies), dtype=complex), base=base)
         iris = iris_radius(self.rig.slm_configuration) or np.inf
         if base_cycles(self.setup.base) > iris:
@@ -100,7 +100,8 @@ class CorrectionLoop:
             )
         for wavefront in (all_modes, *self.rivals.values()):
             yield from check(self.rig.slm, wavefront)
-        if np.hypot(np.hypot(*frequencies[-1]), base_cycles(base)) > iris:
+        finest = np.hypot(np.hypot(*frequencies[-1]), base_cycles(base))
+        if finest > iris and not self.setup.settings.chooses_modes:
             logger.warning(
                 "The finest of %d modes lie more than half way to the grating's next order, where "
                 "the iris may cut them off. Use fewer modes or a shorter grating_period.",
@@ -117,9 +118,12 @@ class CorrectionLoop:
             correction = self.optimiser.correction
             if ending == "no light":
                 outcome = verdict.no_light(self.shown, self.rig.pmt.device.name)
+            elif self._changes_nothing(correction):
+                outcome = verdict.unchanged(self._first_signals[UNCORRECTED].value)
+                outcome = self._early_stop.explain(outcome, ending)
             else:
                 outcome = yield from self.judge(correction, self.rivals)
-                outcome = self._early_stop.explain(outcome, ending)
+                outcome = self._early_stop.explain(outcome, ending, self.optimiser.stop_reason)
         except Exception:
             self._keep_best_so_far()
             raise
@@ -280,6 +284,10 @@ class CorrectionLoop:
             return None
         fraction = self.rig.slm_configuration.get("power_fraction", 1)
         return 1.0 if self._offset_check.offsets.grating_sound else 1 / fraction
+
+    def _changes_nothing(self, correction: Wavefront) -> bool:
+        """Then there is nothing to compare, and chance could only feign a gain."""
+        return not (self.setup.start or correction.reach) and correction.base == self.setup.base
 
     def _in_doubt_of_light(self) -> bool:
         """Darkness that no photodiode saw proves nothing: the detector may be a stand-in."""

@@ -31,8 +31,8 @@ def cdash(
     *,
     photodiode: Readable | None = None,
     laser: Movable | None = None,
-    num_modes: int = 256,
-    num_iterations: int = 3,
+    num_modes: int | None = None,
+    num_iterations: int | None = None,
     num_steps: int = 3,
     test_fraction: float = 0.2,
     nonlinearity: float = 2,
@@ -66,9 +66,11 @@ def cdash(
         The laser's power. With a photodiode it is steered to hold the pupil power. Its shutter
         is opened for the run, and closed by an abort or an error.
     num_modes
-        Plane waves to test, by increasing spatial frequency (N_m).
+        Plane waves to test, by increasing spatial frequency (N_m). By default 256. For "auto"
+        it is only a limit, by default the modes that pass the iris.
     num_iterations
-        Passes over the modes (N_i).
+        Passes over the modes (N_i). By default 3. For "auto" it is only a limit, with 256
+        measurements to a pass.
     num_steps
         Phase steps a mode, at least 3 (N_p). The fit error needs at least 4.
     test_fraction
@@ -79,7 +81,8 @@ def cdash(
         Piston's first weight (c1), as a multiple of the uncorrected signal ** (1 / l).
     strategy
         "plain" is the paper's algorithm; "adaptive" spends reads and light where they pay, and
-        dims the laser for part of the run.
+        dims the laser for part of the run. "auto" corrects low orders first, goes on as "adaptive"
+        with as many modes as pay, and stops by itself.
     start
         A correction to start from, as load_correction gives it. The run improves it.
     base
@@ -94,7 +97,8 @@ def cdash(
     max_signal
         Lower the laser whenever the PMT reads more than this above its offset.
     max_dose
-        End early at this dose, counted in reads at the starting power.
+        End early at this dose, counted in reads at the starting power. Without one, "auto" spends
+        at most 2,500 on its measurements.
     max_time
         End early after this many seconds of measuring.
     min_gain
@@ -114,8 +118,8 @@ def dash(
     *,
     photodiode: Readable | None = None,
     laser: Movable | None = None,
-    num_modes: int = 256,
-    num_iterations: int = 3,
+    num_modes: int | None = None,
+    num_iterations: int | None = None,
     num_steps: int = 3,
     test_fraction: float = 0.2,
     nonlinearity: float = 2,

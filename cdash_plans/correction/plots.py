@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..algorithm import Wavefront
+from ..algorithm import Wavefront, Zernike
 from ..storage.record import RunRecord
 from .result import Correction, Outcome
+from .stages import Stage, stages
 
 _MASK_SIZE = 160
 _MOST_ITERATIONS_MARKED = 12
@@ -49,7 +50,10 @@ class CorrectionPanels:
             levels = [*signals, *self._mark_outcome(correction.outcome)]
             top = 1.2 * max(levels) if max(levels) > 0 else 1
             self._signal_axes.set(xlim=limits, ylim=(min(*levels, 0), top))
-            self._mark_iterations(numbers, iterations)
+            if found := stages(record, prefix):
+                self._mark_stages(found)
+            else:
+                self._mark_iterations(numbers, iterations)
         rejected = correction.outcome is not None and correction.outcome.shown != "correction"
         for image, title in ((self._phase, "Phase (rad)"), (self._amplitude, "Amplitude")):
             colour = "tab:red" if rejected else "black"
@@ -75,6 +79,24 @@ class CorrectionPanels:
                 levels.append(level)
         return levels
 
+    def _mark_stages(self, found: list[Stage]) -> None:
+        axes = self._signal_axes
+        style = {"transform": axes.get_xaxis_transform(), "va": "center", "fontsize": 8}
+        for stage in found[:_MOST_ITERATIONS_MARKED]:
+            at = stage.measurement - 1
+            self._marks += [
+                axes.axvline(at, color="gray", linewidth=0.5),
+                axes.text(
+                    at,
+                    0.5,
+                    f"\n{stage.name}",
+                    color="dimgray",
+                    rotation=90,
+                    linespacing=0.3,
+                    **style,
+                ),
+            ]
+
     def _mark_iterations(self, numbers: NDArray[Any], iterations: NDArray[Any]) -> None:
         axes = self._signal_axes
         firsts = np.flatnonzero(np.diff(iterations, prepend=-1))
@@ -90,6 +112,19 @@ class CorrectionPanels:
 def mask_of(correction: Wavefront) -> NDArray[np.complex128]:
     """The field, fine enough to look at."""
     return correction.field(max(_MASK_SIZE, 4 * correction.reach))
+
+
+def draw_zernike(axes: Any, correction: Wavefront, given: int) -> None:
+    """The Zernike coefficients in the correction's base, but for its first `given` factors."""
+    own = (factor for factor in correction.base[given:] if isinstance(factor, Zernike))
+    coefficients = sum(own, Zernike({})).coefficients
+    axes.bar(list(coefficients), list(coefficients.values()), color="tab:purple")
+    axes.axhline(0, color="black", linewidth=0.5)
+    rms = math.hypot(*coefficients.values())
+    title = f"Zernike modes: {rms:.2f} rad rms" if coefficients else "No Zernike modes were kept"
+    axes.set(
+        title=title, xlabel="Noll index", ylabel="rad rms", xlim=(3, max([45, *coefficients]) + 1)
+    )
 
 
 def draw_tracking(figure: Any, record: RunRecord) -> None:

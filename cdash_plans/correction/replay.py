@@ -11,16 +11,19 @@ import numpy as np
 from ..acquisition.offsets import Offsets
 from ..acquisition.readings import LASER_POWER, DetectorField, Normaliser
 from ..algorithm import Wavefront
+from ..algorithm.base import base_field
 from ..checks import whole_number
 from ..storage.errors import ReplayError
 from ..storage.journal import Document
 from ..storage.record import RunRecord
 from .comparison import START
 from .result import Correction, Outcome
-from .setup import History, Setup
+from .setup import History, Setup, Told
 
 # Of the largest weight. Another processor may round differently, but not by this much.
 _TOLERANCE = 1e-9
+# Bases are drawn in single precision, and compared on a grid of this side.
+_BASE_TOLERANCE, _BASE_SIZE = 1e-3, 16
 
 
 def replay(run: Any, measurement: int | None = None, *, stream_prefix: str = "") -> Correction:
@@ -56,8 +59,7 @@ def replay(run: Any, measurement: int | None = None, *, stream_prefix: str = "")
     if not total:  # Before the first readings, the weights have no unit yet.
         return stored
     for candidate in (correction, *reversed(replayer.held)):
-        weights = candidate.weights
-        if weights.shape == stored.weights.shape and _agree(weights, stored.weights, weights):
+        if _same(candidate, stored):
             return setup.result(candidate, stored.outcome)
     raise ReplayError(f"run {record.uid[:8]}: the readings do not give the final weights")
 
@@ -88,10 +90,11 @@ def recover(run: Any) -> tuple[RunRecord, Setup, History | None]:
     history = History(
         replayer.normaliser.level,
         replayer.initial_signal,
-        [signals for signals, _ in told],
+        [each.signals for each in told],
         replayer.rows[-1]["dose"],
         replayer.rows[-1]["elapsed"],
-        [excitation for _, excitation in told],
+        [each.excitation for each in told],
+        [each.choice for each in told if each.choice],
     )
     return record, setup, history
 
@@ -135,13 +138,14 @@ class _Replayer:
             if not math.isfinite(self.initial_signal):
                 raise ReplayError(f"run {record.uid[:8]}: its first readings are not finite")
         self.optimiser = setup.optimiser(self.initial_signal)
-        for told in history.measurements() if history else ():
-            self.optimiser.tell(*told)
+        for choice, signals, excitation in history.measurements() if history else ():
+            self.optimiser.ask(choice)
+            self.optimiser.tell(signals, excitation)
         self.restarts = {row["measurement"]: row for row in record.rows(f"{prefix}restarts")}
         # What tracking held at each restart.
         self.held: list[Wavefront] = []
 
-    def steps(self) -> Iterator[tuple[list[float], float]]:
+    def steps(self) -> Iterator[Told]:
         """Tell the optimiser one measurement after another, and yield what it was told."""
         reads: dict[int, list[Document]] = {}
         for read in self._record.rows(f"{self._prefix}phase_steps"):
@@ -149,7 +153,11 @@ class _Replayer:
         for number, row in enumerate(self.rows, self.optimiser.num_done + 1):
             if restart := self.restarts.get(number - 1):
                 self._restart(restart, number)
-            probe, readings = self.optimiser.ask(), reads.get(number, [])
+            readings = reads.get(number, [])
+            try:
+                probe = self.optimiser.ask(row.get("choice", ""))
+            except (LookupError, TypeError, ValueError) as error:
+                raise self._error(number, f"has an unusable choice ({error})") from None
             if not probe or row["measurement"] != number or len(readings) != len(probe.steps):
                 raise self._error(number, "is incomplete")
             try:
@@ -161,15 +169,14 @@ class _Replayer:
             stored = complex(row["weight_real"], row["weight_imag"])
             if not _agree(weight, stored, self.optimiser.correction.weights):
                 raise self._error(number, f"replays to {weight:.9g}, but stored {stored:.9g}")
-            yield signals, excitation
+            yield Told(probe.choice, signals, excitation)
 
     def _restart(self, row: Document, number: int) -> None:
         """Its start must be what was held before, or what the readings since then give."""
         start = Wavefront.from_dict(json.loads(row["start"]))
         held = self.held[-1] if self.held else self.setup.rivals[START]
         for known in (held, self.optimiser.correction):
-            weights = known.weights
-            if weights.shape == start.weights.shape and _agree(weights, start.weights, weights):
+            if _same(known, start):
                 self.held.append(start)
                 setup = dataclasses.replace(self.setup, start=start)
                 self.optimiser = setup.optimiser(row["initial_signal"])
@@ -187,6 +194,14 @@ class _Replayer:
             f"run {self._record.uid[:8]}: the readings do not match the stored weights. "
             f"Measurement {number} {problem}; those before it replay"
         )
+
+
+def _same(replayed: Wavefront, stored: Wavefront) -> bool:
+    weights = replayed.weights
+    if weights.shape != stored.weights.shape or not _agree(weights, stored.weights, weights):
+        return False
+    fields = (base_field(each.base, _BASE_SIZE) for each in (replayed, stored))
+    return np.allclose(next(fields), next(fields), rtol=0, atol=_BASE_TOLERANCE)
 
 
 def _agree(replayed: Any, stored: Any, scale: Any) -> bool:

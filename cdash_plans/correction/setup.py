@@ -3,16 +3,17 @@
 import json
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..acquisition.readings import DetectorField
 from ..acquisition.rig import Rig
 from ..algorithm import Optimiser, Settings, Wavefront
 from ..algorithm.base import Base
 from ..algorithm.optimiser import start_on
+from ..algorithm.settings import DOSE_BUDGET
 from ..algorithm.wavefront import as_base, base_to_list
 from ..checks import real_number
-from ..geometry import pattern_shape
+from ..geometry import iris_radius, pattern_shape
 from ..protocols import HasDocuments
 from .comparison import START, UNCORRECTED
 from .result import Correction, Outcome, as_wavefront, warn_if_rejected
@@ -33,11 +34,20 @@ class Caps:
                 object.__setattr__(self, name, real_number(name, value, above=0))
 
 
+class Told(NamedTuple):
+    """One measurement: the argument of `Optimiser.ask`, and those of `Optimiser.tell`."""
+
+    choice: str
+    signals: list[float]
+    excitation: float
+
+
 @dataclass(frozen=True)
 class History:
     """What a resumed run takes over: enough to bring the optimiser to the same state.
 
     There are `signals` and one of `excitations` for each measurement. Format 1 has no excitations.
+    There are `choices` if the strategy stores them.
     """
 
     monitor_level: float
@@ -46,10 +56,12 @@ class History:
     dose: float
     elapsed: float
     excitations: list[float] = field(default_factory=list)
+    choices: list[str] = field(default_factory=list)
 
-    def measurements(self) -> list[tuple[list[float], float]]:
-        """The arguments of each `Optimiser.tell`."""
-        return list(zip(self.signals, self.excitations or [1.0] * len(self.signals), strict=True))
+    def measurements(self) -> list[Told]:
+        count = len(self.signals)
+        columns = self.choices or [""] * count, self.signals, self.excitations or [1.0] * count
+        return list(map(Told._make, zip(*columns, strict=True)))
 
 
 @dataclass(frozen=True)
@@ -69,11 +81,13 @@ class Setup:
     def of(rig: Rig, arguments: Mapping[str, Any]) -> "Setup":
         """From a plan's `arguments`, which are checked. Those of other names are passed over."""
         size = rig.geometry.get("pattern_size")
-        arguments = {**arguments, "pattern_size": size and min(pattern_shape(size))}
-        settings, caps = (
-            kind(**{f.name: arguments[f.name] for f in fields(kind) if f.name in arguments})
-            for kind in (_PARTS["settings"], _PARTS["caps"])
-        )
+        caps = Caps(**_fields_of(Caps, arguments))
+        limits: dict[str, Any] = {
+            "pattern_size": size and min(pattern_shape(size)),
+            "iris_radius": iris_radius(rig.slm_configuration),
+            "dose_budget": caps.max_dose or DOSE_BUDGET,
+        }
+        settings = Settings(**_fields_of(Settings, arguments) | limits)
         start = arguments.get("start")
         start = None if start is None else as_wavefront("start", start)
         base = arguments.get("base")
@@ -118,6 +132,10 @@ class Setup:
         return Setup(
             **parts, geometry=plain["geometry"], start=start, base=as_base(plain.get("base"))
         )
+
+
+def _fields_of(kind: Any, arguments: Mapping[str, Any]) -> dict[str, Any]:
+    return {each.name: arguments[each.name] for each in fields(kind) if each.name in arguments}
 
 
 _PARTS: dict[str, Any] = {

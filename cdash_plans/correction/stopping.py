@@ -36,9 +36,11 @@ class EarlyStop:
                 return "min_gain"
         return None
 
-    def explain(self, outcome: Outcome, cap: str) -> Outcome:
+    def explain(self, outcome: Outcome, cap: str, own_reason: str = "") -> Outcome:
+        """Add why the run ended: by a `cap`, or else for the strategy's `own_reason`."""
         if not cap:
-            return outcome
+            why = own_reason and f" It stopped because {own_reason}."
+            return replace(outcome, message=outcome.message + why)
         why = _REASONS[cap].format(vars(self._caps)[cap])
         return replace(
             outcome, message=f"{outcome.message} It ended early: {why}.", ended_early=cap

@@ -17,6 +17,7 @@ from ..acquisition.preview import previewable
 from ..acquisition.rig import connect_rig
 from ..acquisition.runs import record_run
 from ..acquisition.streams import Stream
+from ..algorithm import Wavefront, Zernike
 from ..checks import real_number, whole_number
 from .columns import CheckRow
 from .comparison import CORRECTION, START, UNCORRECTED
@@ -74,7 +75,7 @@ def track_correction(
     tolerance
         The fraction by which the signal may fall. Passes go on while each gains more than this.
     num_modes
-        By default as many as `start` has.
+        By default as many as `start` has, or for "auto" as many as pay.
     num_steps, test_fraction, nonlinearity, strategy, base, acquisition, max_signal, max_dose
         As for `cdash`.
     pmt_field, photodiode_field
@@ -89,9 +90,8 @@ def track_correction(
         real_number("interval", interval, at_least=0),
         real_number("tolerance", tolerance, at_least=0, below=1),
     )
-    num_modes = (
-        max(as_wavefront("start", start).weights.size, 2) if num_modes is None else num_modes
-    )
+    own_modes = max(as_wavefront("start", start).weights.size, 2)
+    num_modes = own_modes if num_modes is None and strategy != "auto" else num_modes
     rig = yield from connect_rig(**arguments)
     setup = Setup.of(rig, {**arguments, "num_modes": num_modes, "num_iterations": 1})
     loop = CorrectionLoop(rig, setup)
@@ -177,7 +177,7 @@ class _Tracker:
         yield from loop.improve(EarlyStop(caps))
         if not loop.optimiser.num_done:
             return 1.0
-        refreshed = loop.optimiser.correction
+        refreshed = _with_one_zernike(loop.optimiser.correction, len(loop.rivals[START].base))
         comparison = yield from loop.compare(refreshed, {START: held}, self._reserve)
         if comparison.best() != CORRECTION:
             return 1.0
@@ -230,3 +230,11 @@ class _Tracker:
         if seconds > 0:
             resting = wait(seconds)
             yield from laser.in_the_dark(resting) if laser and laser.adjustable else resting
+
+
+def _with_one_zernike(correction: Wavefront, given: int) -> Wavefront:
+    """Add up the factors that refreshes put on the `given` ones, so that the base does not grow."""
+    added = [factor for factor in correction.base[given:] if isinstance(factor, Zernike)]
+    if len(added) < 2:
+        return correction
+    return correction.on((*correction.base[:given], sum(added[1:], added[0])))

@@ -54,9 +54,7 @@ def judge(comparison: Comparison, offsets: Offsets, power_measured: bool, strate
     elif gains[rival].value + 3 * gains[rival].error < 1:
         words[0] = f"Nothing was gained: the signal fell {figures}" if gain.value < 1 else words[0]
         if strategy == "plain":
-            words.append(
-                'If the focus was good already or the light is low, try strategy="adaptive".'
-            )
+            words.append('If the focus was good already or the light is low, try strategy="auto".')
     else:
         words.append(
             "Either there is little to correct, or the reads are too noisy, or the SLM does not "
@@ -66,6 +64,14 @@ def judge(comparison: Comparison, offsets: Offsets, power_measured: bool, strate
     message = " ".join([*words, _ON_THE_SLM[shown]])
     figures_ = before, after, gain.value, gain.error
     return Outcome(verdict, message, *figures_, shown, power_measured, over_start)
+
+
+def unchanged(signal: float) -> Outcome:
+    message = (
+        "Nothing was changed: no aberration showed above the noise. The focus is good already, or "
+        "the light is too low to show what is wrong with it. The SLM shows the uncorrected beam."
+    )
+    return Outcome("no gain", message, signal, signal, 1.0, 0.0, UNCORRECTED)
 
 
 def no_light(shown: str, pmt_name: str) -> Outcome:

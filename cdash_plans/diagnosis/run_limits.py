@@ -54,10 +54,14 @@ class _History:
         self._tracked = record.start.get("plan_name") == "track_correction"
 
     def ending(self) -> Iterator[str]:
+        chooses, budget = self._setup.settings.chooses_modes, self._setup.settings.dose_budget
         if self.verdict == "unfinished":
             yield f"The run got only as far as mode measurement {len(self.rows)}."
         elif (cap := self.outcome.ended_early or self._cap_reached()) in ("max_dose", "max_time"):
-            yield f"{cap} ended the run. Fewer modes would get further within it."
+            advice = "Raise it to go on" if chooses else "Fewer modes would get further within it"
+            yield f"{cap} ended the run. {advice}."
+        elif chooses and self.rows and not self._tracked and self.rows[-1]["dose"] > budget:
+            yield "The dose budget ended the run. A larger max_dose lets it go on while that pays."
 
     def _cap_reached(self) -> str:
         """Formats 1 and 2 do not say. They kept some 30 reads of `max_dose` for the verdict."""
@@ -92,7 +96,7 @@ class _History:
         if spoilt := self._lost_to_its_start():
             yield (
                 "The run measured its way to a worse focus than it began with, as plain C-DASH "
-                'does where the focus is good or the light is low. Use strategy="adaptive".'
+                'does where the focus is good or the light is low. Use strategy="auto".'
                 if self._setup.settings.strategy == "plain"
                 else "The run found nothing better than the focus that it began with."
             )
@@ -103,7 +107,7 @@ class _History:
             if not (spoilt or photons.shot_noise):
                 yield "The signal scatters from read to read. check_microscope tells why."
             return
-        passes = [] if self._tracked else self._passes()
+        passes = [] if self._tracked or self._setup.settings.chooses_modes else self._passes()
         levels = [
             np.median([row["signal"] for row in rows[len(rows) * 3 // 4 :]]) for rows in passes
         ]

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..captions import as_text, heading
-from ..correction.plots import CorrectionPanels
+from ..correction.plots import CorrectionPanels, draw_zernike
 from ..correction.prefixes import stream_prefixes
-from ..correction.replay import load_correction
+from ..correction.replay import load_correction, read_setup
 from ..diagnosis import limits
 from ..storage.record import RunRecord
 from .comparison import compare
@@ -44,15 +44,23 @@ def report(
         layout.append(["words", "before", "after"])
     else:
         layout.append(["words"] * 3)
-    figure = Figure(figsize=(12, 5.4 if focus is None else 7), layout="constrained")
+    heights, setup = [1, 0.5 if focus is None else 1], read_setup(record, prefix)
+    inches = 5.4 if focus is None else 7
+    if setup.settings.chooses_modes:
+        layout.insert(1, ["zernike"] * 3)
+        heights.insert(1, 0.4)
+        inches += 1.8
+    figure = Figure(figsize=(12, inches), layout="constrained")
     axes = figure.subplot_mosaic(
         layout,  # type: ignore[arg-type]
         width_ratios=[1.4, 1, 1],
-        height_ratios=[1, 0.5 if focus is None else 1],
+        height_ratios=heights,
     )
     figure.suptitle("").set(**as_text(heading(record, prefix)))
     panels = CorrectionPanels(axes["signal"], axes["phase"], axes["amplitude"])
     panels.show(record, correction, prefix)
+    if "zernike" in axes:
+        draw_zernike(axes["zernike"], correction, len(setup.base))
     if focus is not None:
         _draw_foci(axes["before"], axes["after"], *focus)
 

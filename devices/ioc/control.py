@@ -150,6 +150,8 @@ class Control:
         self._require_interlock()
         options = {name: pv.value for name, pv in self._settings.items()}
         options |= {name: float(pv.value) or None for name, pv in self._caps.items()}
+        if options["strategy"] == "auto":  # These two always hold numbers, which would limit it.
+            options |= {"num_modes": None, "num_iterations": None}
         sample = text_of(self._sample.value)
         plan = _PLANS[options.pop("method")](
             **self._rig.devices, **options, md={"sample": sample} if sample else {}

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from cdash_plans.algorithm import Optimiser, Settings
+from cdash_plans.algorithm import Optimiser, Settings, Wavefront
 from cdash_plans.algorithm.settings import LATEST_REVISION
 
 
@@ -26,6 +26,18 @@ def test_a_released_revision_keeps_its_arithmetic(revision):
         assert optimiser.ask() is None
         expected = np.array(run["weights"]).view(complex)
         np.testing.assert_allclose(optimiser.correction.weights, expected, rtol=1e-7, atol=1e-9)
+
+
+def test_the_auto_strategy_makes_the_same_of_stored_choices():
+    run = json.loads(Path(__file__).with_name("auto_choices.json").read_bytes())
+    settings = Settings(strategy="auto", pattern_size=32, iris_radius=20, revision=2)
+    optimiser = Optimiser(settings, run["initial_signal"])
+    for choice, signals, excitation in run["measurements"]:
+        optimiser.ask(choice)
+        optimiser.tell(signals, excitation)
+    expected = Wavefront.from_dict(run["correction"])
+    np.testing.assert_allclose(optimiser.correction.weights, expected.weights, atol=1e-7)
+    np.testing.assert_allclose(optimiser.correction.field(32), expected.field(32), atol=1e-4)
 
 
 def test_an_unknown_revision_is_refused():

@@ -74,6 +74,17 @@ def test_a_poor_outcome_is_plain_to_see(ioc, fault, state, verdict, severity, wo
     assert (correct(ioc), ioc.severity("State")) == ("Done", 0), ioc.text("Message")
 
 
+def test_auto_is_not_limited_by_the_number_of_modes(ioc):
+    ioc.put("Strategy", "auto")
+    ioc.put("MaxDose", 200)
+    assert (correct(ioc), ioc.text("Verdict")) == ("Done", "corrected")
+    with open_store(ioc.store) as store:
+        plan_args = store.find(ioc.text("RunUID")).start["plan_args"]
+    # The iris of 4 cycles passes 49.
+    assert (plan_args["strategy"], plan_args["num_modes"]) == ("auto", 49)
+    assert ioc.get("NumModes") != 49
+
+
 def test_shown_follows_the_slm(ioc, until):
     assert (correct(ioc), ioc.text("Shown")) == ("Done", "correction")
     ioc.put("SLM:Weights", [1, 0, 0.5, 0.5])

@@ -109,6 +109,15 @@ def test_every_plan_is_listed_validated_and_run(manager):
     assert "9 modes" in second.start["plan_args"]["start"]
 
 
+def test_auto_runs_with_no_number_given(manager):
+    assert manager.add("cdash", {**RIG, "strategy": "auto", "max_dose": 250})["success"]
+    manager.do("queue_start")
+    assert manager.results() == [("completed", "")]
+    run = manager.store.find()
+    assert run.start["plan_args"]["num_modes"] == 317  # Within the iris of 10 cycles.
+    assert load_correction(run).enhancement > 2
+
+
 def test_pause_abort_and_resume_by_name(manager):
     def pause():
         manager.wait_for(re_state="running")

@@ -25,7 +25,7 @@ from cdash_plans.storage.record import RunRecord
 class AgainstTheUniformBeam:
     """The classic transmission-matrix measurement."""
 
-    excitation = 1.0
+    excitation, stop_reason = 1.0, ""
 
     def __init__(self, settings, initial_power, start, base):
         self.frequencies, self.base = mode_frequencies(settings.num_modes), base

@@ -43,6 +43,8 @@ class Estimates:
         The variance of each weight.
     """
 
+    weights: NDArray[np.complex128]
+
     def __init__(
         self, frequencies: NDArray[np.int64], start: NDArray[np.complex128], strong_ageing: float
     ) -> None:
@@ -71,6 +73,30 @@ class Estimates:
         if self._least_power:
             self._least_power = self._means[0] = self._variances[0] = 0.0
             self._start[0], self.measured[0] = self._piston, False
+
+    def widen(self, frequencies: NDArray[np.int64], now: Age) -> None:
+        """Take in more modes. `now` counts iterations of the new number."""
+        more = 0, len(frequencies) - len(self._start)
+        self._spectrum = Spectrum(frequencies)
+        for mode in (np.flatnonzero(self.measured[1:]) + 1).tolist():
+            self._spectrum.note(mode, abs(self._means[mode]) ** 2, self._variances[mode])
+        self._least_power *= len(self._start) / len(frequencies)
+        self._measured_at[1] *= len(self._start) / len(frequencies)
+        self._measured_at = np.pad(self._measured_at, ((0, 0), more))
+        if isinstance(self._profile, np.ndarray):
+            self._profile = np.pad(self._profile, more, "edge")
+        self._start, self._means = np.pad(self._start, more), np.pad(self._means, more)
+        self._start_variance = np.pad(self._start_variance, more)
+        self._variances, self.measured = np.pad(self._variances, more), np.pad(self.measured, more)
+        weights = np.pad(self.weights, more)
+        self.update(now)
+        # Only readings change the correction.
+        self.weights = weights
+
+    def excess_power(self, modes: slice) -> tuple[float, float]:
+        """The mean power beyond the noise of those that are measured, and its standard error."""
+        excess = (_power(self._start + self._means) - self._variances)[modes][self.measured[modes]]
+        return float(excess.mean()), float(excess.std() / np.sqrt(len(excess)))
 
     def add(self, mode: int, amplitude: complex, variance: float, now: Age) -> None:
         """Average a measurement with the earlier ones by their precision."""
@@ -101,9 +127,9 @@ class Estimates:
         powers = _power(self.weights)
         return powers / (powers.sum() or 1.0)
 
-    def most_doubtful(self, taken: list[int]) -> int:
+    def most_doubtful(self, taken: list[int], shares: NDArray[np.float64]) -> int:
         """The mode whose error costs the most signal, of those that are not `taken`."""
-        doubt = np.where(self.shares() > _LARGEST_SHARE, -1, self.doubt)
+        doubt = np.where(shares > _LARGEST_SHARE, -1, self.doubt)
         doubt[taken] = -1
         return int(np.argmax(doubt >= (1 - _TIE) * doubt.max()))
 

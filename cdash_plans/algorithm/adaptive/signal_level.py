@@ -52,6 +52,10 @@ class SignalLevel:
             self._repeat_scatter *= factor
             self.excitation = excitation
 
+    def adopt_repeats(self, noise: float, num_repeats: int) -> None:
+        """Begin with the `noise` that other repeated reads have shown."""
+        self._repeat_scatter, self._num_repeats = noise, num_repeats
+
     def note_repeat(self, first: float, second: float) -> None:
         self._num_repeats += 1
         weight = max(1 / self._num_repeats, _REPEAT_MEMORY)

@@ -41,7 +41,9 @@ _LOST_FOCUS = 0.7
 _DARK = 1e-3
 
 
-class _Choice(NamedTuple):
+class Choice(NamedTuple):
+    """All that `tell` needs to know of a measurement."""
+
     iteration: int
     mode: int
     test_fraction: float
@@ -57,6 +59,8 @@ class AdaptiveStrategy:
     A measurement has the usual steps, or one more that repeats the last to show the noise. In
     bright light, a mode's first one is a glance: two reads against the level that is expected.
     """
+
+    stop_reason = ""
 
     def __init__(
         self, settings: "Settings", initial_power: float, start: Wavefront | None, base: Base
@@ -76,8 +80,8 @@ class AdaptiveStrategy:
         self._signal = SignalLevel()
         self._num_done = self._num_dark = self._num_reads = 0
         self._noise_trust = _NOISE_TRUST
-        self._asked: deque[_Choice] = deque()
-        self._next: _Choice | None = None
+        self._asked: deque[Choice] = deque()
+        self._next: Choice | None = None
 
     @property
     def correction(self) -> Wavefront:
@@ -88,11 +92,15 @@ class AdaptiveStrategy:
     def excitation(self) -> float:
         return self._power_schedule.excitation
 
-    def ask(self) -> Probe | None:
+    def ask(self, choice: str = "") -> Probe | None:
         num_asked = self._num_done + self._num_dark + len(self._asked)
         if self._reads_left() < self._settings.num_steps or num_asked >= self.num_measurements:
             return None
-        choice, self._next = self._next or self._choose(), None
+        return self.follow(self._next or self._choose())
+
+    def follow(self, choice: Choice) -> Probe:
+        """Ask for this measurement."""
+        self._next = None
         self._asked.append(choice)
         self._num_reads += len(choice.phases)
         reference = self._estimates.weights.copy()
@@ -128,19 +136,23 @@ class AdaptiveStrategy:
         weight = complex(self._scale() * self._estimates.weights[choice.mode])
         return Measurement(choice.iteration, choice.mode, fit, weight)
 
-    def _choose(self) -> _Choice:
-        settings, estimates, done = self._settings, self._estimates, self._num_done
+    def _choose_mode(self, shares: NDArray[np.float64]) -> int:
         taken = [choice.mode for choice in self._asked]
-        mode, shares = estimates.most_doubtful(taken), estimates.shares()
-        done += len(taken)
+        done = self._num_done + len(taken)
         if self._num_dark and not self._num_done:
             # Darkness teaches nothing, so try one mode after another until there is light.
             minor = np.flatnonzero(shares < 0.6)
-            mode = int(minor[(self._num_dark + done) % len(minor)])
-        elif self._survey.takes_fine_mode(done):
-            fresh = ~estimates.measured & (shares < 0.5)
+            return int(minor[(self._num_dark + done) % len(minor)])
+        if self._survey.takes_fine_mode(done):
+            fresh = ~self._estimates.measured & (shares < 0.5)
             fresh[taken] = False
-            mode = int(np.flatnonzero(fresh)[-1])
+            return int(np.flatnonzero(fresh)[-1])
+        return self._estimates.most_doubtful(taken, shares)
+
+    def _choose(self) -> Choice:
+        settings, estimates = self._settings, self._estimates
+        done, shares = self._num_done + len(self._asked), estimates.shares()
+        mode = self._choose_mode(shares)
         share, photons, tuning = float(shares[mode]), self._signal.photons, self._tuning
         dim_fraction = tuning.dim_test_fractions[bool(self._signal.smooth > _SPOT_LEVEL)]
         boost = max(dim_fraction - settings.test_fraction, 0) / (1 + photons / _BRIGHT)
@@ -162,16 +174,16 @@ class AdaptiveStrategy:
         ):
             # Turned from mode to mode, so that an error in the level does not add up in one place.
             phases = [(_GOLDEN_ANGLE * done + step) % math.tau for step in (0, math.pi / 2)]
-        return _Choice(self._iteration(), mode, f, (1 - f) * (1 - share), f * share, phases)
+        return Choice(self._iteration(), mode, f, (1 - f) * (1 - share), f * share, phases)
 
-    def _schedule_power(self, choice: _Choice) -> None:
+    def _schedule_power(self, choice: Choice) -> None:
         signal, doubt = self._signal, float(self._estimates.doubt[choice.mode])
         progress = self._num_reads / (self._num_reads + self._reads_left())
         self._power_schedule.reconsider(
             doubt, signal.smooth, signal.noise * signal.excitation, progress
         )
 
-    def _fit_glance(self, choice: _Choice, powers: NDArray[np.float64]) -> PhaseFit:
+    def _fit_glance(self, choice: Choice, powers: NDArray[np.float64]) -> PhaseFit:
         """The fit of two reads a quarter wave apart, with the reference's power taken as known."""
         reference = mean = choice.reference_part * self._signal.level
         for _ in range(3):
@@ -182,7 +194,7 @@ class AdaptiveStrategy:
         weight *= cmath.exp(1j * choice.phases[0])
         return PhaseFit.of(self._unit * mean, self._unit * weight)
 
-    def _learn(self, choice: _Choice, fit: PhaseFit, powers: NDArray[np.float64]) -> None:
+    def _learn(self, choice: Choice, fit: PhaseFit, powers: NDArray[np.float64]) -> None:
         signal, estimates = self._signal, self._estimates
         num_steps, f = self._settings.num_steps, choice.test_fraction
         mean, part = fit.mean_power / self._unit, choice.reference_part + choice.test_part
@@ -209,7 +221,7 @@ class AdaptiveStrategy:
         if is_new:
             signal.expect_rise(estimates.weights[choice.mode])
 
-    def _note_survey(self, choice: _Choice, powers: NDArray[np.float64]) -> None:
+    def _note_survey(self, choice: Choice, powers: NDArray[np.float64]) -> None:
         survey, signal = self._survey, self._signal
         in_the_noise = signal.photons < _BRIGHT and signal.smooth < _CLEAR_LEVEL
         survey.note(powers[: self._settings.num_steps], choice.test_fraction, in_the_noise)

@@ -33,6 +33,10 @@ class MediumSurvey:
     def over(self) -> bool:
         return self._num_done >= COARSE_MODES + self._survey_modes
 
+    def skip(self) -> None:
+        """Take it as known that the run began in a focus."""
+        self._num_done, self._survey_modes = COARSE_MODES, 0
+
     def takes_fine_mode(self, num_before: int) -> bool:
         """Whether the measurement that follows `num_before` others is one of the survey's."""
         return 0 <= num_before - COARSE_MODES < self._survey_modes

@@ -1,0 +1,116 @@
+"""The adaptive strategy as auto's second stage, with a number of modes that grows."""
+
+import dataclasses
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...checks import MAX_ITERATIONS
+from ..adaptive.estimates import Age
+from ..adaptive.strategy import AdaptiveStrategy, Choice
+from ..base import Base
+from ..modes import mode_frequencies
+from ..wavefront import Wavefront
+from .modal import ModalEstimates
+
+if TYPE_CHECKING:
+    from ..settings import Settings
+
+# Noise that is taken for a weight can spoil a focus, so there the estimate of it is raised.
+_NOISE_TRUST_IN_FOCUS = 1.2
+
+
+class PlaneWaveStage(AdaptiveStrategy):
+    """It has no end and no power schedule of its own.
+
+    Parameters
+    ----------
+    modal
+        The first stage, which has learnt the noise.
+    sharp
+        Whether that found a sharp focus, so that there is no need to survey the medium.
+
+    Attributes
+    ----------
+    first_modes
+        Modes to measure before any others.
+    """
+
+    def __init__(
+        self,
+        settings: "Settings",
+        power: float,
+        start: Wavefront | None,
+        base: Base,
+        modal: ModalEstimates,
+        sharp: bool,
+    ) -> None:
+        endless = dataclasses.replace(settings, num_iterations=MAX_ITERATIONS)
+        super().__init__(endless, power, start, base)
+        self._tuning = self._tuning._replace(repeat_every=16)
+        self.first_modes: list[int] = []
+        if power:
+            self._signal.adopt_repeats(modal.noise / power**2, modal.num_repeats)
+        if sharp:
+            self._survey.skip()
+            self._noise_trust = _NOISE_TRUST_IN_FOCUS
+
+    @property
+    def num_modes(self) -> int:
+        return self._settings.num_modes
+
+    @property
+    def level(self) -> float:
+        """The power at the focus, over that with which the stage began."""
+        return self._signal.level
+
+    @property
+    def smooth_level(self) -> float:
+        return self._signal.smooth
+
+    @property
+    def noise(self) -> float:
+        """The variance of a read at the latest excitation, relative to the power."""
+        return self._signal.noise / self._signal.smooth**2
+
+    @property
+    def has_focus(self) -> bool:
+        """Whether one spot dominates. Until then the signal may stay level for long."""
+        return self._survey.over and self.smooth_level > (
+            3 if self._survey.belief_in_speckle else 0
+        )
+
+    def choose(self) -> Choice:
+        self._next = self._next or self._choose()
+        return self._next
+
+    def prospect(self) -> tuple[float, float]:
+        """The next mode's doubt and its measurement's variance at full power, over the level."""
+        choice = self.choose()
+        leverage = len(choice.phases) * choice.test_fraction * choice.reference_part
+        doubt = float(self._estimates.doubt[choice.mode]) / self.smooth_level
+        return doubt, self.noise * self._signal.excitation / leverage
+
+    def finer_modes_pay(self) -> bool:
+        """Whether the finest quarter holds more power a mode than the next revisit is after."""
+        estimates, mode = self._estimates, self.choose().mode
+        finest = slice(self.num_modes * 3 // 4, None)
+        if not estimates.measured[mode] or estimates.measured[finest].mean() < 0.5:
+            return False
+        power, error = estimates.excess_power(finest)
+        return bool(power - error > estimates.doubt[mode])
+
+    def widen(self, num_modes: int) -> None:
+        self._settings = dataclasses.replace(self._settings, num_modes=num_modes)
+        self._frequencies = mode_frequencies(num_modes, self._settings.pattern_size)
+        self._estimates.widen(self._frequencies, Age(self._growth(), self._num_done / num_modes))
+        self._next = None
+
+    def _choose_mode(self, shares: NDArray[np.float64]) -> int:
+        if (done := self._num_done + len(self._asked)) < len(self.first_modes):
+            return self.first_modes[done]
+        return super()._choose_mode(shares)
+
+    def _schedule_power(self, choice: Choice) -> None:
+        pass

@@ -1,0 +1,244 @@
+"""What to measure next, with how much light, and when to stop."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..base import Base, base_cycles
+from ..modes import mode_frequencies
+from ..probes import Measurement, Probe
+from ..wavefront import Wavefront
+from .economy import LITTLE_GAIN, SteadyExcitation, best_excitation, levelled_off
+from .focus_check import NUM_CHECKS
+from .modal import MISFIT, NOLL_INDICES, steepness
+from .plane_waves import PlaneWaveStage
+from .stages import Stages, WaveChoice, ZernikeChoice, read_choice
+
+if TYPE_CHECKING:
+    from ..settings import Settings
+
+# There are no passes, so this many measurements count as an iteration.
+ITERATION = 256
+
+# The signal is steepest at this bias, in units of a mode's width.
+_BIAS = 0.6
+# This many Zernike measurements repeat an unbiased read to learn the noise, then one in as many.
+_REPEATS = 6
+# What a read costs beside its light, as a dose. There are few Zernike reads, so theirs is low.
+_ZERNIKE_PRICE, _WAVE_PRICE = 0.1, 0.25
+_LEAST_EXCITATION = 0.1
+# That of a plane wave's measurement at about 20 photons a read.
+_DIM_VARIANCE = 0.02
+# Zernike modes pay while a dose of 1 gains this share of the signal, about what plane waves gain.
+_WORTH = 0.0015
+# Blurs in cycles: of a sharp focus, of one that a base is worth keeping for, and of speckle.
+_SHARP, _KEPT, _HOPELESS = 1.5, 12.0, 24.0
+_LEAST_RISE = 1.2
+# Log odds that settle whether there is an aberration, and the reads in which they must.
+_CERTAIN, _UNDECIDED_READS = 5.0, 120
+_FIRST_MODES, _WIDENING = 256, 1.5
+_REVIEW_EVERY = 16
+
+
+class AutoStrategy:
+    """Coarse to fine, for as long as it pays. `STRATEGIES` explains the arguments."""
+
+    def __init__(
+        self, settings: "Settings", initial_power: float, start: Wavefront | None, base: Base
+    ) -> None:
+        self._settings, self._start = settings, start
+        self._stages = Stages(settings, initial_power, start, base)
+        self._excitation = SteadyExcitation()
+        self.num_measurements = ITERATION * settings.num_iterations
+        self.stop_reason = ""
+        self._num_asked = self._num_reads = self._reviewed = 0
+        self._dose = 0.0
+        self._levels: list[float] = []
+        self._zernike_over = not initial_power
+        # Whether the plane waves lie on the Zernike modes, and whether those left a sharp focus.
+        self._handover = False, False
+
+    @property
+    def correction(self) -> Wavefront:
+        return self._stages.correction
+
+    @property
+    def excitation(self) -> float:
+        return self._excitation.value
+
+    def ask(self, choice: str = "") -> Probe | None:
+        if choice:
+            return self._follow(read_choice(choice))
+        if self.stop_reason:
+            return None
+        if self._dose >= self._settings.dose_budget:
+            budget = self._settings.dose_budget
+            return self._stop(f"its dose budget of {budget:g} was spent, which max_dose can raise")
+        if self._num_asked >= self.num_measurements:
+            return self._stop("it had made all the measurements that num_iterations allows")
+        if not self._zernike_over:
+            # Early widths are rough, so looking ahead begins gently.
+            if len(self._stages.asked) > min(self._num_asked // 4, len(NOLL_INDICES) // 4):
+                return None
+            if probe := self._ask_zernike():
+                return probe
+        return self._ask_plane_wave()
+
+    def tell(self, signals: Sequence[float], excitation: float) -> Measurement:
+        measurement = self._stages.tell(signals, excitation)
+        self._dose += len(signals) * excitation
+        if waves := self._stages.waves:
+            self._levels.append(waves.level)
+            self._dim_plane_waves(waves)
+        else:
+            self._dim_zernike()
+        return measurement
+
+    def _stop(self, reason: str) -> Probe | None:
+        if not self._stages.asked:
+            self.stop_reason = reason
+        return None
+
+    def _follow(
+        self, choice: ZernikeChoice | WaveChoice, steps: tuple[Wavefront, ...] = ()
+    ) -> Probe:
+        if isinstance(choice, WaveChoice):
+            self._zernike_over, self._handover = True, (choice.on_zernike, choice.sharp)
+            if self._stages.waves is None:
+                self._open_plane_waves(choice.num_modes)
+        probe = self._stages.follow(choice, steps)
+        self._num_asked += 1
+        self._num_reads += len(probe.steps)
+        return probe
+
+    def _iteration(self) -> int:
+        return self._num_asked // ITERATION
+
+    def _zernike_prospect(self) -> tuple[int, float, float]:
+        """The most doubtful mode, its doubt, and its measurement's variance at full power."""
+        modal = self._stages.modal
+        doubts = modal.doubts()
+        for choice in self._stages.asked:
+            assert isinstance(choice, ZernikeChoice)
+            doubts[NOLL_INDICES.index(choice.zernike)] = 0
+        noise = modal.noise / modal.level**2 + MISFIT**2
+        return int(doubts.argmax()), doubts.max(), noise / steepness(np.array([_BIAS, -_BIAS]))
+
+    def _zernike_pays(self, doubt: float, variance: float) -> bool:
+        modal, excitation = self._stages.modal, self.excitation
+        if self._num_asked < _REPEATS:
+            return True
+        if modal.evidence < _CERTAIN:
+            if modal.evidence < -_CERTAIN or self._num_reads > _UNDECIDED_READS:
+                return False
+            if modal.blur < _SHARP:
+                return True
+        gain = self._settings.nonlinearity * doubt**2 / (doubt + variance / excitation)
+        return modal.blur < _HOPELESS and gain > _WORTH * 2 * (excitation + _ZERNIKE_PRICE)
+
+    def _ask_zernike(self) -> Probe | None:
+        stages, modal, number = self._stages, self._stages.modal, self._num_asked
+        mode, doubt, variance = self._zernike_prospect()
+        if self._zernike_pays(doubt, variance):
+            for share in (1, 0.5, 0.25):
+                bias = share * _BIAS * float(modal.widths[mode])
+                biases = [bias, -bias]
+                if number < _REPEATS or number % _REPEATS == 0:
+                    biases = [*[0.0] * (1 if number else 2), *biases, 0.0]
+                choice = ZernikeChoice(self._iteration(), NOLL_INDICES[mode], biases)
+                steps = stages.biased(choice)
+                if all(stages.passes_iris(step.base) for step in steps):
+                    return self._follow(choice, steps)
+        self._zernike_over = True
+        # The plane waves go by the level that they begin with, so it must be well known.
+        if modal.evidence > 0 and modal.blur < _KEPT and (more := int(10 - modal.level_reads)) > 0:
+            return self._follow(ZernikeChoice(self._iteration(), NOLL_INDICES[mode], [0.0] * more))
+        return None
+
+    def _dim_zernike(self) -> None:
+        modal = self._stages.modal
+        _, doubt, variance = self._zernike_prospect()
+        # Few photons make a poor read, and no good case for an aberration.
+        photons = 10 if self._stages.found_aberration else 100
+        enough = photons * 4 * modal.noise / modal.level**2
+        best = best_excitation(doubt, variance, _ZERNIKE_PRICE)
+        self._excitation.approach(max(best, enough, _LEAST_EXCITATION), 0.5)
+
+    def _ask_plane_wave(self) -> Probe | None:
+        stages = self._stages
+        if (waves := stages.waves) is None:
+            if stages.asked:
+                return None
+            if (waves := self._begin_plane_waves()) is None:
+                return self._stop("the base left the plane waves no room in the iris")
+        done = len(self._levels)
+        checking = done < len(waves.first_modes)
+        if done + len(stages.asked) >= NUM_CHECKS and not stages.found_aberration:
+            return self._stop("no aberration showed above the noise")
+        if done + len(stages.asked) >= self._reviewed + _REVIEW_EVERY:
+            self._reviewed = done + len(stages.asked)
+            most = self._modes_within_iris()
+            if waves.num_modes < most and waves.finer_modes_pay():
+                if stages.asked:
+                    self._reviewed = 0
+                    return None
+                waves.widen(min(int(waves.num_modes * _WIDENING), most))
+            elif waves.has_focus and levelled_off(
+                self._levels, waves.noise, self._settings.nonlinearity
+            ):
+                self._reviewed = 0
+                return self._stop(f"the signal had stopped rising, to within {LITTLE_GAIN:.0%}")
+        # No mode may be asked for twice at once, and piston may be out of reach.
+        if len(stages.asked) >= min(waves.num_modes - 1, NUM_CHECKS // 2 if checking else math.inf):
+            return None
+        choice = waves.choose()._replace(iteration=self._iteration())
+        if done < len(waves.first_modes) // 2 and len(choice.phases) == self._settings.num_steps:
+            choice = choice._replace(phases=[*choice.phases, choice.phases[-1]])
+        return self._follow(WaveChoice(waves.num_modes, *self._handover, choice))
+
+    def _begin_plane_waves(self) -> PlaneWaveStage | None:
+        stages, modal = self._stages, self._stages.modal
+        sharp = modal.blur < _SHARP
+        # A base that has gained little only spreads the light that the plane waves must gather.
+        gained = modal.level > _LEAST_RISE * stages.initial_power and modal.blur < _KEPT
+        self._handover = bool(modal.evidence > 0 and (sharp or gained)), sharp
+        num_modes = min(self._modes_within_iris(), _FIRST_MODES)
+        if self._start is not None:
+            finest = float(np.hypot(*self._start.frequencies.T).max())
+            num_modes = max(num_modes, min(self._modes_within(finest), len(self._start.weights)))
+        if num_modes < 2:
+            return None
+        return self._open_plane_waves(num_modes)
+
+    def _open_plane_waves(self, num_modes: int) -> PlaneWaveStage:
+        waves = self._stages.plane_waves(num_modes, *self._handover)
+        if not self._stages.found_aberration:
+            waves.first_modes = 2 * list(range(1, min(NUM_CHECKS // 2 + 1, num_modes)))
+        return waves
+
+    def _modes_within_iris(self) -> int:
+        """A base shifts part of their light beyond it, but must shift none to the next order."""
+        iris = self._settings.iris_radius or math.inf
+        shift = base_cycles(self._stages.base(self._handover[0]))
+        return self._modes_within(min(iris, 2 * iris - shift - 1e-6))
+
+    def _modes_within(self, cycles: float) -> int:
+        frequencies = mode_frequencies(self._settings.num_modes, self._settings.pattern_size)
+        return int(np.count_nonzero(np.hypot(*frequencies.T) <= cycles))
+
+    def _dim_plane_waves(self, waves: PlaneWaveStage) -> None:
+        stages, settings = self._stages, self._settings
+        if len(self._levels) < _REPEATS + 2 or not stages.initial_power:
+            return
+        level = waves.smooth_level
+        if self._handover[0]:
+            level *= stages.modal.level / stages.initial_power
+        doubt, variance = waves.prospect()
+        # Light that is bright from the start was chosen to save reads, so they are dearer there.
+        best = best_excitation(doubt, max(variance, _DIM_VARIANCE / level**2), _WAVE_PRICE)
+        # Every photon is needed to find a focus, and the end should not suffer.
+        finding = min(2 / level, 1) ** (2 * settings.nonlinearity)
+        polishing = (self._dose / settings.dose_budget / 0.7) ** 2
+        self._excitation.approach(max(best, finding, polishing, _LEAST_EXCITATION), 0.25)

@@ -1,0 +1,182 @@
+"""The auto strategy on the bench, judged by the bench's true signal."""
+
+import math
+
+import numpy as np
+import pytest
+
+from cdash_plans.algorithm import Optimiser, PhaseStep, Settings, Wavefront, Zernike
+from cdash_plans.algorithm.auto import modal, strategy
+from cdash_plans.algorithm.base import base_cycles
+from cdash_plans.algorithm.zernike import zernike_mode
+from sim_devices.bench import Bench
+from sim_devices.optics import ScreenSystem, smooth_screen, white_screen
+
+ABERRATION = {4: 0.5, 6: -0.7, 7: 0.4, 11: 0.6}
+
+
+def aberrated(coefficients=ABERRATION):
+    return Bench(ScreenSystem(Zernike(coefficients).phase(32)))
+
+
+def speckle(side, seed=0):
+    screen = white_screen(side, np.random.default_rng(seed))
+    return Bench(ScreenSystem(screen, square=True, padding=1))
+
+
+def run(bench, photons=1000, seed=0, *, start=None, base=(), gain=1, **options):
+    """Returns the optimiser, and each probe with its signals and excitation."""
+    rng, told = np.random.default_rng(seed), []
+    scale = photons / bench.score(start or Wavefront.uniform(base))
+    settings = Settings(strategy="auto", pattern_size=bench.system.grid, **options)
+    optimiser = Optimiser(settings, gain * photons, start, base)
+    while probe := optimiser.ask():
+        excitation = optimiser.excitation
+        means = [excitation * scale * bench.read(s) / bench.power(s) ** 2 for s in probe.steps]
+        signals = (gain * rng.poisson(means) / excitation).tolist()
+        optimiser.tell(signals, excitation)
+        told.append((probe, signals, excitation))
+    return optimiser, told
+
+
+def num_reads(told):
+    return sum(len(signals) for _, signals, _ in told)
+
+
+def test_the_slopes_are_those_of_the_polynomials():
+    position = np.linspace(-1, 1, 600)
+    disc = np.hypot(position[:, None], position) < 0.995
+    for index in (4, 5, 7, 11, 14):
+        steps = np.gradient(zernike_mode(index, 600).astype(float))
+        cycles = np.sqrt(np.mean(np.hypot(*steps)[disc] ** 2)) * 600 / (2 * np.pi)
+        assert modal._SLOPES[modal.NOLL_INDICES.index(index)] == pytest.approx(cycles, rel=0.04)
+
+
+def test_it_finds_the_coefficients_of_a_smooth_aberration():
+    bench = aberrated()
+    optimiser, told = run(bench, num_iterations=1)
+    (found,) = optimiser.correction.base
+    for index in range(4, 46):
+        expected = -ABERRATION.get(index, 0)
+        assert found.coefficients.get(index, 0) == pytest.approx(expected, abs=0.08)
+    assert bench.score(optimiser.correction) > 0.97
+    assert min(excitation for _, _, excitation in told) < 0.2
+
+
+def test_it_ends_at_its_budget():
+    optimiser, told = run(speckle(16), dose_budget=100)
+    assert "budget of 100" in optimiser.stop_reason
+    assert 100 <= sum(len(signals) * excitation for _, signals, excitation in told) < 104
+
+
+def test_it_stops_by_itself_once_the_signal_is_level():
+    optimiser, told = run(aberrated())
+    assert "stopped rising" in optimiser.stop_reason
+    assert num_reads(told) < 1800
+
+
+@pytest.mark.parametrize("photons", [30, 1000])
+def test_a_perfect_focus_is_soon_left_as_it_was(photons):
+    for seed in range(3):
+        optimiser, told = run(aberrated({}), photons, seed)
+        assert optimiser.correction.to_dict() == Wavefront.uniform().to_dict()
+        assert "no aberration" in optimiser.stop_reason
+        assert num_reads(told) < 290
+
+
+def test_an_absorber_is_found_though_no_zernike_mode_helps():
+    absorber = np.where(np.arange(32) < 16, 1.0, 0.2)
+    bench = Bench(ScreenSystem(np.zeros((32, 32)), absorber=absorber))
+    optimiser, _ = run(bench, 300, num_iterations=1)
+    assert bench.score(optimiser.correction) > 1.3 * bench.score(Wavefront.uniform())
+
+
+def test_in_speckle_it_gives_up_on_zernike_modes_and_grows_to_the_iris():
+    bench = speckle(24)
+    optimiser, told = run(bench, iris_radius=12, dose_budget=1500)
+    assert num_reads([each for each in told if each[0].mode < 0]) < 60
+    correction = optimiser.correction
+    assert not correction.base
+    assert 11.9 < np.hypot(*correction.frequencies.T).max() <= 12
+    # 256 of the 576 modes can give no more than (256 / 576) ** 2 = 0.2.
+    assert bench.score(correction) > 0.45
+
+
+@pytest.mark.parametrize(("iris", "lookahead"), [(1.2, 1), (3, 3), (6, 1), (6, 8)])
+def test_no_frame_reaches_the_gratings_next_order(iris, lookahead):
+    base = Zernike({4: iris / 3})
+    bench = aberrated({4: 2, 7: 1.5, 11: -1.5})
+    options = {"iris_radius": iris, "dose_budget": 150, "lookahead": lookahead}
+    optimiser, told = run(bench, base=base, **options)
+    for target in [optimiser.correction, *(step for probe, *_ in told for step in probe.steps)]:
+        wavefront = target.reference if isinstance(target, PhaseStep) else target
+        assert wavefront.base[0] is base
+        assert np.hypot(*wavefront.frequencies.T).max() + base_cycles(wavefront.base) < 2 * iris
+
+
+@pytest.mark.parametrize("lookahead", [1, 8])
+def test_stored_choices_replay_though_the_choosing_has_changed(monkeypatch, lookahead):
+    rng = np.random.default_rng(0)
+    screen = Zernike(ABERRATION).phase(32) + smooth_screen(32, 1.0, 0.04, rng)
+    monkeypatch.setattr(strategy, "_FIRST_MODES", 25)
+    monkeypatch.setattr(strategy.PlaneWaveStage, "finer_modes_pay", lambda s: s.num_modes < 50)
+    options = {"lookahead": lookahead, "num_iterations": 1}
+    optimiser, told = run(Bench(ScreenSystem(screen)), **options)
+    assert optimiser.correction.base
+    assert optimiser.correction.weights.size == 55
+
+    monkeypatch.undo()
+    for name, value in {"_BIAS": 0.3, "_WORTH": 0.1, "_FIRST_MODES": 20, "_WIDENING": 3}.items():
+        monkeypatch.setattr(strategy, name, value)
+    again = Optimiser(optimiser.settings, 1000)
+    for probe, signals, excitation in told:
+        assert again.ask(probe.choice).mode == probe.mode
+        again.tell(signals, excitation)
+    assert again.correction.to_dict() == optimiser.correction.to_dict()
+
+
+def test_the_detectors_unit_does_not_matter():
+    fields = [
+        run(aberrated(), 100, gain=gain, dose_budget=150)[0].correction.field(32)
+        for gain in (1, 2.0**-40)
+    ]
+    np.testing.assert_allclose(*fields, atol=1e-4)
+
+
+def test_a_start_is_kept_and_improved():
+    bench = speckle(16)
+    start = run(bench, num_iterations=2)[0].correction
+    bench = Bench(
+        ScreenSystem(bench.system.phase + Zernike({6: 0.8}).phase(16), square=True, padding=1)
+    )
+    assert bench.score(start) < 0.5
+    optimiser, _ = run(bench, start=start, dose_budget=60)
+    assert bench.score(optimiser.correction) > 0.85
+
+
+@pytest.mark.parametrize("initial", [0.0, 5.0])
+@pytest.mark.parametrize("signal", [0.0, -3.0, 5.0])
+def test_readings_that_say_nothing_do_no_harm(initial, signal):
+    optimiser = Optimiser(Settings(strategy="auto", dose_budget=200), initial)
+    while probe := optimiser.ask():
+        assert 0 < optimiser.excitation <= 1
+        optimiser.tell([signal] * len(probe.steps))
+    assert optimiser.stop_reason
+    assert np.isfinite(optimiser.correction.field(16)).all()
+
+
+def test_a_reading_that_is_not_finite_is_refused_and_loses_nothing():
+    optimiser = Optimiser(Settings(strategy="auto"), 10)
+    probe = optimiser.ask()
+    with pytest.raises(ValueError, match="finite"):
+        optimiser.tell([math.nan] * len(probe.steps))
+    assert optimiser.ask() is probe
+
+
+def test_the_default_numbers_of_modes_and_iterations():
+    assert (Settings().num_modes, Settings(strategy="adaptive").num_iterations) == (256, 3)
+    # Gauss's circle problem has 1,257 points within a radius of 20.
+    assert Settings(strategy="auto", iris_radius=20).num_modes == 1257
+    assert Settings(strategy="auto", iris_radius=20, pattern_size=16).num_modes == 256
+    large = Optimiser(Settings(strategy="auto", dose_budget=1e5), 1)
+    assert large.num_measurements > 1e5 / 3

@@ -1,0 +1,183 @@
+"""The auto strategy through the real plans, holograms and devices."""
+
+import contextlib
+import json
+import logging
+
+import numpy as np
+import pytest
+from bluesky.utils import RunEngineInterrupted
+
+from cdash_plans import (
+    ReplayError,
+    cdash,
+    correct_patches,
+    load_correction,
+    open_store,
+    replay,
+    resume_correction,
+    track_correction,
+)
+from cdash_plans.algorithm import Zernike
+from cdash_plans.correction.stages import stages
+from cdash_plans.diagnosis import limits
+from cdash_plans.views import report
+from sim_devices import Sample
+from sim_devices.optics import ScreenSystem
+
+ABERRATION = {4: 0.5, 6: -0.7, 7: 0.4, 11: 0.6}
+
+
+def optics(coefficients=ABERRATION):
+    return ScreenSystem(Zernike(coefficients).phase(48))
+
+
+def strehl(microscope):
+    return microscope.truth.get().strehl
+
+
+def dose(microscope, pupil_power):
+    """In reads at that power."""
+    return microscope.truth.get().dose / pupil_power**2
+
+
+def assert_same(first, second):
+    np.testing.assert_allclose(first.field(32), second.field(32), atol=1e-5)
+
+
+def test_a_run_corrects_replays_from_the_catalog_and_reports(scope, RE, tmp_path, caplog):
+    microscope = scope(system=optics())
+    assert strehl(microscope) < 0.5
+    with open_store(tmp_path) as store, caplog.at_level(logging.WARNING):
+        RE.subscribe(store)
+        correction = microscope(cdash, strategy="auto")
+        assert_same(replay(store.catalog[-1]), correction)
+    assert not caplog.records
+    assert correction.outcome.verdict == "corrected"
+    assert "It stopped because the signal had stopped rising" in correction.outcome.message
+    assert strehl(microscope) > 0.88
+    record = microscope.record
+    assert_same(load_correction(record), correction)
+    # An iris of 6 cycles passes 113 modes.
+    assert [stage.name for stage in stages(record)] == ["Zernike", "113 modes"]
+
+    panels = {axes.get_label(): axes for axes in report(record).axes}
+    assert {"Zernike", "113 modes"} <= {text.get_text().strip() for text in panels["signal"].texts}
+    bars = {round(bar.get_center()[0]): bar.get_height() for bar in panels["zernike"].patches}
+    for index, value in ABERRATION.items():
+        assert bars[index] == pytest.approx(-value, abs=0.1)
+
+
+def test_a_perfect_focus_is_left_alone(scope):
+    microscope = scope(system=optics({}), photons=100)
+    power = microscope.truth.get().pupil_power
+    correction = microscope(cdash, strategy="auto")
+    assert (correction.outcome.verdict, correction.outcome.shown) == ("no gain", "uncorrected")
+    assert "Nothing was changed" in correction.outcome.message
+    assert dose(microscope, power) < 300
+    np.testing.assert_allclose(replay(microscope.record).field(8), 1)
+
+
+def test_the_caps_hold(scope):
+    microscope = scope(system=optics(), drift=0)
+    power = microscope.truth.get().pupil_power
+    correction = microscope(cdash, strategy="auto", max_dose=130)
+    assert correction.outcome.ended_early == "max_dose"
+    assert 100 < dose(microscope, power) <= 130
+    assert "max_dose ended the run. Raise it to go on." in limits(microscope.record)
+    assert_same(replay(microscope.record), correction)
+
+    assert microscope(cdash, strategy="auto", max_time=0.05).outcome.ended_early == "max_time"
+
+    microscope = scope(system=optics())
+    microscope(cdash, strategy="auto", max_signal=300, max_dose=110)
+    counts = microscope.record.column("phase_steps", "pmt")
+    assert strehl(microscope) > 0.9
+    assert np.mean(counts > 400) < 0.05
+
+
+@pytest.mark.parametrize(("after", "lookahead"), [(9, 1), (100, 4)])
+def test_a_paused_and_then_aborted_run_is_resumed(scope, RE, after, lookahead):
+    microscope, rows = scope(system=optics()), []
+
+    def pause(_, event):
+        if "choice" in event["data"]:
+            rows.append(event)
+            if len(rows) in (after // 2, after):
+                RE._deferred_pause_requested = True
+
+    token = RE.subscribe(pause, "event")
+    with pytest.raises(RunEngineInterrupted):
+        microscope(cdash, strategy="auto", max_dose=300, lookahead=lookahead)
+    with contextlib.suppress(RunEngineInterrupted):
+        RE.resume()
+    RE.abort()
+    RE.unsubscribe(token)
+    old = microscope.record
+    correction = microscope(resume_correction, old)
+    assert strehl(microscope) > 0.85
+    assert microscope.record.rows("primary")[0]["measurement"] == len(rows) + 1
+    assert_same(replay(microscope.record), correction)
+
+
+def test_a_base_stays_and_a_start_is_improved(scope):
+    microscope, options = (
+        scope(system=optics(), grating_period=4),
+        {"strategy": "auto", "max_dose": 200},
+    )
+    base = {4: -0.5, 6: 0.7}
+    first = microscope(cdash, base=base, **options)
+    given, found = first.base
+    assert given.coefficients == base
+    assert [found.coefficients[n] for n in (4, 11)] == pytest.approx([0, -0.6], abs=0.1)
+
+    moved = scope(system=optics(ABERRATION | {5: 0.7}), grating_period=4)
+    second = moved(cdash, base=base, start=first, **options)
+    assert second.outcome.gain_over_start > 1.2
+    assert strehl(moved) > 0.85
+    assert_same(replay(moved.record), second)
+
+
+def test_replay_notices_other_coefficients_and_a_broken_choice(scope):
+    microscope = scope(system=optics())
+    microscope(cdash, strategy="auto", max_dose=110)
+    record = microscope.record
+    (result,) = record.rows("correction")
+    modes = json.loads(result["final_modes"])
+    modes["base"][0]["zernike"]["4"] += 0.1
+    result["final_modes"] = json.dumps(modes)
+    with pytest.raises(ReplayError, match="final weights"):
+        replay(record)
+    record.rows("primary")[3]["choice"] = "{}"
+    with pytest.raises(ReplayError, match="Measurement 4 has an unusable choice"):
+        replay(record)
+
+
+def test_tracking_adds_one_zernike_factor_however_often_it_refreshes(scope, RE):
+    microscope = scope(system=(system := optics()), grating_period=4)
+    start = microscope(cdash, strategy="auto", max_dose=150)
+
+    def drift(_, event):
+        if "refreshed" in event["data"]:
+            system.phase = system.phase + Zernike({5: 0.5}).phase(48)
+            system.aim(0, 0)
+
+    RE.subscribe(drift, "event")
+    tracked = microscope(track_correction, start, strategy="auto", num_checks=4, interval=0)
+    assert microscope.record.column("checks", "kept").sum() >= 2
+    assert len(tracked.base) == len(start.base) + 1
+    assert tracked.base[-1].coefficients[5] < -0.9
+    assert_same(replay(microscope.record), tracked)
+
+
+def test_patches_take_it(scope):
+    microscope = scope(aberration=1.0, sample=Sample("layer"))
+    options = {"size": [2, 4], "pixel_size": 1, "patches": [1, 2], "num_iterations": 1}
+    microscope(correct_patches, *microscope.galvos, strategy="auto", **options)
+    record = microscope.record
+    for row in record.rows("patches"):
+        prefix = row["stream_prefix"]
+        assert row["enhancement"] > 2
+        assert_same(
+            replay(record, stream_prefix=prefix), load_correction(record, stream_prefix=prefix)
+        )
