@@ -10,6 +10,7 @@ NAMES = (
     "initial_weight",
     "microscope",
     "photons",
+    "auto",
     "peers",
 )
 

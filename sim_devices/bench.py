@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from cdash_plans.algorithm import PhaseStep, Wavefront, mode_frequencies
 from cdash_plans.algorithm.modes import axis_waves
@@ -81,6 +82,7 @@ class Bench:
             radius = real_number("bead_diameter", bead_diameter, above=0) / 2
         offset = (np.arange(len(clear)) - len(clear) // 2) * system.pixel
         self.dye = (np.hypot(offset[:, None], offset) <= radius).astype(np.float32)
+        self._dye_at_rest = self.dye
         self._perfect = self._emission(clear, self.dye)
         self._matrix = None
         if shortcut_modes and modulator is None and system.static:
@@ -88,6 +90,13 @@ class Bench:
             self._matrix = TransmissionMatrix(
                 system, frequencies, self.dye, nonlinearity, tolerance
             )
+
+    def move(self, y: float, x: float) -> None:
+        """Shift the sample, scatterer and dye alike, to this many wavelengths from its place."""
+        self.system.aim(-y, -x)
+        pixels = y / self.system.pixel, x / self.system.pixel
+        self.dye = ndimage.shift(self._dye_at_rest, pixels, order=1, mode="nearest")
+        self._matrix = None
 
     def read(self, target: Target) -> float:
         """The noise-free signal. Time passes with each phase step, as in the paper."""

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
+from cdash_plans.algorithm.zernike import Zernike, zernike_orders
 from cdash_plans.checks import real_number, whole_number
 
 from .system import NUMERICAL_APERTURE, Field, System, disc
@@ -20,6 +21,20 @@ def smooth_screen(grid: int, rms: float, grain: float, rng: np.random.Generator)
     blur = np.exp(-2 * (np.pi * grain * np.hypot(cycles[:, None], cycles)) ** 2)
     phase: NDArray[Any] = fft.ifft2(fft.fft2(rng.normal(size=(grid, grid))) * blur).real
     return rms * (phase - phase.mean()) / phase.std()
+
+
+def zernike_screen(grid: int, rms: float, rng: np.random.Generator) -> NDArray[Any]:
+    """A random aberration of `rms` radians, from defocus to radial order 6.
+
+    Coefficients fall as one over the order, but those of spherical aberration are doubled.
+    """
+    indices = range(4, 29)
+    radial, azimuthal = np.array([zernike_orders(index) for index in indices]).T
+    values = (
+        rng.normal(size=len(indices)) / radial * np.where((azimuthal == 0) & (radial > 2), 2, 1)
+    )
+    values *= rms / np.linalg.norm(values)
+    return Zernike(dict(zip(indices, values.tolist(), strict=True))).phase(grid)
 
 
 def white_screen(grid: int, rng: np.random.Generator) -> NDArray[Any]:

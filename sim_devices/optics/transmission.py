@@ -5,7 +5,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from cdash_plans.algorithm import PhaseStep, Wavefront
+from cdash_plans.algorithm import PhaseStep, Wavefront, mode_frequencies
+from cdash_plans.algorithm.base import Base, base_field
 from cdash_plans.algorithm.modes import axis_wave
 
 from .system import Field, System, intensity
@@ -18,6 +19,7 @@ class TransmissionMatrix:
     """The field that each plane wave of `frequencies` makes where there is `dye`.
 
     The dimmest focal points are left out, up to a share `tolerance` of the signal of this `order`.
+    A phase step with more modes, or on another base, has its own waves sent through the system.
 
     Attributes
     ----------
@@ -33,30 +35,56 @@ class TransmissionMatrix:
         order: float,
         tolerance: float,
     ) -> None:
-        self.frequencies = frequencies
-        self._mode_of = {(row, column): n for n, (row, column) in enumerate(frequencies.tolist())}
-        dyed = dye > 0
-        waves = axis_wave(frequencies, system.grid).astype(np.complex64)
-        matrix = np.array([system.focal_field(np.outer(*pair))[dyed] for pair in waves])
-        reachable = dye[dyed] * intensity(matrix).sum(axis=0, dtype=float) ** order
+        self._system, self._points = system, np.flatnonzero(dye)
+        matrix = self._cross(frequencies, ())
+        reachable = dye.flat[self._points] * intensity(matrix).sum(axis=0, dtype=float) ** order
         rising = np.argsort(reachable)
         kept = rising[np.cumsum(reachable[rising]) > tolerance * reachable.sum()]
-        self.dye = dye[dyed][kept]
-        self._matrix = np.ascontiguousarray(matrix[:, kept])
-        self._reference: Wavefront | None = None
-        self._weights = np.zeros(len(frequencies), complex)
-        self._sum = self._reference_field = np.zeros(len(kept), np.complex64)
-        self._updates = 0
+        self._points = self._points[kept]
+        self.dye = dye.flat[self._points]
+        self._without_base = np.ascontiguousarray(matrix[:, kept])
+        self._use((), self._without_base)
 
     def covers(self, target: Wavefront | PhaseStep) -> bool:
         """Whether `target` is a sum of this matrix's waves."""
-        if isinstance(target, PhaseStep):
-            known = target.reference is self._reference or self.covers(target.reference)
-            return known and target.frequency in self._mode_of
-        leading = self.frequencies[: len(target.frequencies)]
-        only_modes = not (target.phase_only or target.base) and target.transmission == 1
-        usable = only_modes and bool(target.weights.any())
-        return usable and np.array_equal(target.frequencies, leading)
+        if isinstance(target, Wavefront):
+            fits = target.base == self._base and len(target.weights) <= len(self._matrix)
+            return fits and self._is_sum(target)
+        reference = target.reference
+        if reference is not self._reference:
+            if not self._is_sum(reference):
+                return False
+            if reference.base != self._base:
+                self._use(reference.base, self._without_base[: 0 if reference.base else None])
+            if len(more := reference.frequencies[len(self._matrix) :]):
+                self._use(self._base, np.concatenate([self._matrix, self._cross(more, self._base)]))
+        return target.frequency in self._mode_of
+
+    def _is_sum(self, wavefront: Wavefront) -> bool:
+        grid, count = self._system.grid, len(wavefront.weights)
+        if wavefront.phase_only or wavefront.transmission != 1 or count > grid**2:
+            return False
+        # A base that shapes the amplitude changes the power of each sum by a factor of its own.
+        return (
+            not any(isinstance(factor, Wavefront) for factor in wavefront.base)
+            and bool(wavefront.weights.any())
+            and np.array_equal(wavefront.frequencies, mode_frequencies(count, grid))
+        )
+
+    def _cross(self, frequencies: NDArray[np.int64], base: Base) -> Field:
+        system = self._system
+        waves = axis_wave(frequencies, system.grid).astype(np.complex64)
+        fields = (np.outer(*pair) * base_field(base, system.grid) for pair in waves)
+        return np.array([system.focal_field(field).take(self._points) for field in fields])
+
+    def _use(self, base: Base, matrix: Field) -> None:
+        self._base, self._matrix = base, matrix
+        frequencies = mode_frequencies(len(matrix) or 1, self._system.grid).tolist()
+        self._mode_of = {(row, column): n for n, (row, column) in enumerate(frequencies)}
+        self._reference: Wavefront | None = None
+        self._weights = np.zeros(len(matrix), complex)
+        self._sum = self._reference_field = np.zeros(len(self._points), np.complex64)
+        self._updates = 0
 
     def field(self, target: Wavefront | PhaseStep) -> Field:
         if isinstance(target, Wavefront):
