@@ -9,8 +9,14 @@ from ..options import add_store_option
 def configure(parser: argparse.ArgumentParser) -> None:
     add_store_option(parser)
     parser.add_argument("--seed", type=int, default=0, help="picks the scatterer and the noise")
-    parser.add_argument("--modes", type=int, default=256, help="plane waves (default: 256)")
-    parser.add_argument("--iterations", type=int, default=3, help="passes (default: 3)")
+    parser.add_argument(
+        "--strategy",
+        choices=("plain", "adaptive", "auto"),
+        default="plain",
+        help="auto needs neither of the next two (default: plain, the paper's algorithm)",
+    )
+    parser.add_argument("--modes", type=int, help="plane waves (default: 256)")
+    parser.add_argument("--iterations", type=int, help="passes (default: 3)")
     parser.add_argument("--live", action="store_true", help="plot while the run goes on")
     parser.add_argument(
         "--report", type=Path, metavar="PNG", help="the picture (default: in the store's folder)"
@@ -47,6 +53,7 @@ def run(arguments: argparse.Namespace) -> None:
             laser=microscope.laser,
             num_modes=arguments.modes,
             num_iterations=arguments.iterations,
+            strategy=arguments.strategy,
             md={"sample": "simulated dye layer", "seed": arguments.seed},
         )
         try:
