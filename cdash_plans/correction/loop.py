@@ -174,6 +174,10 @@ class CorrectionLoop:
             totals = self.num_done, sum(signals) / len(signals), self.dose, reader.elapsed
             rows = self.streams.measurement_rows(probe, readings, measurement, *totals)
             upcoming = [each.steps for each in self.optimiser.upcoming()]
+            # A panel may play these at once, before the cap is asked again.
+            known_dose = (sum(map(len, upcoming)) + self.closing_reads) * full_excitation
+            if self.dose + known_dose > (self.setup.caps.max_dose or math.inf):
+                upcoming = []
             yield from self.rig.record(rows, upcoming)
             if searching is not None:
                 searching += signals
