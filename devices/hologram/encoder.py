@@ -146,6 +146,12 @@ class Encoder:
         step = target if isinstance(target, PhaseStep) else PhaseStep(target, (0, 0), 0, 0)
         self._job([step], panel[None], *self._corner)()
 
+    def draw_mode(self, steps: Sequence[PhaseStep], panels: Frame) -> None:
+        """As `draw`, for one mode's `steps` and a stack of as many panels."""
+        if panels.shape != (len(steps), *self.encoding.shape):
+            raise ValueError(f"{len(steps)} steps cannot be drawn in panels of {panels.shape}")
+        self._job(steps, panels, *self._corner)()
+
     def plan_patterns(self, steps: Sequence[PhaseStep]) -> tuple[Frame, Callable[[], None]]:
         """The windows of one mode's `steps`, and a call that fills them without the GIL.
 

@@ -7,6 +7,7 @@ import bluesky.preprocessors as bpp
 import numpy as np
 import pytest
 from bench import Bench
+from gated_bench import GatedBench
 from interrupting import run_interrupted
 
 from cdash_plans import Wavefront, Zernike, cdash, load_correction, replay
@@ -14,12 +15,20 @@ from cdash_plans.storage.record import RunRecord
 from devices.epics import connect
 from devices.hologram import Encoder
 from devices.ioc.run_order import RunOrder
+from devices.triggered import TriggeredSLM
 
 SMALL = {"num_modes": 9, "num_iterations": 2}
 
 
 @pytest.fixture(
-    params=["soft auto", "soft stepwise", "soft direct", "served auto", "served stepwise"]
+    params=[
+        "soft auto",
+        "soft stepwise",
+        "soft direct",
+        "gated auto",
+        "served auto",
+        "served stepwise",
+    ]
 )
 def rig(request):
     """The devices and the acquisition, as arguments of a plan."""
@@ -27,7 +36,7 @@ def rig(request):
     if kind == "served":
         devices = connect(request.getfixturevalue("ioc").prefix)
     else:
-        bench = Bench()
+        bench = GatedBench() if kind == "gated" else Bench()
         devices = {role: getattr(bench, role) for role in ("pmt", "slm", "photodiode", "laser")}
     return {**devices, "acquisition": acquisition}
 
@@ -43,6 +52,10 @@ def rig(request):
     ids=["plain", "adaptive", "lookahead", "base"],
 )
 def test_all_give_the_same_weights_and_frame(RE, documents, rig, options):
+    if "lookahead" in options and isinstance(rig["slm"], TriggeredSLM):
+        # Frames under way meet another power, which changes the rounding.
+        options = {**options, "laser": None}
+        del rig["laser"]
     bench = Bench()
     expected = RE(bench.plan(**options, acquisition="stepwise")).plan_result
     documents.clear()
