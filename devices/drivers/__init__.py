@@ -5,7 +5,10 @@ None of them has been run against its hardware yet.
 
 from .attenuators import half_wave_plate, pockels_cell
 from .mai_tai import MaiTai, MaiTaiStatus
+from .meadowlark import meadowlark_slm
 from .ni import NiAnalogInput, NiAnalogOutput, NiCounter
+from .ni_clocked import NiBoard
+from .plm import plm_slm
 from .pm100 import PM100
 from .suite import slmsuite_slm, strict_slmsuite
 
@@ -15,8 +18,11 @@ __all__ = [
     "MaiTaiStatus",
     "NiAnalogInput",
     "NiAnalogOutput",
+    "NiBoard",
     "NiCounter",
     "half_wave_plate",
+    "meadowlark_slm",
+    "plm_slm",
     "pockels_cell",
     "slmsuite_slm",
     "strict_slmsuite",

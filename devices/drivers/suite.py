@@ -45,14 +45,14 @@ def slmsuite_slm(device: Any, *, name: str = "slm", **options: Any) -> SoftSLM:
                 device.set_phase(frame, settle=False)
 
     if options.get("phase_table") is None:
-        options["phase_table"] = _response(device)
+        options["phase_table"] = phase_response(device)
     options = {"settle_time": device.settle_time_s, **options}
     slm = SoftSLM(write_frame, tuple(device.shape), bit_depth=device.bitdepth, name=name, **options)
     slm.set(Wavefront.uniform()).wait()
     return slm
 
 
-def _response(device: Any) -> PhaseTable:
+def phase_response(device: Any) -> PhaseTable:
     grey = np.arange(2**device.bitdepth, dtype=np.float64)
     if device.gamma is None:
         waves = grey / grey.size / device.phase_scaling
