@@ -5,6 +5,7 @@ from pathlib import Path
 NAMES = (
     "verdicts",
     "seconds",
+    "triggered",
     "indexing",
     "channel_access",
     "initial_weight",
