@@ -11,6 +11,7 @@ from ophyd import EpicsSignal, get_cl
 from ..driver import DeviceError, DeviceTimeout
 
 POLL_PERIOD = 0.05
+_SEND_TRIES = 200
 
 # caproto logs a traceback for each monitor update that arrives while Python exits.
 logging.getLogger("caproto.circ").addFilter(
@@ -67,7 +68,7 @@ class Pv:
         """The value, which also brings `timestamp` and `invalid` up to date."""
         self.require_connection()
         try:
-            return self._signal.get(use_monitor=False, timeout=timeout, connection_timeout=0.1)
+            return _patiently(self._signal.get, use_monitor=False, timeout=timeout)
         except Exception as error:
             self.require_connection()
             raise DeviceTimeout(f"{self.name} could not be read within {timeout:g} s") from error
@@ -84,7 +85,7 @@ class Pv:
         """Write, without waiting for the record."""
         self.require_connection()
         try:
-            self._signal.put(value, connection_timeout=0.1, **options)
+            _patiently(self._signal.put, value, **options)
         except Exception as error:
             raise DeviceError(f"{self.name} could not be written: {error}") from error
 
@@ -101,3 +102,13 @@ class Pv:
             self.require_connection()
             if time.monotonic() > deadline:
                 raise DeviceTimeout(f"{self.name} did not complete within {timeout:g} s")
+
+
+def _patiently(request: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    """caproto gives up on a socket that is busy, as under Wine while another thread sends."""
+    for _ in range(_SEND_TRIES - 1):
+        try:
+            return request(*arguments, connection_timeout=0.1, **options)
+        except BlockingIOError:
+            time.sleep(0.001)
+    return request(*arguments, connection_timeout=0.1, **options)

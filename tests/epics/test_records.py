@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from bench import Bench
 from bluesky.utils import FailedStatus, RunEngineInterrupted
+from caproto.threading.client import VirtualCircuitManager
 from ophyd_async.core import AsyncStatus, StandardReadable, soft_signal_r_and_setter
 
 from cdash_plans import cdash
@@ -49,6 +50,26 @@ def test_a_correction_through_base_records(RE, site, layer, weights_in_process):
     np.testing.assert_allclose(correction.weights, weights_in_process(), rtol=1e-9)
     assert site.get("Volts") == pytest.approx(4 / math.pi * math.asin(math.sqrt(0.2)))
     assert site.text("Shutter") == "Closed"
+
+
+@pytest.mark.parametrize("layer", ["caproto"], indirect=True)
+def test_a_busy_socket_is_tried_again(site, layer, monkeypatch):
+    light, read = Output(f"{site.prefix}Light"), AnalogInput(f"{site.prefix}Pmt")
+    light(1)
+    read()
+    send, refusals, caller = VirtualCircuitManager.send, [], threading.current_thread()
+
+    def busy_every_other_time(self, *commands, **options):
+        if threading.current_thread() is caller:
+            refusals.append(len(refusals) % 2 == 0)
+            if refusals[-1]:
+                raise BlockingIOError
+        send(self, *commands, **options)
+
+    monkeypatch.setattr(VirtualCircuitManager, "send", busy_every_other_time)
+    light(4)
+    assert read() == 4
+    assert sum(refusals) > 3
 
 
 def test_a_reading_is_never_stale(site, layer):
