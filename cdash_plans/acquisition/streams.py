@@ -8,6 +8,7 @@ from bluesky.protocols import Configurable
 from bluesky.utils import IllegalMessageSequence, MsgGenerator
 
 from ..clock import timestamp
+from .page_schema import speed_up_page_validation
 from .readings import Reading
 
 
@@ -110,6 +111,7 @@ class PagedStream(Stream):
         self, name: str, columns: Any, *, unflushed: list["PagedStream"], hinted: Sequence[str] = ()
     ) -> None:
         super().__init__(name, columns, hinted=hinted)
+        speed_up_page_validation()
         self._unflushed = unflushed
         self._rows: list[Mapping[str, Any]] = []
         self._declared = False
