@@ -64,7 +64,8 @@ class ReadingValidator:
             if level > self._level * jump:
                 return f"power surge: {name} rose from {self._level:.3g} to {level:.3g}"
         steady = self._steady and not dim and self._light > _STEADY * self._rig.dark_noise
-        if steady and abs(pmt.main.light(reading)) < ease * _DARK * self._light:
+        dark = ease * _DARK * self._light + (self._noise if ease > 1 else 0)
+        if steady and abs(pmt.main.light(reading)) < dark:
             return f"{pmt.device.name} went dark: a laser dropout, or the detector is off"
         return None
 

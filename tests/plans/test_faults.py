@@ -286,3 +286,15 @@ def test_a_dropout_during_the_first_reads_does_not_set_the_level(RE):
     expected = RE(Bench().plan()).plan_result
     result = RE(unlucky_bench("partial dropout", {1, 2, 7}).plan()).plan_result
     np.testing.assert_allclose(result.weights, expected.weights, rtol=1e-9)
+
+
+def test_a_dim_frame_that_counts_none_and_then_one_is_no_bad_read(RE, documents):
+    bench, dim = Bench(), OFFSET_READS + 20
+    # The read between the two is of a frame that is known to be bright.
+    counts = {dim: 0, dim + 2: 1}
+    bench.hooks["pmt"] = lambda call: counts.get(call, round(30 * bench.light**2))
+    RE(bench.plan(acquisition="stepwise"))
+    record = RunRecord(documents)
+    assert len(record.rows("controls")) == 1
+    assert not record.rows("rejected")
+    assert 1 in record.column("phase_steps", "pmt")
