@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from cdash_plans.algorithm import Optimiser, PhaseStep, Settings, Wavefront, Zernike
-from cdash_plans.algorithm.auto import modal, strategy
+from cdash_plans.algorithm.auto import economy, modal, strategy
 from cdash_plans.algorithm.base import base_cycles
 from cdash_plans.algorithm.zernike import zernike_mode
 from sim_devices.bench import Bench
@@ -133,6 +133,25 @@ def test_stored_choices_replay_though_the_choosing_has_changed(monkeypatch, look
         assert again.ask(probe.choice).mode == probe.mode
         again.tell(signals, excitation)
     assert again.correction.to_dict() == optimiser.correction.to_dict()
+
+
+def test_a_signal_that_fell_and_recovers_has_not_levelled_off():
+    assert economy.levelled_off([4.0] * 192, 1e-6, 2)
+    assert economy.levelled_off([4.0] * 96 + [2.0] * 96, 1e-6, 2)
+    assert not economy.levelled_off([4.0] * 96 + np.linspace(2, 2.3, 96).tolist(), 1e-6, 2)
+
+
+def test_a_focus_outlasts_a_sudden_error_of_the_level():
+    """Glances would take it for weights, which would lower the signal further."""
+    bench, ends = speckle(24), []
+    for fall in (1, 0.8):
+        optimiser = Optimiser(Settings(strategy="auto", pattern_size=24, num_iterations=2), 1)
+        scale = 1 / bench.score(Wavefront.uniform())
+        while probe := optimiser.ask():
+            brightness = scale * (fall if optimiser.num_done > 440 else 1)
+            optimiser.tell([brightness * bench.read(step) for step in probe.steps])
+        ends.append(bench.score(optimiser.correction))
+    assert ends[1] > 0.5 * ends[0]
 
 
 def test_the_detectors_unit_does_not_matter():

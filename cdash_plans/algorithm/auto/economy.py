@@ -43,5 +43,8 @@ def levelled_off(levels: list[float], noise: float, order: float) -> bool:
         return False
     parts = np.log(np.reshape(levels[-2 * stretch :], (2, _PARTS, -1)).mean(axis=2))
     earlier, later = parts.mean(axis=1)
+    # A signal that fell and is recovering has not levelled off.
+    if order * np.diff(parts[1].reshape(2, -1).mean(axis=1))[0] > _MARGIN * LITTLE_GAIN:
+        return False
     variance = max(parts.var(axis=1, ddof=1).sum() / _PARTS, noise / stretch)
     return bool(order * (later - earlier + _MARGIN * math.sqrt(variance)) < LITTLE_GAIN)

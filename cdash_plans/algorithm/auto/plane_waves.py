@@ -81,6 +81,10 @@ class PlaneWaveStage(AdaptiveStrategy):
             3 if self._survey.belief_in_speckle else 0
         )
 
+    def share_of(self, mode: int) -> float:
+        """Its share of the power at the focus."""
+        return float(abs(self._estimates.weights[mode]) ** 2) / self.smooth_level
+
     def choose(self) -> Choice:
         self._next = self._next or self._choose()
         return self._next

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..base import Base, base_cycles
 from ..modes import mode_frequencies
+from ..phase_stepping import step_phases
 from ..probes import Measurement, Probe
 from ..wavefront import Wavefront
 from .economy import LITTLE_GAIN, SteadyExcitation, best_excitation, levelled_off
@@ -40,6 +41,9 @@ _LEAST_RISE = 1.2
 _CERTAIN, _UNDECIDED_READS = 5.0, 120
 _FIRST_MODES, _WIDENING = 256, 1.5
 _REVIEW_EVERY = 16
+# A glance of two reads takes an error of the level for a weight, which then adds to that error. So
+# a weight with this share of the power is followed by a whole measurement.
+_SUSPECT_SHARE = 0.01
 
 
 class AutoStrategy:
@@ -54,7 +58,7 @@ class AutoStrategy:
         self.num_measurements = ITERATION * settings.num_iterations
         self.stop_reason = ""
         self._num_asked = self._num_reads = self._reviewed = 0
-        self._dose = 0.0
+        self._dose = self._latest_share = 0.0
         self._levels: list[float] = []
         self._zernike_over = not initial_power
         # Whether the plane waves lie on the Zernike modes, and whether those left a sharp focus.
@@ -91,6 +95,7 @@ class AutoStrategy:
         self._dose += len(signals) * excitation
         if waves := self._stages.waves:
             self._levels.append(waves.level)
+            self._latest_share = waves.share_of(measurement.mode)
             self._dim_plane_waves(waves)
         else:
             self._dim_zernike()
@@ -194,6 +199,8 @@ class AutoStrategy:
         if len(stages.asked) >= min(waves.num_modes - 1, NUM_CHECKS // 2 if checking else math.inf):
             return None
         choice = waves.choose()._replace(iteration=self._iteration())
+        if len(choice.phases) < self._settings.num_steps and self._latest_share > _SUSPECT_SHARE:
+            choice = choice._replace(phases=step_phases(self._settings.num_steps).tolist())
         if done < len(waves.first_modes) // 2 and len(choice.phases) == self._settings.num_steps:
             choice = choice._replace(phases=[*choice.phases, choice.phases[-1]])
         return self._follow(WaveChoice(waves.num_modes, *self._handover, choice))
