@@ -12,6 +12,7 @@ NAMES = (
     "microscope",
     "photons",
     "auto",
+    "auto_plan",
     "peers",
 )
 

@@ -35,7 +35,7 @@ def make_counter(name: str, sample: str, seed: int) -> Counter:
     if name in LIVING:
         return LivingCounter(name, sample, seed)
     # Two FFTs of a screen cost less than the sum of its waves.
-    return Counter(_system(name, seed), sample, shortcut=name in _GRIDS)
+    return Counter(make_optics(name, seed), sample, shortcut=name in _GRIDS)
 
 
 def zernike_rms(seed: int) -> float:
@@ -43,7 +43,7 @@ def zernike_rms(seed: int) -> float:
     return 0.5 + 2.5 * (7 * seed % 20) / 19
 
 
-def _system(name: str, seed: int) -> System:
+def make_optics(name: str, seed: int) -> System:
     if name in _GRIDS:
         return make_system(name, seed, _GRIDS[name])
     rng = np.random.default_rng(seed)

@@ -13,7 +13,6 @@ from .samples import make_counter
 
 SCHEMES = ("2N+1", "3N")
 _TUNING_SEEDS = (1000, 1001, 1002, 1005)
-_MOST_ROUNDS = 8
 
 
 class Classic(NamedTuple):
@@ -47,7 +46,7 @@ def rounds(
         )
 
     phase, progress = np.zeros_like(modes[0]), []
-    for done in range(1, min(BUDGET // reads, _MOST_ROUNDS) + 1):
+    for done in range(1, BUDGET // reads + 1):
         centre, middle = phase, read(phase)
         for number, mode in enumerate(modes):
             if scheme == "3N" and number:
