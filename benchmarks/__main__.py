@@ -5,6 +5,7 @@ from pathlib import Path
 NAMES = (
     "verdicts",
     "seconds",
+    "kilohertz",
     "triggered",
     "indexing",
     "channel_access",

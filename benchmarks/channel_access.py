@@ -9,7 +9,7 @@ import tempfile
 import time
 from pathlib import Path
 
-SETTLE, DWELL, TARGET = 0.003, 0.001, 1.6
+SETTLE, DWELL, TARGET = 0.003, 0.001, 1.15
 PREFIX = "BENCHMARK:"
 
 # The drivers take no time. The counts vary, so that every mode gets a weight.

@@ -30,7 +30,9 @@ PANEL = (1152, 1920)
 SETTLE, DWELL = 0.003, 0.001
 
 
-def instant_rig(size: int = 400, period: int = 10, slow: bool = False) -> dict[str, Any]:
+def instant_rig(
+    size: int = 400, period: int = 10, settle: float = 0, dwell: float = 0
+) -> dict[str, Any]:
     """Devices whose functions cost nothing. Random counts give a speckled correction."""
     rng = random.Random(0)
     slm = SoftSLM(
@@ -38,12 +40,12 @@ def instant_rig(size: int = 400, period: int = 10, slow: bool = False) -> dict[s
         PANEL,
         pattern_size=size,
         grating_period=period,
-        settle_time=SETTLE * slow,
+        settle_time=settle,
         name="slm",
     )
     laser = SoftLaserPower(lambda _: None, limits=(0, 50))
     laser.set(20).wait()
-    pmt = SoftPMT(lambda: rng.uniform(500, 1500), dwell=DWELL * slow)
+    pmt = SoftPMT(lambda: rng.uniform(500, 1500), dwell=dwell)
     return {"pmt": pmt, "slm": slm, "photodiode": SoftPhotodiode(lambda: 4.0), "laser": laser}
 
 
@@ -51,11 +53,9 @@ def seconds_a_read(rig: dict[str, Any], *callbacks: Any, **options: Any) -> floa
     """A whole stored run, from the call to its return, over the frames that it showed."""
     engine = RunEngine(context_managers=[])
     with tempfile.TemporaryDirectory() as folder, open_store(folder) as store:
-        began = time.perf_counter()
+        frames, began = rig["slm"].frame_count.get(), time.perf_counter()
         engine(cdash(**rig, **options), [store, *callbacks])
-        elapsed = time.perf_counter() - began
-        counts = store.find().stop["num_events"]
-    return elapsed / (counts["phase_steps"] + counts["reference"])
+        return float((time.perf_counter() - began) / (rig["slm"].frame_count.get() - frames))
 
 
 def hologram(size: int, repeats: int) -> str:
@@ -121,11 +121,11 @@ def _events_alone(num_modes: int = 300) -> float:
     return timeit.timeit(lambda: engine(run_wrapper(plan())), number=1) / (3 * num_modes)
 
 
-def whole_run(repeats: int, out: Path) -> str:
-    rig = instant_rig(slow=True)
+def whole_run(repeats: int, out: Path, **options: Any) -> str:
+    rig = instant_rig(settle=SETTLE, dwell=DWELL)
     with LivePlot(out / "live.png") as plot:
         plot.wait()
-        (each,) = _medians(repeats, lambda: seconds_a_read(rig, plot))
+        (each,) = _medians(repeats, lambda: seconds_a_read(rig, plot, **options))
     return f"{each / (SETTLE + DWELL):.2f} times ({each * 1e3:.2f} ms a read)"
 
 
@@ -202,7 +202,8 @@ def main(out: Path, quick: bool) -> None:
         ("One hologram, 400x400", "80 times", lambda: hologram(400, repeats)),
         ("One hologram, 1152x1152", "50 times", lambda: hologram(1152, repeats)),
         ("One read, instant devices", "30 times", lambda: one_read(repeats)),
-        ("A whole run over settling and dwell", "1.25", lambda: whole_run(repeats, out)),
+        ("A whole run over settling and dwell", "1.04", lambda: whole_run(repeats, out)),
+        ("The same, direct", "1.04", lambda: whole_run(repeats, out, acquisition="direct")),
         ("2,560 modes over 256", "1.2, 100 MB", lambda: many_modes(repeats)),
         (f"A store of {num_runs} runs over 5", "1.5", lambda: large_store(repeats, num_runs)),
     ):
