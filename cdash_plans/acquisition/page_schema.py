@@ -11,7 +11,7 @@ from typing import Any
 from event_model import DocumentNames, schema_validators
 from jsonschema.validators import extend
 
-_SURELY_VALID = {"number": {float, int}, "integer": {int}, "string": {str}}
+_SURELY_VALID: dict[str, set[type]] = {"number": {float, int}, "integer": {int}, "string": {str}}
 
 
 @cache
