@@ -4,13 +4,15 @@ import logging
 import statistics
 import tempfile
 import time
+import timeit
 from pathlib import Path
 
 import numpy as np
 from bluesky import RunEngine
 
-from cdash_plans import cdash, open_store
+from cdash_plans import Wavefront, cdash, open_store
 from cdash_plans.storage.record import RunRecord
+from devices.hologram import Encoder
 from sim_devices.triggered import TriggeredRig
 
 
@@ -32,17 +34,24 @@ def idle_shares(rig: TriggeredRig, **options: object) -> tuple[float, float]:
     )
 
 
+def hologram_seconds(rig: TriggeredRig) -> float:
+    """Tells how fast the machine is at this moment, which decides whether it keeps up."""
+    encoder, beam = Encoder(rig.slm.encoding), Wavefront.uniform()
+    panel = encoder.frame(beam)
+    return statistics.median(timeit.repeat(lambda: encoder.draw(beam, panel), number=1, repeat=200))
+
+
 def main(out: Path, quick: bool) -> None:
     logging.getLogger("cdash_plans").setLevel(logging.ERROR)
-    with TriggeredRig() as rig:
-        for strategy, lookahead in (("plain", 8), ("adaptive", 8), ("plain", 16), ("plain", 1)):
-            options = {"strategy": strategy, "lookahead": lookahead}
-            modes, whole = zip(
-                *(idle_shares(rig, **options) for _ in range(1 if quick else 5)), strict=True
-            )
+    for rate, iterations in ((1440, 3), (720, 1)):
+        with TriggeredRig(frame_period=1 / rate) as rig:
+            options = {"lookahead": 8, "num_iterations": iterations}
+            runs = [idle_shares(rig, **options) for _ in range(1 if quick else 5)]
+            modes, whole = zip(*runs, strict=True)
             print(
-                f"{strategy}, lookahead {lookahead}: idle {statistics.median(modes):.1%} of the "
-                f"modes' time ({min(modes):.1%} to {max(modes):.1%}; target 3 %), and "
-                f"{statistics.median(whole):.1%} of the whole run",
+                f"{rate} Hz: idle {statistics.median(modes):.1%} of the modes' time "
+                f"({min(modes):.1%} to {max(modes):.1%}; target 3 % at 1440 Hz), and "
+                f"{statistics.median(whole):.1%} of the whole run. "
+                f"One hologram takes {hologram_seconds(rig) * 1e3:.2f} ms",
                 flush=True,
             )

@@ -34,7 +34,7 @@ class SimulatedBoard:
 
     channels, lag = CHANNELS, 0.0
 
-    def __init__(self, shape: tuple[int, int, int], **hardware: Any) -> None:
+    def __init__(self, shape: tuple[int, ...], **hardware: Any) -> None:
         folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
         path = str(Path(folder.name) / "frames")
         self.memory = np.asarray(np.memmap(path, np.uint8, "w+", shape=shape))
@@ -93,7 +93,8 @@ class SimulatedBoard:
 class TriggeredRig:
     """A two-photon point target behind a phase screen, and an 8-bit panel that plays batches.
 
-    The optics are simpler than `SimulatedMicroscope`'s, so that they keep up with the panel.
+    The optics are simpler than `SimulatedMicroscope`'s, so that they keep up with the panel: they
+    see one row of pixels in each grating period.
 
     Parameters
     ----------
@@ -140,7 +141,7 @@ class TriggeredRig:
         self._period = real_number("frame_period", frame_period, above=0)
         self._tells_times = tells_times
         self.board = board = SimulatedBoard(
-            (whole_number("batch_size", batch_size, 1), size, size),
+            (whole_number("batch_size", batch_size, 1), size // grating_period, size),
             grating_period=grating_period,
             power_fraction=slm.get("power_fraction", 0.2),
             frame_period=frame_period,
@@ -162,7 +163,8 @@ class TriggeredRig:
             batch_size=batch_size,
             **slm,
         )
-        self._window = self.slm.encoding.window
+        rows, columns = self.slm.encoding.window
+        self._sampled = slice(rows.start + grating_period // 2, rows.stop, grating_period), columns
         self.pmt = GatedPMT(board, "counts", dwell=dwell)
         self.photodiode = GatedPhotodiode(board, "power", dwell=dwell)
         self.laser = SoftLaserPower(
@@ -211,7 +213,7 @@ class TriggeredRig:
 
     def _play(self, frames: Frame) -> FrameTimes | None:
         count = len(frames)
-        self.board.memory[:count] = frames[:, *self._window]
+        self.board.memory[:count] = frames[:, *self._sampled]
         start = self.board.ask("play", count)
         if self._tells_times:
             return lambda: evenly_spaced(start, count, self._period, _RESOLUTION)

@@ -10,6 +10,7 @@ import math
 import sys
 import time
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
 from typing import Any
 
@@ -43,7 +44,7 @@ class Steps:
 
 
 class Hardware:
-    """Its public methods are the requests. The arguments are those of `TriggeredRig`."""
+    """Requests are calls of its methods. The arguments are those of `TriggeredRig`."""
 
     def __init__(
         self,
@@ -62,7 +63,7 @@ class Hardware:
         self._memory = np.asarray(np.memmap(path, np.uint8, "r", shape=shape))
         self._tooth, self._period, self._response = grating_period, frame_period, response_time
         medium, self._noise, self._faults = np.random.default_rng(seed).spawn(3)
-        grid = shape[1] // grating_period
+        grid = shape[1]
         axis = (np.arange(grid) + 0.5) / grid - 0.5
         pupil = np.hypot(axis[:, None], axis) <= 0.5
         self._pupil = pupil / pupil.sum()
@@ -70,8 +71,10 @@ class Hardware:
         self._reflection = np.exp(2j * np.pi * np.arange(256) / 256).astype(np.complex64)
         self._brightness = count_rate / (power_fraction * NOMINAL_POWER) ** 2
         self._shot_noise = shot_noise
+        # On a thread, so that working out one batch does not hold up the gates of the last.
+        self._optics = ThreadPoolExecutor(1)
         # The shares of the laser's power that reach the pupil and the target. Blank at first.
-        self._panel = Steps((1.0, abs(self._screen.sum()) ** 2))
+        self._panel = Steps(self._optics.submit(self._shares, np.zeros(shape[1:], np.uint8)))
         self._laser = Steps(0.0)
         self._power, self._is_open = 0.0, False
         self._pulses: list[float] = []
@@ -92,8 +95,9 @@ class Hardware:
         missed += np.flatnonzero(draws[0] < self._chances[0]).tolist()
         extra += (np.arange(count) + draws[2])[draws[1] < self._chances[1]].tolist()
         slot = 0
-        for number, pattern in enumerate(self._memory[:count]):
-            self._panel.add(start + slot * self._period + self._response, self._shares(pattern))
+        for number, pattern in enumerate(self._memory[:count].copy()):
+            shares = self._optics.submit(self._shares, pattern)
+            self._panel.add(start + slot * self._period + self._response, shares)
             if number not in missed:
                 bisect.insort(self._pulses, start + slot * self._period)
             slot += 1 + (number in held)
@@ -125,7 +129,7 @@ class Hardware:
         changes = sorted(self._panel.changes(start, end) + self._laser.changes(start, end))
         mean = 0.0
         for begins, ends in pairwise([start, *changes, end]):
-            power, (to_pupil, to_target) = self._laser.at(begins), self._panel.at(begins)
+            power, (to_pupil, to_target) = self._laser.at(begins), self._panel.at(begins).result()
             light = power * to_pupil if channel == "power" else (power * to_target) ** 2
             mean += light * (ends - begins) / dwell if changes else light
         if channel == "power":
@@ -151,20 +155,21 @@ class Hardware:
         rows = []
         changes = (steps.changes(start, math.inf) for steps in (self._panel, self._laser))
         for moment in sorted([start, *next(changes), *next(changes)]):
-            to_pupil, to_target = self._panel.at(moment)
+            to_pupil, to_target = self._panel.at(moment).result()
             rows.append((moment, self._laser.at(moment) * to_pupil, to_target / (to_pupil or 1)))
         return rows
 
     def _shares(self, pattern: Any) -> tuple[float, float]:
-        """The iris passes the mean field of each tooth. One row stands for a tooth's height."""
+        """The iris passes the mean field of each tooth. `pattern` has one row of each."""
         tooth, grid = self._tooth, len(self._pupil)
-        reflected = self._reflection.take(pattern[tooth // 2 :: tooth])
+        reflected = self._reflection.take(pattern)
         field = np.einsum("ijk->ij", reflected.reshape(grid, grid, tooth)) / tooth
         to_pupil = (self._pupil * (field.real**2 + field.imag**2)).sum()
         return float(to_pupil), float(abs((self._screen * field).sum()) ** 2)
 
 
 def main() -> None:
+    sys.setswitchinterval(1e-4)
     hardware = Hardware(**json.loads(sys.stdin.readline()))
     for line in sys.stdin:
         method, *arguments = json.loads(line)

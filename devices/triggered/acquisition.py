@@ -4,6 +4,7 @@ import logging
 import threading
 from collections import deque
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice, takewhile
@@ -27,6 +28,8 @@ if TYPE_CHECKING:
 logger = logging.getLogger(__name__)
 
 _MOST_TRIES = 10
+# The most seconds for which the RunEngine's thread leaves the GIL to a batch's encoding.
+_ENCODING_TIME = 0.01
 _DARKEST = Wavefront.uniform().dimmed(1e-9)
 
 
@@ -74,6 +77,7 @@ class BatchAcquisition:
         # What the plan waits for: the first slots of `_ahead`, or else others that go before.
         self._asked: list[_Slot] = []
         self._waiting: CallStatus | None = None
+        self._sending: CallStatus | None = None
         self._under_way: list[_Batch] = []
         self._held = self._armed = self._warned = False
         self._saturating: object = None
@@ -94,6 +98,10 @@ class BatchAcquisition:
         while True:
             pending = Pending()
             yield from pending.set(self, tuple(targets[: self._slm.batch_size.get()]))
+            if sending := self._sending:
+                # Rows would hold the GIL, which the encoding needs between its modes.
+                with suppress(TimeoutError):
+                    sending.exception(_ENCODING_TIME)
             yield from meanwhile
             yield from pending.wait()
             # There are none if a pause has stopped the batch.
@@ -174,7 +182,8 @@ class BatchAcquisition:
             for slot in batch.slots:
                 slot.batch = batch
             self._under_way.append(batch)
-            slm.in_turn(partial(self._send, batch)).add_callback(partial(self._sent, batch))
+            self._sending = slm.in_turn(partial(self._send, batch))
+            self._sending.add_callback(partial(self._sent, batch))
 
     def _send(self, batch: _Batch) -> None:
         if batch.void:

@@ -1,6 +1,9 @@
 """The frames of one batch, in memory that is used again."""
 
+from collections import deque
 from collections.abc import Sequence
+from contextlib import suppress
+from functools import partial
 from itertools import groupby
 from typing import Any
 
@@ -8,38 +11,60 @@ import numpy as np
 
 from cdash_plans.algorithm import PhaseStep, Wavefront
 
+from ..driver import DriverThread
 from ..hologram import Encoder, Encoding
 from ..hologram.encoder import Frame, Target
 
+_LONGEST_ENCODING = 60.0
+
 
 class BatchEncoder:
-    """Only one thread may use it at a time."""
+    """Shares a batch's modes with a second thread. Only one thread may call it at a time."""
 
     def __init__(self, encoding: Encoding, batch_size: int) -> None:
         self.encoding = encoding
-        self._encoder = Encoder(encoding)
-        self._panels = np.tile(self._encoder.frame(Wavefront.uniform()), (batch_size, 1, 1))
+        self._ours, self._helpers = Encoder(encoding), Encoder(encoding)
+        self._helper = DriverThread("encoder")
+        self._panels = np.tile(self._ours.frame(Wavefront.uniform()), (batch_size, 1, 1))
         # Whether each holds the grating that surrounds the pattern.
         self._surrounded = np.ones(batch_size, bool)
 
     def encode(self, targets: Sequence[Target]) -> Frame:
-        first = 0
-        for mode, alike in groupby(targets, _mode):
-            group: list[Any] = list(alike)
-            part = slice(first, first := first + len(group))
-            if mode and self._surrounded[part].all():
-                self._encoder.draw_mode(group, self._panels[part])
-                continue
-            for number, target in enumerate(group, part.start):
-                is_pattern = isinstance(target, Wavefront | PhaseStep)
-                if is_pattern and self._surrounded[number]:
-                    self._encoder.draw(target, self._panels[number])
-                else:
-                    self._panels[number] = self._encoder.frame(target)
-                self._surrounded[number] = is_pattern
+        modes: deque[slice] = deque()
+        for _, alike in groupby(targets, _mode):
+            first = modes[-1].stop if modes else 0
+            modes.append(slice(first, first + len(list(alike))))
+        helping = None
+        if len(modes) > 1:
+            work = partial(self._work, self._helpers, targets, modes)
+            helping = self._helper.call(work, _LONGEST_ENCODING)
+        try:
+            self._work(self._ours, targets, modes)
+        finally:
+            if helping:
+                helping.wait()
         frames = self._panels[: len(targets)]
         frames.flags.writeable = False
         return frames
+
+    def _work(self, encoder: Encoder, targets: Sequence[Any], modes: deque[slice]) -> None:
+        while part := _next(modes):
+            if _mode(targets[part.start]) and self._surrounded[part].all():
+                encoder.draw_mode(targets[part], self._panels[part])
+                continue
+            for number, target in enumerate(targets[part], part.start):
+                is_pattern = isinstance(target, Wavefront | PhaseStep)
+                if is_pattern and self._surrounded[number]:
+                    encoder.draw(target, self._panels[number])
+                else:
+                    self._panels[number] = encoder.frame(target)
+                self._surrounded[number] = is_pattern
+
+
+def _next(modes: deque[slice]) -> slice | None:
+    with suppress(IndexError):
+        return modes.popleft()
+    return None
 
 
 def _mode(target: Target) -> object:
