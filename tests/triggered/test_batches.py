@@ -45,7 +45,7 @@ def weights(RE, rig, **options):
 @pytest.mark.parametrize("strategy", STRATEGIES)
 def test_batches_give_the_weights_of_single_reads(RE, documents, rig, strategy):
     for lookahead in (1, 8):
-        options = {"strategy": strategy, "lookahead": lookahead}
+        options = {"strategy": strategy, "lookahead": lookahead, "num_iterations": 1}
         expected = weights(RE, rig, acquisition="stepwise", **options)
         last_frame = rig.slm.frame
         documents.clear()
