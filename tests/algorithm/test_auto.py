@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from cdash_plans.algorithm import Optimiser, PhaseStep, Settings, Wavefront, Zernike
-from cdash_plans.algorithm.auto import economy, modal, strategy
+from cdash_plans.algorithm.auto import dose, modal, strategy
 from cdash_plans.algorithm.base import base_cycles
 from cdash_plans.algorithm.zernike import zernike_mode
 from sim_devices.bench import Bench
@@ -136,9 +136,9 @@ def test_stored_choices_replay_though_the_choosing_has_changed(monkeypatch, look
 
 
 def test_a_signal_that_fell_and_recovers_has_not_levelled_off():
-    assert economy.levelled_off([4.0] * 192, 1e-6, 2)
-    assert economy.levelled_off([4.0] * 96 + [2.0] * 96, 1e-6, 2)
-    assert not economy.levelled_off([4.0] * 96 + np.linspace(2, 2.3, 96).tolist(), 1e-6, 2)
+    assert dose.levelled_off([4.0] * 192, 1e-6, 2)
+    assert dose.levelled_off([4.0] * 96 + [2.0] * 96, 1e-6, 2)
+    assert not dose.levelled_off([4.0] * 96 + np.linspace(2, 2.3, 96).tolist(), 1e-6, 2)
 
 
 def test_a_focus_outlasts_a_sudden_error_of_the_level():

@@ -11,7 +11,7 @@ from ..modes import mode_frequencies
 from ..phase_stepping import step_phases
 from ..probes import Measurement, Probe
 from ..wavefront import Wavefront
-from .economy import LITTLE_GAIN, SteadyExcitation, best_excitation, levelled_off
+from .dose import LITTLE_GAIN, SteadyExcitation, best_excitation, levelled_off
 from .focus_check import NUM_CHECKS
 from .modal import MISFIT, NOLL_INDICES, steepness
 from .plane_waves import PlaneWaveStage
