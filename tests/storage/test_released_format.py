@@ -76,3 +76,23 @@ def test_the_store_of_format_2_opens_and_replays(tmp_path):
             weights = np.array(expected[uid]).view(complex)
             for correction in (replay(run), load_correction(run)):
                 np.testing.assert_allclose(correction.weights, weights, rtol=1e-9, atol=1e-12)
+
+
+def test_the_store_of_format_3_opens_replays_and_exports(tmp_path):
+    """An inverted PMT with a base, a rejected correction, pages, auto, tracking, and batches."""
+    expected = json.loads((HERE / "store_v3.json").read_bytes())
+    folder = shutil.copytree(HERE / "store_v3", tmp_path / "store")
+    with open_store(folder) as store:
+        assert list(store.catalog) == list(expected)
+        for uid, run in store.catalog.items():
+            field, kept = (np.array(expected[uid][key]).view(complex) for key in ("field", "kept"))
+            stored = load_correction(run)
+            for correction in (replay(run), stored):
+                np.testing.assert_allclose(correction.field(8).ravel(), field, atol=1e-6)
+            np.testing.assert_allclose(stored.kept.field(8).ravel(), kept, atol=1e-6)
+            for name in ("verdict", "shown", "enhancement"):
+                assert vars(stored.outcome)[name] == expected[uid][name]
+            assert run.primary.read()["mode"].size == run.stop["num_events"]["primary"]
+    for uid in expected:
+        assert main(["export", uid, "--store", str(folder), "--out", str(tmp_path / uid)]) == 0
+        assert (tmp_path / uid / "panel.png").exists()
