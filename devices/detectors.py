@@ -53,7 +53,8 @@ class SoftDetector(CalibratedDevice):
         return math.isfinite(value) and not self.saturates_at(value)
 
     def saturates_at(self, value: float) -> bool:
-        return bool(0 < self.saturation.get() <= value)
+        # An inverting amplifier saturates below zero.
+        return bool(0 < self.saturation.get() <= abs(value))
 
     def trigger(self) -> CallStatus:
         """Take one reading. The status finishes when the dwell is over."""
@@ -91,8 +92,8 @@ class SoftDetector(CalibratedDevice):
             samples.append(float(self._read()))
         sleep_until(end)
         # One clipped sample spoils the mean, which alone would not show it.
-        if self.saturates_at(max(samples)):
-            return max(samples)
+        if self.saturates_at(peak := max(samples, key=abs)):
+            return peak
         return sum(samples) / len(samples)
 
 
@@ -119,7 +120,7 @@ class SoftPMT(SoftDetector):
     dark_level
         The reading without light. Plans subtract it; the device reports raw values.
     saturation
-        The reading from which the PMT is no longer linear. None or 0 if unknown.
+        The reading, of either sign, from which the PMT is no longer linear. None or 0 if unknown.
     units
         By default "counts", or "V" in analog mode.
     timeout

@@ -49,6 +49,11 @@ class DetectorField:
     def mean_light(self, readings: Sequence[Row]) -> float:
         return math.fsum(map(self.light, readings)) / len(readings)
 
+    @property
+    def full_scale(self) -> float:
+        """The light that takes the reading from the dark level to the saturation."""
+        return self.saturation - self.polarity * self.dark_level
+
     def saturated(self, reading: Row) -> bool:
         return 0 < self.saturation <= abs(reading[self.field])
 

@@ -210,9 +210,7 @@ def _response(evidence: Evidence, can_lower: bool) -> tuple[Finding, Finding]:
 
 def _saturated(evidence: Evidence, can_lower: bool) -> Finding:
     pmt, level = evidence.pmt, evidence.light("steady").mean()
-    safe = float(
-        f"{0.8 * (pmt.saturation - pmt.dark_level) if _clipped(evidence) else level / 4:.2g}"
-    )
+    safe = float(f"{0.8 * pmt.full_scale if _clipped(evidence) else level / 4:.2g}")
     message = "The PMT is saturated: it no longer follows the power. Lower its gain or the power"
     if not can_lower:
         return Finding("saturation", PROBLEM, f"{message}.", level)
@@ -228,7 +226,7 @@ def _headroom(evidence: Evidence, can_lower: bool, seen_linear: bool) -> Finding
             return Finding("saturation", UNKNOWN, message)
         message = "The PMT is linear at this signal. Give it its saturation to guard the run."
         return Finding("saturation", OK, message)
-    room = pmt.saturation - pmt.dark_level
+    room = pmt.full_scale
     message = f"The PMT saturates at {room / level:.3g} times this signal"
     if room >= 2 * _EXPECTED_GAIN * level:
         return Finding("saturation", OK, f"{message}.", room / level)

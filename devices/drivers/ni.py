@@ -88,8 +88,9 @@ class NiCounter(_Task):
 class NiAnalogInput(_Task):
     """The mean voltage over the dwell, on the board's clock, for `SoftPMT` or `SoftPhotodiode`.
 
-    If a sample reaches the top of `volts`, the reading is that sample: set the detector's
-    `saturation` no higher. So it is at the bottom of the board's range, with a warning.
+    If a sample reaches the top of `volts` or the bottom of the board's range, the reading is that
+    sample. Set the detector's `saturation`, which holds for either sign, no higher than those.
+    Clipping at the bottom also logs a warning.
 
     Parameters
     ----------

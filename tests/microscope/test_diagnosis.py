@@ -113,6 +113,12 @@ def test_limits_of_a_run(scope, defect, options, words):
     assert words in " ".join(limits(rig.record))
 
 
+def test_an_inverted_pmt_has_its_offset_as_further_room(scope):
+    rig = scope(sample="bead", detectors=DetectorDefects(pmt_offset=1000, pmt_polarity=-1))
+    rig.pmt.saturation.put(4000)
+    assert rig(check_microscope).settings["max_signal"] == 0.8 * 5000
+
+
 def test_limits_of_a_run_that_saturated(scope):
     rig = scope()
     rig.pmt.saturation.put(2000)

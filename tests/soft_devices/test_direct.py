@@ -94,13 +94,15 @@ def test_no_frame_follows_a_pause(RE, documents, lookahead):
 
 
 @AHEAD
-def test_saturation_stops_the_frames_at_once(RE, documents, lookahead):
+@pytest.mark.parametrize("polarity", [1, -1])
+def test_saturation_stops_the_frames_at_once(RE, documents, lookahead, polarity):
     bench, shown = Bench(pmt={"saturation": 1e6}), []
 
     def saturate(call):
         if call >= OFFSET_READS + 30:
             shown.append(bench.frames[-1].tobytes())
-            return 1e6
+            return polarity * 1e6
+        return polarity * bench.signal()
 
     bench.hooks["pmt"] = saturate
     with pytest.raises(CorrectionError, match="saturated"):

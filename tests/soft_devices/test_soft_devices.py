@@ -103,6 +103,14 @@ def test_counting_reads_once_and_analog_averages():
         assert pmt.value.get() == pytest.approx(np.mean(samples))
 
 
+@pytest.mark.parametrize("rail", [5.0, -5.0])
+def test_one_clipped_sample_is_not_averaged_away(rail):
+    samples = iter([rail])
+    pmt = SoftPMT(lambda: next(samples, 0.1), mode="analog", dwell=0.05, saturation=5)
+    pmt.trigger().wait()
+    assert (pmt.value.get(), pmt.in_range) == (rail, False)
+
+
 def test_a_function_that_takes_the_dwell_gets_it():
     pmt = SoftPMT(lambda dwell: 1000 * dwell, dwell=30)
     pmt.trigger().wait(10)
