@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from sim_devices.studies import Row
 
 # Named here as well, so that --help need not load the simulator.
-STUDY_NAMES = ("convergence", "thin", "thick", "fluctuating", "absorbing", "beads")
+STUDY_NAMES = ("convergence", "thin", "thick", "fluctuating", "absorbing", "beads", "layers")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

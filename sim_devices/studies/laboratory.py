@@ -1,8 +1,8 @@
-"""Two of the paper's experiments, simulated through the sawtooth SLM and its iris."""
+"""Three of the paper's experiments, simulated through the sawtooth SLM and its iris."""
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -14,7 +14,8 @@ from devices.hologram import Encoder, Encoding
 from ..bench import Bench, Target
 from ..defects import PanelDefects, Pupil
 from ..microscope import SimulatedMicroscope
-from ..optics import ScreenSystem, System, VolumeSystem, letter_r, random_blocks, thin_medium
+from ..optics import ScreenSystem, System, VolumeSystem, letter_r, random_blocks
+from ..optics.media import random_medium, thin_medium
 from ..optics.system import Field
 from ..panel import Panel, relay_for
 from ..specimen import WAVELENGTH, Sample
@@ -128,9 +129,8 @@ class Beads(_Laboratory):
         return VolumeSystem(thin_medium(scale.grid, np.random.default_rng(trial.seed)))
 
     def rows(self, results: Results) -> Iterator[Row]:
-        run = results(self.variants[0], "cdash")[0]
-        first_iteration = np.searchsorted(run.measurements, len(run.correction.weights) - 1)
-        leads = self._ratios(results)[:, first_iteration]
+        (variant,) = self.variants
+        leads = _ratios(results, variant)[:, _end_of_first_iteration(results, variant)]
         yield self.row("C-DASH over DASH after the first iteration", leads, 1.6, qualitative=True)
         for method, paper in (("cdash", 11), ("dash", 10)):
             gains = enhancements(results(self.variants[0], method))
@@ -141,14 +141,73 @@ class Beads(_Laboratory):
         signals, ratio = figure.subplots(1, 2)
         signal_curves(signals, results, self.variants[0])
         measurements = results(self.variants[0], "cdash")[0].measurements
-        band(ratio, measurements, self._ratios(results), "grey")
+        band(ratio, measurements, _ratios(results, self.variants[0]), "grey")
         ratio.axhline(1, color="black", linewidth=0.5)
         ratio.set(xlabel="mode measurements", ylabel="C-DASH / DASH")
 
-    def _ratios(self, results: Results) -> NDArray[np.float64]:
-        complex_signals, phase_signals = (
-            np.array([run.signals for run in results(self.variants[0], method)])
-            for method in METHOD_NAMES
+
+class Layers(_Laboratory):
+    name = "layers"
+    title = "A dye layer behind four scatterers, through the sawtooth SLM"
+    num_seeds = 3
+    num_modes = 128
+    score_every = 4
+    power_fraction = 0.2
+    # The paper gives no structure for its diffuser or its tape. These were chosen by the signal
+    # before correction: the first leaves room for a fivefold gain, and the last a thousandth.
+    media: ClassVar[dict[str, dict[str, Any]]] = {
+        "diffuser": {"index": 1.42, "thickness": 4, "grain": 2.5},
+        "one tape": {"index": 1.5, "thickness": 6, "grain": 1},
+        "two tapes": {"index": 1.5, "thickness": 12, "grain": 1},
+        "three tapes": {"index": 1.5, "thickness": 18, "grain": 1},
+    }
+    variants = tuple(media)
+
+    def system(self, trial: Trial, scale: Scale) -> System:
+        rng = np.random.default_rng(trial.seed)
+        return VolumeSystem(random_medium(scale.grid, rng, top=64, **self.media[trial.variant]))
+
+    def rows(self, results: Results) -> Iterator[Row]:
+        curves = [_signals(results, variant, "cdash").mean(axis=0) for variant in self.variants]
+        yield self.row(
+            "decades that the signals span", np.ptp(np.log10(curves)), 3, qualitative=True
         )
-        ratios: NDArray[np.float64] = complex_signals / phase_signals
-        return ratios
+        for variant in self.variants:
+            yield self.row(f"signal before, {variant}", _signals(results, variant, "cdash")[:, 0])
+            for method, name in METHOD_NAMES.items():
+                gains = enhancements(results(variant, method))
+                yield self.row(f"enhancement, {variant}, {name}", gains)
+            ratios = _ratios(results, variant)
+            early = ratios[:, : _end_of_first_iteration(results, variant) + 1]
+            lead = early[:, early.mean(axis=0).argmax()]
+            yield self.row(f"C-DASH over DASH, highest in the first iteration, {variant}", lead)
+            yield self.row(f"C-DASH over DASH at the end, {variant}", ratios[:, -1])
+
+    def draw(self, figure: Figure, results: Results) -> None:
+        figure.set_figheight(4)
+        signals, ratio = figure.subplots(1, 2)
+        for variant, colour in zip(self.variants, ("C4", "C0", "C2", "C8"), strict=True):
+            measurements = results(variant, "cdash")[0].measurements
+            for method, style in zip(METHOD_NAMES, "-:", strict=True):
+                mean = _signals(results, variant, method).mean(axis=0)
+                signals.semilogy(measurements, mean, style, color=colour)
+            band(ratio, measurements, _ratios(results, variant), colour, label=variant)
+        signals.set(xlabel="mode measurements", ylabel="signal / perfect focus")
+        signals.set_title("C-DASH solid, DASH dotted")
+        ratio.axhline(1, color="black", linewidth=0.5)
+        ratio.set(xlabel="mode measurements", ylabel="C-DASH / DASH")
+        ratio.legend(fontsize="small")
+
+
+def _signals(results: Results, variant: str, method: str) -> NDArray[np.float64]:
+    return np.array([run.signals for run in results(variant, method)])
+
+
+def _ratios(results: Results, variant: str) -> NDArray[np.float64]:
+    """C-DASH's signal over DASH's, by seed and measurement."""
+    return _signals(results, variant, "cdash") / _signals(results, variant, "dash")
+
+
+def _end_of_first_iteration(results: Results, variant: str) -> int:
+    run = results(variant, "cdash")[0]
+    return int(np.searchsorted(run.measurements, len(run.correction.weights) - 1))

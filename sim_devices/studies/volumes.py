@@ -124,14 +124,21 @@ class Fluctuating(_Volume):
         seen["upright"] = np.s_[:] if trial.variant.startswith("sample") else np.s_[::-1, ::-1]
         light = np.abs(seen["mask"][seen["upright"]]) ** 2
         seen["letter"] = light[letter].mean() / light[system.pupil & ~letter].mean()
+        # Algorithm 1 holds the power of the square mask, so dark corners brighten the round pupil.
+        seen["mask_power_gain"] = (bench.power(correction) / light.mean()) ** bench.nonlinearity
         seen["limit"] = (1 - letter[system.pupil].mean()) ** -bench.nonlinearity
         return seen
 
     def rows(self, results: Results) -> Iterator[Row]:
         for variant, figures in self.paper.items():
             for (method, name), paper in zip(METHOD_NAMES.items(), figures, strict=True):
-                runs = results(variant, method)
-                yield self.row(f"enhancement, {variant}, {name}", enhancements(runs), *paper)
+                runs, case = results(variant, method), f"{variant}, {name}"
+                gains = enhancements(runs)
+                yield self.row(f"enhancement, {case}", gains, *paper)
+                # Elsewhere the whole mask enters, or is evenly bright, and the two are the same.
+                if variant.startswith("pupil") and method == "cdash":
+                    gains = gains * observed(runs, "mask_power_gain")
+                    yield self.row(f"enhancement at equal mask power, {case}", gains, *paper)
         for conjugate in _CONJUGATES:
             limits = observed(results(f"{conjugate}, 12 steps", "cdash"), "limit")
             yield self.row(f'enhancement if no light met the "R", {conjugate}', limits[:1])

@@ -56,6 +56,9 @@ def test_fluctuating(run):
     assert ours['mask intensity in the "R" over that around it'] < 0.5
     pupil = "enhancement, pupil-conjugate, 12 steps"
     assert ours[f"{pupil}, C-DASH"] > max(1.1 * ours[f"{pupil}, DASH"], 1.2)
+    # Dark corners can raise the pupil's power by 4 / pi at most.
+    at_mask_power = ours["enhancement at equal mask power, pupil-conjugate, 12 steps, C-DASH"]
+    assert 1.1 < at_mask_power / ours[f"{pupil}, C-DASH"] < 1.1 * (4 / math.pi) ** 2
 
 
 def test_absorbing(run):
@@ -69,6 +72,15 @@ def test_beads(run):
     ours = run("beads", "--jobs", "1")
     assert ours["C-DASH over DASH after the first iteration"] > 1.2
     assert ours["enhancement, DASH"] > 5
+
+
+def test_layers(run):
+    ours = run("layers", "--jobs", "1")
+    before = [ours[f"signal before, {variant}"] for variant in STUDIES["layers"].variants]
+    assert before == sorted(before, reverse=True)
+    assert before[0] > 30 * before[-1]
+    assert ours["enhancement, diffuser, DASH"] > 1.5
+    assert ours["C-DASH over DASH at the end, one tape"] > 1.1
 
 
 def test_a_figure_agrees_within_a_fifth_or_two_of_the_papers_spreads():
