@@ -3,6 +3,7 @@
 python run.py demo        or any other `cdash` command
 python run.py test        further arguments go to pytest
 python run.py lint
+python run.py docs        build the manual and the API reference into build/site
 python run.py benchmarks
 
 The first use makes a virtual environment in .venv, or in $CDASH_VENV, and installs into it.
@@ -56,6 +57,11 @@ def main(command: str = "--help", *arguments: str) -> None:
         python("-m", "ruff", "check", cwd=ROOT)
         python("-m", "ruff", "format", "--check", cwd=ROOT)
         python("-m", "mypy", cwd=ROOT)
+    elif command == "docs":
+        install("docs")
+        strictly = ("--fail-on-warning", "--fresh-env", "--quiet")
+        python("-m", "sphinx", *strictly, "-c", "docs", ".", "build/site", *arguments, cwd=ROOT)
+        print(f"Open {ROOT / 'build/site/index.html'}")
     elif command == "benchmarks":
         install("benchmarks")
         python("-m", "benchmarks", *arguments, cwd=ROOT)

@@ -261,7 +261,7 @@ def main(out: Path, quick: bool) -> None:
     )
     results = {}
     for study in (calibration, timing, check, protection, imaging, tracking):
-        results[study.__name__] = study(range(1 if quick else 5), out)
+        results[study.__name__] = study(range(2 if quick else 5), out)
         for name, figures in results[study.__name__].items():
             print(f"{study.__name__}, {name}: {figures}", flush=True)
     (out / "microscope.json").write_text(json.dumps(results, indent=2), encoding="utf-8")

@@ -21,6 +21,12 @@ class Outcome:
 
     Attributes
     ----------
+    message
+        Also the reason in the stop document, and a logged warning unless all went well.
+    signal_before, signal_after
+        The uncorrected and the corrected signal, less the offset.
+    enhancement, enhancement_error
+        The correction's signal over the uncorrected beam's, and its standard error.
     shown
         What was left on the SLM: the "correction", or else the "start" or the "uncorrected" beam.
     power_measured

@@ -141,8 +141,9 @@ def correct_patches(
         Passes over the modes for a patch that starts from the uncorrected beam.
     neighbour_iterations
         Passes for a patch that starts from the correction of its nearest neighbour.
-    photodiode, laser, num_modes, num_steps, test_fraction, nonlinearity, strategy, base,
-    acquisition, max_signal
+    photodiode, laser, acquisition, max_signal
+        As for `cdash`.
+    num_modes, num_steps, test_fraction, nonlinearity, strategy, base
         As for `cdash`.
     pmt_field, photodiode_field
         The field to use, of a detector that has several.

@@ -97,8 +97,9 @@ def correct_stack(
         Passes over the modes from the uncorrected beam, and from an earlier correction.
     start
         A correction for the first depth to start from.
-    photodiode, laser, num_modes, num_steps, test_fraction, nonlinearity, strategy, base,
-    acquisition, max_signal
+    photodiode, laser, acquisition, max_signal
+        As for `cdash`.
+    num_modes, num_steps, test_fraction, nonlinearity, strategy, base
         As for `cdash`.
     focus_scale
         Micrometres in the sample for one unit of `focus`. By default, its unit tells.
