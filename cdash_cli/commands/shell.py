@@ -2,6 +2,7 @@
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 from ..options import add_store_option
 
@@ -27,8 +28,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     from contextlib import ExitStack
 
-    from bluesky import plan_stubs, plans
-    from databroker.queries import Key
     from IPython.terminal.ipapp import TerminalIPythonApp
 
     import cdash_plans
@@ -58,17 +57,6 @@ def run(arguments: argparse.Namespace) -> None:
             # A server that is down is no reason to keep anyone from correcting.
             print(f"{error}\nWhen it is back: db = store.catalog")
             catalog = None
-        namespace = {
-            **{name: getattr(cdash_plans, name) for name in cdash_plans.__all__},
-            **{name: getattr(views, name) for name in views.__all__},
-            "bp": plans,
-            "bps": plan_stubs,
-            "Key": Key,
-            "RE": engine,
-            "store": store,
-            "db": catalog,
-            **rig,
-        }
         extras = [role for role in ("photodiode", "laser") if rig.get(role) is not None]
         print(
             _BANNER.format(
@@ -78,11 +66,32 @@ def run(arguments: argparse.Namespace) -> None:
                 arguments=", ".join(["pmt", "slm", *(f"{role}={role}" for role in extras)]),
             )
         )
-        app = TerminalIPythonApp.instance(user_ns=namespace)
+        app = TerminalIPythonApp.instance(user_ns=namespace(rig, engine, store, catalog))
         app.initialize(["--no-banner"])
         assert app.shell is not None
         Console(app.shell, engine, rig.get("laser"))
         app.start()
+
+
+def namespace(rig: dict[str, Any], engine: Any, store: Any, catalog: Any) -> dict[str, Any]:
+    """The names that the shell begins with."""
+    from bluesky import plan_stubs, plans
+    from databroker.queries import Key
+
+    import cdash_plans
+    from cdash_plans import views
+
+    return {
+        **{name: getattr(cdash_plans, name) for name in cdash_plans.__all__},
+        **{name: getattr(views, name) for name in views.__all__},
+        "bp": plans,
+        "bps": plan_stubs,
+        "Key": Key,
+        "RE": engine,
+        "store": store,
+        "db": catalog,
+        **rig,
+    }
 
 
 def _describe_rig(arguments: argparse.Namespace) -> str:
