@@ -195,13 +195,20 @@ class OffsetCheck:
 
     def _dark_whatever_the_shape(self, lit: Mean, dark: Mean) -> MsgGenerator[bool]:
         """It is not, where the grating leaks or the reader scales the last of the light up."""
-        readings = yield from self._read_dark(GRATING, self._shapes[0], _GROUPS)
-        if not readings:
+        least_error = dark.noise / math.sqrt(_GROUPS)
+
+        def agree(other: Mean, plain: Mean) -> bool:
+            other = other._replace(error=max(other.error, least_error))
+            matters = abs(other.value - plain.value) > _UNMOVED * abs(lit.value - dark.value)
+            return not (matters and other.differs_from(plain, _SIGNIFICANT + 1))
+
+        if not (shaped := (yield from self._read_dark(GRATING, self._shapes[0], _GROUPS))):
             return False
-        other = self._pmt(readings)
-        other = other._replace(error=max(other.error, dark.noise / math.sqrt(len(readings))))
-        matters = abs(other.value - dark.value) > _UNMOVED * abs(lit.value - dark.value)
-        return not (matters and other.differs_from(dark, _SIGNIFICANT + 1))
+        if agree(self._pmt(shaped), dark):
+            return True
+        # A drifting offset does not come back with the first shape.
+        again = yield from self._read_dark(GRATING, self._lit, _GROUPS)
+        return bool(again) and agree(self._pmt(shaped), self._pmt(again))
 
     @property
     def _shapes(self) -> list[Wavefront]:

@@ -11,7 +11,7 @@ from bluesky.utils import MsgGenerator
 
 from ..acquisition.messages import check
 from ..acquisition.noise import Mean
-from ..acquisition.offsets import OffsetCheck
+from ..acquisition.offsets import NONE, OffsetCheck
 from ..acquisition.reader import CheckedReader
 from ..acquisition.readings import Normaliser, Reading
 from ..acquisition.rig import Rig, describe_fault
@@ -117,7 +117,7 @@ class CorrectionLoop:
             ending = yield from self.improve(self._early_stop)
             correction = self.optimiser.correction
             if ending == "no light":
-                outcome = verdict.no_light(self.shown, self.rig.pmt.device.name)
+                outcome = verdict.no_light(self.shown, self.rig.pmt.device.name, self._reads_below)
             elif self._changes_nothing(correction):
                 outcome = verdict.unchanged(self._first_signals[UNCORRECTED].value)
                 outcome = self._early_stop.explain(outcome, ending)
@@ -305,6 +305,13 @@ class CorrectionLoop:
         before = self._first_signals[UNCORRECTED]
         above_dark_level = before.value + offsets.pmt_offset - pmt.configured.dark_level
         return offsets.confirmed or not self._shows_light(before._replace(value=above_dark_level))
+
+    @property
+    def _reads_below(self) -> bool:
+        """Whether the PMT read clearly less than a dark level that could not be checked."""
+        before = self._first_signals[UNCORRECTED]
+        unchecked = self._offset_check.offsets.darkness == NONE
+        return unchecked and self._shows_light(before._replace(value=-before.value))
 
     def _shows_light(self, signal: Mean) -> bool:
         offset_error = self._offset_check.offsets.pmt_offset_error

@@ -74,8 +74,13 @@ def unchanged(signal: float) -> Outcome:
     return Outcome("no gain", message, signal, signal, 1.0, 0.0, UNCORRECTED)
 
 
-def no_light(shown: str, pmt_name: str) -> Outcome:
+def no_light(shown: str, pmt_name: str, reads_below: bool = False) -> Outcome:
     message = f"No light: {pmt_name} read nothing beyond its offset and noise. {_NO_LIGHT}"
+    if reads_below:
+        message = (
+            f"No light: {pmt_name} read less than its dark_level. If its polarity is negative, let "
+            f"its reader change the sign. Otherwise: {_NO_LIGHT}"
+        )
     return Outcome("no light", f"{message} {_ON_THE_SLM[shown]}", shown=shown)
 
 

@@ -102,6 +102,25 @@ def test_a_reader_that_normalises_runs_to_the_end(scope, way, shot_noise):
     assert true > max(3, 0.9 * found.enhancement)
 
 
+def test_a_negative_reader_that_never_goes_dark_is_told_its_polarity(scope):
+    rig = scope(shutter=False, shot_noise=False)
+    through(rig, lambda counts: -counts / (rig.photodiode._read() / 4) ** 2)
+    outcome = rig(cdash, **RUN).outcome
+    assert (outcome.verdict, outcome.shown) == ("no light", "uncorrected")
+    assert "If its polarity is negative" in outcome.message
+
+
+def test_an_offset_that_drifts_in_the_dark_is_no_leak_of_the_grating(scope):
+    rig, reads = scope(shot_noise=False, drift=0), itertools.count()
+    step = 0.2 * rig.truth.get().signal
+    # It moves just as the darkest grating changes its shape.
+    through(rig, lambda counts: step * (next(reads) >= 64) - counts)
+    found, true = gain_of(rig, cdash, **RUN, photodiode=None, laser=None)
+    assert rig.record.rows("offsets")[0]["darkness"] == "grating"
+    assert found.outcome.verdict == "corrected"
+    assert true > 3
+
+
 def test_a_power_servo_is_not_wound_up(scope):
     rig, asked = scope(), []
     write = rig.slm._write_frame
