@@ -180,16 +180,28 @@ def _flicker(evidence: Evidence) -> float:
 
 def _slope(evidence: Evidence, part: slice) -> tuple[float, float]:
     """Of log signal against log power, over `part` of the falling powers, and its error."""
+    from scipy.optimize import curve_fit
+
     light, power = evidence.light("power")[part], evidence.power("power")[part].mean(axis=1)
-    mean = light.mean(axis=1)
-    lit = mean > _SIGNIFICANT * _error(light)
+    mean, error = light.mean(axis=1), _error(light)
+    lit = mean > _SIGNIFICANT * error
     if lit.sum() < 2 or np.ptp(np.log(power[lit])) < 0.1:
         return math.nan, math.inf
-    weights = 1 / np.hypot(_error(light)[lit] / mean[lit], 0.003)
-    line, covariance = np.polyfit(
-        np.log(power[lit]), np.log(mean[lit]), 1, w=weights, cov="unscaled"
-    )
-    return float(line[0]), math.sqrt(covariance[0, 0])
+    slope, intercept = np.polyfit(np.log(power[lit]), np.log(mean[lit]), 1)
+    # Every power counts: the dim ones that stand out are those that noise has raised.
+    least = max(error[-2:].mean() if not lit.all() else 0, 1e-6 * mean.max())
+    variance = np.maximum(error, least) ** 2 + (0.003 * mean) ** 2
+    # All share the offset, which is known about as well as the dimmest of them.
+    covariance = np.diag(variance) + least**2
+    try:
+        fit, spread = curve_fit(
+            lambda power, order, log_scale: np.exp(log_scale) * power**order,
+            *(power, mean, (slope, intercept), covariance),
+            absolute_sigma=True,
+        )
+    except RuntimeError:
+        return math.nan, math.inf
+    return float(fit[0]), math.sqrt(spread[0, 0])
 
 
 def _response(evidence: Evidence, can_lower: bool) -> tuple[Finding, Finding]:

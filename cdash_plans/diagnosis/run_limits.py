@@ -20,6 +20,8 @@ Rows = list[dict[str, Any]]
 _WORTH_ANOTHER_PASS = 1.15
 _FADED = 0.85
 _REPEATABLE = 0.8
+# A run that ends on this many photons a read got over its dim start.
+_BRIGHT = 1000
 # Of the correction's power, in the finest fifth of the modes. From here on, more modes gained a
 # tenth or more in the simulator.
 _RIM_POWER = 0.03
@@ -100,7 +102,10 @@ class _History:
                 if self._setup.settings.strategy == "plain"
                 else "The run found nothing better than the focus that it began with."
             )
-        if (photons := self._photons()).too_few:
+        photons = self._photons()
+        if self.verdict == "corrected" and self._final_photons().number > _BRIGHT:
+            photons = Photons(np.inf, False)
+        if photons.too_few:
             yield photons.advice
         if spoilt or photons.number < FEW_PHOTONS:
             # Noise would also pass for a changing sample, and for too few modes.
@@ -180,6 +185,11 @@ class _History:
         if len(first) < 3:
             return Photons(np.inf, False)
         return count_photons(lights, [row[self._pmt.field] for row in first], dimmed)
+
+    def _final_photons(self) -> Photons:
+        rows = self._rows("reference", "after")
+        lights = list(map(self._pmt.light, rows))
+        return count_photons([lights], [row[self._pmt.field] for row in rows])
 
     def _passes(self) -> list[Rows]:
         """The rows of each iteration that reached nearly all modes."""

@@ -6,7 +6,7 @@ import pytest
 
 from cdash_plans import Zernike, cdash, check_microscope, load_checkup
 from cdash_plans.diagnosis import limits
-from sim_devices import AttenuatorDefects, DetectorDefects, PanelDefects, Sample
+from sim_devices import AttenuatorDefects, DetectorDefects, PanelDefects, Pupil, Sample
 from sim_devices.optics import ScreenSystem
 
 MODES = {"num_modes": 60}
@@ -111,6 +111,28 @@ def test_limits_of_a_run(scope, defect, options, words):
     rig = scope(**defect)
     rig(cdash, **{"num_modes": 40} | options)
     assert words in " ".join(limits(rig.record))
+
+
+@pytest.mark.parametrize("seed", [0, 3])
+def test_dim_light_on_a_background_is_given_no_wrong_order(scope, seed):
+    """With these seeds, noise lifts the signal at one low power well above its error."""
+    rig = scope(
+        seed=seed,
+        sample="beads",
+        shape=(140, 160),
+        pattern_size=112,
+        panel=PanelDefects(stroke=1.2, gamma=1.3, frame_lag=1),
+        pupil=Pupil(center=(60, 96), size=104),
+        detectors=DetectorDefects(pmt_dark=40, photodiode_dark=0.1, photodiode_noise=0.005),
+        attenuator=AttenuatorDefects(bend=0.6),
+    )
+    assert "nonlinearity" not in rig(check_microscope, num_modes=80).settings
+
+
+def test_a_run_that_got_over_its_dim_start_is_not_told_to_use_more_light(scope):
+    rig = scope(sample="bead", aberration=6, photons=20)
+    assert rig(cdash, num_modes=100).outcome.signal_after > 3000
+    assert "raise the power" not in " ".join(limits(rig.record))
 
 
 def test_an_inverted_pmt_has_its_offset_as_further_room(scope):
