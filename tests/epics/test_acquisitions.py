@@ -52,7 +52,8 @@ def rig(request):
     ids=["plain", "adaptive", "lookahead", "base"],
 )
 def test_all_give_the_same_weights_and_frame(RE, documents, rig, options):
-    if "lookahead" in options and isinstance(rig["slm"], TriggeredSLM):
+    reads_ahead = rig["acquisition"] == "direct" or isinstance(rig["slm"], TriggeredSLM)
+    if "lookahead" in options and reads_ahead:
         # Frames under way meet another power, which changes the rounding.
         options = {**options, "laser": None}
         del rig["laser"]

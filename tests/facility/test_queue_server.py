@@ -22,14 +22,18 @@ CALLS = {
     "track_correction": {**RIG, "start": "1", "num_checks": 1, "interval": 0},
     "scan_image": {**SCAN, "correction": 1},
     "correct_patches": {**SCAN, "patches": 1, "num_modes": 4, "num_iterations": 1},
+    "correct_stack": {**SCAN, "focus": "focus", "planes": [0, 1], "correct_at": 1, "num_modes": 4},
     "check_microscope": {**RIG, "num_modes": 9},
     "calibrate": {**RIG, "steps": ["dark"]},
     "apply_calibration": {"calibration": "last", **RIG},
     "resume_correction": {**RIG, "run": "last"},
 }
 STARTUP = """
+from ophyd import SoftPositioner
+
 from sim_devices import SimulatedMicroscope
 
+focus = SoftPositioner(name="focus", init_pos=0)
 microscope = SimulatedMicroscope(shape=(200, 240), pattern_size=160, grating_period=8)
 for name in ("pmt", "slm", "photodiode", "laser", "galvo_x", "galvo_y"):
     globals()[name] = getattr(microscope, name)

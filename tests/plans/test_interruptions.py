@@ -35,7 +35,10 @@ def test_random_pauses_and_suspensions_change_nothing(RE, documents, devices, ga
         run = RunRecord(documents)
         np.testing.assert_array_equal(result.weights, expected.weights)
         np.testing.assert_array_equal(replay(run).weights, expected.weights)
-        assert run.stop["num_events"] == undisturbed.stop["num_events"]
+        # A measurement that is taken again has its suspicious reads tested again.
+        counts, usual = run.stop["num_events"], undisturbed.stop["num_events"]
+        assert counts["controls"] >= usual["controls"]
+        assert counts | {"controls": 0} == usual | {"controls": 0}
         assert sum(name == "event" for name, _ in documents) == sum(run.stop["num_events"].values())
         for stream in ("phase_steps", "reference"):
             assert run.rows(stream) == undisturbed.rows(stream)
