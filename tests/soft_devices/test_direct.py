@@ -107,7 +107,9 @@ def test_saturation_stops_the_frames_at_once(RE, documents, lookahead, polarity)
     bench.hooks["pmt"] = saturate
     with pytest.raises(CorrectionError, match="saturated"):
         RE(plan(bench, lookahead))
-    assert (len(shown), len(set(shown))) == (10, 1)
+    # If the first to saturate was a frame ahead, the ten tries may be of an earlier one.
+    assert 10 <= len(shown) <= 10 + (lookahead > 1)
+    assert len(set(shown[-10:])) == 1
     assert_safe(bench, documents)
 
 
