@@ -51,7 +51,8 @@ def main(command: str = "--help", *arguments: str) -> None:
         print(__doc__)
     elif command == "test":
         install("test")
-        python("-m", "pytest", "-n", "2", "--dist", "loadfile", *arguments, cwd=ROOT)
+        # Three workers on two cores, since many tests wait for a server or a device.
+        python("-m", "pytest", "-n", "3", "--dist", "loadfile", *arguments, cwd=ROOT)
     elif command == "lint":
         install("test,lint")
         python("-m", "ruff", "check", cwd=ROOT)

@@ -12,6 +12,8 @@ os.environ.update(
     EPICS_PVA_ADDR_LIST="127.0.0.1",
     EPICS_PVA_AUTO_ADDR_LIST="NO",
     MPLBACKEND="Agg",
+    # The workers fill the cores, and a second BLAS thread would only spin.
+    OPENBLAS_NUM_THREADS="1",
 )
 
 import pytest
