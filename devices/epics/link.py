@@ -46,7 +46,7 @@ class Link:
     showing
         The latest request to the SLM in this run.
     run
-        Counts this process's runs, so that the IOC can keep an old one's requests out of a new one.
+        Rises as a run begins and as it ends, so that the IOC can tell an old run's requests.
     offers
         The actions that the IOC has beyond those of its first release.
     """

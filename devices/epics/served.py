@@ -109,6 +109,7 @@ class _ServedDevice(SoftDevice):
                 # The IOC lets go by itself of a client that it has lost.
                 logger.debug("Could not unstage %s: %s", self.name, error)
             self._link.staged.discard(self._channel)
+            self._link.run += not self._link.staged
         unstaged: list[object] = super().unstage()
         return unstaged
 

@@ -68,7 +68,7 @@ class Requests:
     async def _answer(self, client: str, text: str) -> dict[str, Any]:
         try:
             request = decode(text)
-            async with self._rig.runs.turn(client, request.get("run", 0)):
+            async with self._rig.runs.turn(client, request.get("run", 0), self._request.pvname):
                 return {"result": await self._perform(client, request)}
         except Exception as error:
             if isinstance(error, Refused):

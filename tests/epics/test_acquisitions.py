@@ -92,7 +92,7 @@ def test_a_late_request_of_an_old_run_cannot_land_in_the_next():
     order, log = RunOrder(), []
 
     async def request(client, run, what, seconds=0):
-        async with order.turn(client, run):
+        async with order.turn(client, run, what):
             await asyncio.sleep(seconds)
             log.append(what)
 
@@ -108,6 +108,23 @@ def test_a_late_request_of_an_old_run_cannot_land_in_the_next():
     *_, refusal = asyncio.run(waking_ioc())
     assert log == ["someone else's", "close the shutter", "open the shutter"]
     assert "has ended" in str(refusal)
+
+
+def test_a_channels_requests_keep_their_order_and_hold_up_no_other_channel():
+    order, log = RunOrder(), []
+
+    async def request(channel, what, seconds=0):
+        async with order.turn("a", 1, channel):
+            await asyncio.sleep(seconds)
+            log.append(what)
+
+    async def waking_ioc():
+        await asyncio.gather(
+            request("laser", "raise", 0.05), request("laser", "lower"), request("shutter", "close")
+        )
+
+    asyncio.run(waking_ioc())
+    assert log == ["close", "raise", "lower"]
 
 
 def test_the_mask_follows_an_operators_run(ioc, until):

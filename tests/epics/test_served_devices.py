@@ -309,6 +309,20 @@ def test_a_hung_and_then_a_dead_ioc(RE, documents, start_ioc, layer, weights_in_
     np.testing.assert_array_equal(RE(cdash(**rig, **SMALL)).plan_result.weights, expected)
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="needs SIGSTOP")
+def test_a_hung_runs_clean_up_does_not_undo_what_was_set_after_it(RE, start_ioc, layer, until):
+    ioc = start_ioc()
+    rig = connect(ioc.prefix, timeout=1)
+    at_measurement(RE, 4, lambda: ioc.process.send_signal(signal.SIGSTOP))
+    with pytest.raises(FailedStatus):
+        RE(cdash(**rig, **SMALL))
+    # The IOC wakes to find the clean-up, which takes the laser to zero, and this behind it.
+    assert rig["laser"].set(7).exception()
+    ioc.process.send_signal(signal.SIGCONT)
+    until(lambda: ioc.shutter == "closed")
+    assert rig["laser"].setpoint.get() == rig["laser"].position == 7
+
+
 def test_a_wrong_prefix_is_explained(layer):
     with pytest.raises(DeviceTimeout, match=r"NOWHERE:SLM:Request.*EPICS_CA_ADDR_LIST"):
         connect("NOWHERE:", timeout=0.2)
