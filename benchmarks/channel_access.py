@@ -9,6 +9,8 @@ import tempfile
 import time
 from pathlib import Path
 
+from .paths import PATHS, spread
+
 SETTLE, DWELL, TARGET = 0.003, 0.001, 1.15
 PREFIX = "BENCHMARK:"
 
@@ -41,7 +43,7 @@ def main(out: Path, quick: bool) -> None:
                 # ophyd chooses its control layer once a process.
                 for layer in ("caproto", "pyepics"):
                     client = subprocess.run(
-                        [sys.executable, __file__, str(Path(folder, layer)), str(int(quick))],
+                        [sys.executable, "-m", __name__, str(Path(folder, layer)), str(int(quick))],
                         env={**environment, "OPHYD_CONTROL_LAYER": layer},
                         stdout=subprocess.PIPE,
                         check=True,
@@ -50,8 +52,8 @@ def main(out: Path, quick: bool) -> None:
             finally:
                 ioc.terminate()
     for layer, ratios in results.items():
-        for devices, ratio in ratios.items():
-            print(f"{layer}, {devices}: {ratio:.2f} times settling and dwell (target {TARGET})")
+        for path, each in ratios.items():
+            print(f"{layer}, {path}: {spread(each)} times settling and dwell (target {TARGET})")
     out.mkdir(parents=True, exist_ok=True)
     (out / "channel_access.json").write_text(json.dumps(results, indent=2), encoding="utf-8")
 
@@ -72,7 +74,7 @@ def _loopback_environment() -> dict[str, str]:
     }
 
 
-def _client(folder: str, quick: bool) -> dict[str, float]:
+def _client(folder: str, quick: bool) -> dict[str, list[float]]:
     import logging
 
     from bluesky import RunEngine
@@ -82,16 +84,15 @@ def _client(folder: str, quick: bool) -> dict[str, float]:
 
     logging.getLogger("cdash_plans").setLevel(logging.ERROR)
     rig = connect(PREFIX)
-    choices = {"PMT alone": {"pmt": rig["pmt"], "slm": rig["slm"]}, "whole rig": rig}
-    ratios = {}
+    ratios: dict[str, list[float]] = {name: [] for name in PATHS}
     with open_store(folder) as store:
         engine = RunEngine()
         engine.subscribe(store)
-        for name, devices in choices.items():
+        for name, options in [*PATHS.items()] * (1 if quick else 5):
             frames, began = rig["slm"].frame_count.get(), time.perf_counter()
-            engine(cdash(**devices, num_iterations=1 if quick else 3))
-            elapsed = time.perf_counter() - began
-            ratios[name] = elapsed / ((rig["slm"].frame_count.get() - frames) * (SETTLE + DWELL))
+            engine(cdash(**rig, **options))
+            seconds = (time.perf_counter() - began) / (rig["slm"].frame_count.get() - frames)
+            ratios[name].append(seconds / (SETTLE + DWELL))
     return ratios
 
 

@@ -2,21 +2,15 @@
 
 import json
 import logging
-import statistics
 from pathlib import Path
-from typing import Any
 
 from cdash_plans.algorithm import STRATEGIES
 
+from .paths import PATHS, spread
 from .release import RELEASE, in_turns
 from .seconds import instant_rig, seconds_a_read
 
 SETTLE, DWELL = 0.0007, 0.0003
-PATHS: dict[str, dict[str, Any]] = {
-    "default": {},
-    "direct": {"acquisition": "direct"},
-    "direct, lookahead 8": {"acquisition": "direct", "lookahead": 8},
-}
 
 # For each line of options, this prints the seconds a frame of a stored run on instant devices.
 _WORKER = """
@@ -36,10 +30,6 @@ with open_store(sys.argv[2]) as store:
 """
 
 
-def _spread(ratios: list[float]) -> str:
-    return f"{statistics.median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})"
-
-
 def main(out: Path, quick: bool) -> None:
     logging.getLogger("cdash_plans").setLevel(logging.ERROR)
     repeats, rig = 1 if quick else 5, instant_rig(settle=SETTLE, dwell=DWELL)
@@ -47,7 +37,7 @@ def main(out: Path, quick: bool) -> None:
         for strategy in STRATEGIES:
             times = [seconds_a_read(rig, strategy=strategy, **options) for _ in range(repeats)]
             ratios = [each / (SETTLE + DWELL) for each in times]
-            print(f"{path}, {strategy}: {_spread(ratios)} times 1 ms (target 1.10)", flush=True)
+            print(f"{path}, {strategy}: {spread(ratios)} times 1 ms (target 1.10)", flush=True)
         rounds = in_turns(_WORKER, repeats, ("{}", json.dumps(options)))
         ratios = [before / now for before, now in rounds]
-        print(f"{path}, instant: {_spread(ratios)} times the rate of {RELEASE} (target 2.5)")
+        print(f"{path}, instant: {spread(ratios)} times the rate of {RELEASE} (target 2.5)")

@@ -1,12 +1,14 @@
 """Every contract that the plans have with a strategy or a device, beyond Bluesky's own."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, Protocol, TypeVar, runtime_checkable
 
 from bluesky.protocols import Reading
 from bluesky.utils import MsgGenerator
 
-from .algorithm import Measurement, PhaseStep, Probe, Wavefront
+from .algorithm import Measurement, Probe, Wavefront
+
+T = TypeVar("T")
 
 # What the detectors' `read` gave under one frame, with their own time stamps.
 FrameReadings = Mapping[str, Reading[Any]]
@@ -85,32 +87,18 @@ class PagedAcquisition(FastAcquisition, Protocol):
 
 
 @runtime_checkable
-class OffersDirectAcquisition(Protocol):
-    """An SLM that can drive certain detectors from its own thread, if the user allows that."""
+class RunsPlans(Protocol):
+    """An acquisition that can step a plan on a thread of its own, between two of its messages."""
 
-    def direct_acquisition_for(self, detectors: Sequence[object]) -> Acquisition | None: ...
+    def run(self, plan: MsgGenerator[T]) -> MsgGenerator[T]: ...
 
 
 @runtime_checkable
 class OffersAcquisition(Protocol):
     """An SLM that has a faster way than the stepwise one, with certain detectors."""
 
-    def acquisition_for(self, detectors: Sequence[object]) -> Acquisition | None: ...
-
-
-@runtime_checkable
-class EncodesAhead(Protocol):
-    """An SLM that can make frames before it is set to them."""
-
-    def anticipate(self, steps: Sequence[PhaseStep]) -> None: ...
-
-
-@runtime_checkable
-class KnowsRange(Protocol):
-    """A detector that tells whether its latest reading is a number below its saturation."""
-
-    @property
-    def in_range(self) -> bool: ...
+    def acquisition_for(self, detectors: Sequence[object], direct: bool = False) -> Any:
+        """An `Acquisition`, or None. `direct` allows it to call their functions on any thread."""
 
 
 @runtime_checkable

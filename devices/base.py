@@ -2,14 +2,13 @@
 
 import json
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 from ophyd import Component, Device, Signal, Staged
 
 from cdash_plans.checks import real_number
 
-from .acquisition import SoftAcquisition
 from .driver import Binding, CallStatus, DriverThread, require_function
 
 T = TypeVar("T")
@@ -124,11 +123,6 @@ class SoftDevice(Device):
     def __repr__(self) -> str:
         # The RunEngine takes this for its trace of every `set`, and ophyd's own is slow.
         return f"{type(self).__name__}(name={self.name!r})"
-
-    def acquisition_for(self, detectors: Sequence[object]) -> SoftAcquisition | None:
-        """Plans ask this of their SLM. None unless every detector is one of ours."""
-        ours = all(isinstance(detector, SoftDevice) for detector in detectors)
-        return SoftAcquisition(self, detectors) if ours else None
 
     def _call(self, action: Callable[[], object], duration: float = 0) -> CallStatus:
         """Run `action`, which is meant to take `duration` seconds."""

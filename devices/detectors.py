@@ -11,7 +11,7 @@ from ophyd import Component, Signal
 from cdash_plans.clock import timestamp
 
 from .base import CalibratedDevice, Quantity, Setting, seconds
-from .driver import CallStatus, require_function, sleep_until
+from .driver import OVERSLEEP, CallStatus, require_function, sleep_until
 
 _ANALOG_SAMPLE_PERIOD = 1e-4
 
@@ -49,7 +49,9 @@ class SoftDetector(CalibratedDevice):
     @property
     def in_range(self) -> bool:
         """Whether the latest reading is a number below the saturation."""
-        value = self.value.get()
+        return self.is_in_range(self.value.get())
+
+    def is_in_range(self, value: float) -> bool:
         return math.isfinite(value) and not self.saturates_at(value)
 
     def saturates_at(self, value: float) -> bool:
@@ -62,7 +64,7 @@ class SoftDetector(CalibratedDevice):
         self._latest = request = object()
 
         def acquire() -> None:
-            reading = self._acquire(dwell)
+            reading = self.sample(dwell)
             # A call that timed out may come back in the middle of a later reading.
             if self._latest is request:
                 self.value.put(reading, timestamp=timestamp())
@@ -71,18 +73,16 @@ class SoftDetector(CalibratedDevice):
 
     @property
     def reads_on_any_thread(self) -> bool:
-        """Whether `read_here` does all that `trigger` and `read` would."""
+        """Whether `sample` and `publish` do all that `trigger` and `read` would."""
         as_is = type(self).trigger is SoftDetector.trigger and self.read_attrs == ["value"]
         return as_is and self._binding is None
 
-    def read_here(self, dwell: float, call: CallStatus) -> dict[str, Any]:
-        """Take a reading on the caller's thread, as a part of `call`."""
-        value, stamp = self._acquire(dwell), timestamp()
-        if not call.done:
-            self.value.put(value, timestamp=stamp)
-        return {self.name: {"value": value, "timestamp": stamp}}
+    def publish(self, value: float, timestamp: float) -> None:
+        self.value.put(value, timestamp=timestamp)
+        self._announce()
 
-    def _acquire(self, dwell: float) -> float:
+    def sample(self, dwell: float, awake: float = OVERSLEEP) -> float:
+        """Take a reading on the caller's thread, which spends the last `awake` seconds so."""
         end = time.perf_counter() + dwell
         if self._takes_dwell:
             return float(self._read(dwell=dwell))
@@ -90,7 +90,7 @@ class SoftDetector(CalibratedDevice):
         while self._averages and time.perf_counter() + _ANALOG_SAMPLE_PERIOD < end:
             time.sleep(_ANALOG_SAMPLE_PERIOD)
             samples.append(float(self._read()))
-        sleep_until(end)
+        sleep_until(end, awake)
         # One clipped sample spoils the mean, which alone would not show it.
         if self.saturates_at(peak := max(samples, key=abs)):
             return peak

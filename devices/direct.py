@@ -1,189 +1,130 @@
-"""The acquisition for kilohertz rates: one thread shows frames and reads the detectors in turn."""
+"""The acquisition for kilohertz rates: the SLM's thread runs the plan's closed loop too."""
 
-import itertools
-import queue
 import threading
-import time
-from collections import deque
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from bluesky import Msg
 from bluesky.utils import MsgGenerator
 
+from cdash_plans.acquisition.messages import Pending
 from cdash_plans.protocols import FrameReadings
 
+from .acquisition import SeriesAcquisition
 from .detectors import SoftDetector
-from .driver import CallStatus, DeviceError, failure_of, sleep_until
-from .hologram.encoder import Frame
+from .driver import CallStatus, current_call
+from .series import FrameSeries
 
 if TYPE_CHECKING:
     from .slm import SoftSLM
 
-# Seconds for which the RunEngine's thread waits before it sees to a pause or an abort.
-_ATTENTION = 0.01
+T = TypeVar("T")
+
+# The command of a message that asks for a call on the SLM's thread. No RunEngine sees it.
+_CALL = "call"
 
 
-@dataclass(eq=False)
-class _Read:
-    target: Any
-    readings: FrameReadings | None = None
+class DirectAcquisition(SeriesAcquisition):
+    """While a plan asks for nothing but frames and readings, the SLM's thread steps it.
 
-
-class DirectAcquisition:
-    """The SLM's thread works through a queue of frames, and calls the detectors' functions too.
-
-    That saves waking three threads a read. It encodes each frame while the one before settles.
-    With `lookahead` the queue never runs dry, so the plan's own work costs no time either.
+    So no thread has to wake another between one mode and the next. Any other message, such as a
+    move of the laser or a page of rows, goes back to the RunEngine. The plan is never in the
+    middle of a step while a driver's function runs, so an abort does not have to wait for one.
     """
 
-    parent = None
-    page_period = 0.1
+    page_period = 0.15
 
     def __init__(self, slm: "SoftSLM", detectors: Sequence[SoftDetector]) -> None:
-        self.name, self._slm = slm.name, slm
-        # Others need their own thread: to be called at all, or to dwell at the same time.
-        free = [detector for detector in detectors if detector.reads_on_any_thread]
-        free.sort(key=lambda detector: detector.dwell.get())
-        self._here = [each for each in free if each is free[-1] or not each.dwell.get()]
-        self._elsewhere = [detector for detector in detectors if detector not in self._here]
-        self._lock = threading.RLock()
-        self._waiting: deque[_Read] = deque()
-        self._ahead: deque[_Read] = deque()
-        self._worker: CallStatus | None = None
-        self._failure: BaseException | None = None
-        self._out_of_range: _Read | None = None
-        self._awaited: _Read | None = None
-        self._wake: queue.SimpleQueue[None] = queue.SimpleQueue()
-        self._watched = False
-
-    @property
-    def frames_ahead(self) -> int:
-        return len(self._ahead)
+        super().__init__(slm.name)
+        self._slm, self._series = slm, FrameSeries(slm, detectors, direct=True)
+        self._stepping = threading.RLock()
+        self._has_plan = False
+        self._handed_over: _Stretch | None = None
 
     def acquire(
         self, targets: Sequence[object], meanwhile: MsgGenerator[None]
     ) -> MsgGenerator[Sequence[FrameReadings]]:
-        if not self._watched:
-            # The RunEngine tells every object that it has seen of a pause.
-            yield Msg("null", self)
-            self._watched = True
-        reads = self._request(targets)
-        yield from meanwhile
-        while True:
-            # In this order: the worker may finish between the two looks.
-            idle = self._worker is None
-            if failure := self._failure:
-                self._failure = None
-                raise failure
-            if idle or reads[-1].readings is not None:
-                if done := [read.readings for read in reads if read.readings is not None]:
-                    with self._lock:
-                        if self._out_of_range not in self._ahead:
-                            self._out_of_range = None
-                    return done
-                reads = self._request(targets)  # A pause came before the first of them.
-            try:
-                self._wake.get(timeout=_ATTENTION)
-            except queue.Empty:
-                yield Msg("null")
+        if not self._has_plan:
+            return (yield from self.run(self.acquire(targets, meanwhile)))
+        request = self._request(targets)
+        while not request.series:
+            yield Msg(_CALL, self._series.show, targets[0])
+            yield from meanwhile
+            request.series = yield Msg(_CALL, self._series.read, request.targets, request.ahead)
+        return request.series
 
-    def anticipate(self, targets: Sequence[object]) -> None:
-        with self._lock:
-            if self._out_of_range is None:
-                reads = list(map(_Read, targets[len(self._ahead) :]))
-                self._ahead += reads
-                self._waiting += reads
-                self._begin()
+    def run(self, plan: MsgGenerator[T]) -> MsgGenerator[T]:
+        """The same plan, whose calls are made on the SLM's thread."""
+        stretch, self._has_plan = _Stretch(plan), True
+        try:
+            while True:
+                try:
+                    message = stretch.next()
+                except StopIteration as end:
+                    return end.value
+                try:
+                    if message.command == _CALL:
+                        stretch.next = _giving(message)
+                        yield from self._hand_over(stretch)
+                    else:
+                        stretch.next = partial(plan.send, (yield message))
+                except BaseException as error:
+                    self.stop()
+                    stretch = _Stretch(plan, partial(plan.throw, error))
+        finally:
+            self._has_plan = False
+
+    def _hand_over(self, stretch: "_Stretch") -> MsgGenerator[None]:
+        pending = Pending()
+        yield from pending.set(self, stretch)
+        yield from pending.wait()
+        if stretch.passed_checkpoint:
+            stretch.passed_checkpoint = False
+            yield Msg("checkpoint")
 
     def stop(self, *, success: bool = False) -> None:
-        with self._lock:
-            self._waiting.clear()
-            self._ahead.clear()
-            self._out_of_range = None
+        """Once this returns, the SLM's thread leaves the plan alone."""
+        with self._stepping:
+            super().stop()
+            self._handed_over = None
+            self._series.stop()
 
-    def pause(self) -> None:
-        self.stop()
+    def set(self, stretch: "_Stretch | None") -> CallStatus:
+        self._series.stopped, self._handed_over = False, stretch
+        return self._slm.on_driver_thread(partial(self._work, stretch))
 
-    def resume(self) -> None:
-        """The plan asks again for what it needs."""
+    def _work(self, stretch: "_Stretch | None") -> None:
+        if stretch is None:
+            return
+        call, plan, message = current_call(), stretch.plan, stretch.next()
+        while message.command == _CALL:
+            result = message.obj(*message.args)
+            with self._stepping:
+                if self._handed_over is not stretch or call.done:
+                    stretch.next = partial(plan.send, result)
+                    return
+                try:
+                    message = plan.send(result)
+                    while message.command == "checkpoint":
+                        stretch.passed_checkpoint, message = True, plan.send(None)
+                except BaseException as end:
+                    stretch.next = partial(_raise, end)
+                    return
+        stretch.next = _giving(message)
 
-    def _request(self, targets: Sequence[object]) -> list[_Read]:
-        reads: list[_Read] = []
-        with self._lock:
-            ahead = self._ahead
-            while ahead and len(reads) < len(targets) and ahead[0].target is targets[len(reads)]:
-                reads.append(ahead.popleft())
-            if not reads:
-                reads = list(map(_Read, targets))
-                self._waiting.extendleft(reversed(reads))
-            self._awaited = reads[-1]
-            self._begin()
-        return reads
 
-    def _begin(self) -> None:
-        if self._waiting and self._worker is None:
-            self._worker = worker = self._slm.on_driver_thread(self._work)
-            worker.add_callback(self._ended)
+class _Stretch:
+    """`next` takes the `plan` to its next message, on whichever thread has the turn."""
 
-    def _ended(self, worker: CallStatus) -> None:
-        """With an error, this may come from the watchdog, while the worker's thread is stuck."""
-        if error := worker.exception():
-            cause = error.__cause__
-            with self._lock:
-                self.stop()
-                self._failure = cause if isinstance(cause, DeviceError) else error
-                self._worker = None
-            self._wake.put(None)
+    def __init__(self, plan: MsgGenerator[Any], first: Callable[[], Msg] | None = None) -> None:
+        self.plan, self.next = plan, first or plan.__next__
+        self.passed_checkpoint = False
 
-    def _work(self) -> None:
-        with self._lock:
-            slm, call = self._slm, self._worker
-        assert call is not None
-        settle_time, timeout = slm.settle_time.get(), slm.timeout.get()
-        frames: dict[_Read, Frame] = {}
-        last = None
-        while read := self._next(call):
-            call.extend(slm.name, timeout)
-            slm.write_here(read.target, frames[read] if read in frames else slm.encode(read.target))
-            settled = time.perf_counter() + settle_time
-            if last is self._awaited:
-                self._wake.put(None)
-            with self._lock:
-                following = list(itertools.islice(self._waiting, 1))
-            frames = {each: slm.encode(each.target) for each in following}
-            call.extend(slm.name, settle_time + timeout)
-            sleep_until(settled)
-            self._read_under(last := read, call)
 
-    def _next(self, call: CallStatus) -> _Read | None:
-        with self._lock:
-            if call.done:  # It has timed out, and the run is over.
-                return None
-            if self._waiting:
-                return self._waiting.popleft()
-            self._worker = None
-        self._wake.put(None)
-        return None
+def _giving(message: Msg) -> Callable[[], Msg]:
+    return lambda: message
 
-    def _read_under(self, read: _Read, call: CallStatus) -> None:
-        readings: dict[str, Any] = {}
-        statuses = [detector.trigger() for detector in self._elsewhere]
-        for detector in self._here:
-            dwell = detector.dwell.get()
-            call.extend(detector.name, dwell + detector.timeout.get())
-            try:
-                readings |= detector.read_here(dwell, call)
-            except Exception as cause:
-                raise failure_of(detector.name, cause) from cause
-        for detector, status in zip(self._elsewhere, statuses, strict=True):
-            call.extend(detector.name, float("inf"))  # It has a timeout of its own.
-            status.wait()
-            readings |= detector.read()
-        if not all(detector.in_range for detector in (*self._here, *self._elsewhere)):
-            with self._lock:
-                self._out_of_range = read
-                self._ahead = deque(each for each in self._ahead if each not in self._waiting)
-                self._waiting.clear()
-        read.readings = readings
+
+def _raise(error: BaseException) -> Msg:
+    raise error

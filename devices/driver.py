@@ -16,7 +16,7 @@ logger = logging.getLogger(__name__)
 HANDOVER = 1e-3
 _WATCH_PERIOD = 0.05
 # A sleep runs about this much too long, so the last stretch of a wait is spent awake.
-_OVERSLEEP = 1e-4
+OVERSLEEP = 1e-4
 # Seconds that a driver may take to open, and that Python waits for it to close as it exits.
 OPENING_TIME = 60.0
 _CLOSING_TIME = 5.0
@@ -106,6 +106,15 @@ class CallStatus:
         self._callbacks.clear()
 
 
+_running = threading.local()
+
+
+def current_call() -> CallStatus:
+    """The call that this driver thread is making. It is `done` once it has timed out."""
+    call: CallStatus = _running.call
+    return call
+
+
 class Binding(NamedTuple):
     """The functions that open and close a driver which works on one thread only."""
 
@@ -185,7 +194,7 @@ class DriverThread:
     def _run(self, status: CallStatus) -> None:
         if status.done:  # It timed out behind a call that was stuck.
             return
-        error = None
+        error, _running.call = None, status
         try:
             if self._bound and not self._bound.is_open and status.action != self._bound.close:
                 status.deadline = time.monotonic() + max(status.timeout, OPENING_TIME)
@@ -193,7 +202,8 @@ class DriverThread:
             status.deadline = time.monotonic() + status.timeout
             status.action()
         except BaseException as cause:
-            error = failure_of(self.name, cause)
+            error = failure_of(status.name, cause)
+        del _running.call
         with self._lock:
             self._stuck = False
             if status not in self._pending:
@@ -280,11 +290,11 @@ class _Watchdog:
 _watchdog = _Watchdog()
 
 
-def sleep_until(moment: float) -> None:
+def sleep_until(moment: float, awake: float = OVERSLEEP) -> None:
     """Return no earlier than `moment` on the `time.perf_counter` clock."""
     while (remaining := moment - time.perf_counter()) > 0:
-        if remaining > _OVERSLEEP:
-            time.sleep(remaining - _OVERSLEEP)
+        if remaining > awake:
+            time.sleep(remaining - awake)
 
 
 def require_function(name: str, value: object) -> None:

@@ -2,17 +2,12 @@
 
 import threading
 import weakref
-from collections.abc import Sequence
 
 import numpy as np
 
 from cdash_plans.algorithm import PhaseStep, Wavefront
 
-from .driver import HANDOVER, CallStatus, DriverThread
 from .hologram.encoder import Encoder, Frame, Target
-
-_MOST_AHEAD = 8
-_LONGEST_ENCODING = 60.0
 
 
 class FrameSupply:
@@ -21,37 +16,15 @@ class FrameSupply:
     def __init__(self, encoder: Encoder) -> None:
         self.encoder = encoder
         self._panels: list[tuple[bytearray, weakref.ref[Frame]]] = []
-        self._encoding_ahead: CallStatus | None = None
         self._prepared: tuple[PhaseStep, Frame] | None = None
-        self._patterns: dict[object, Frame] = {}
         self._lock = threading.Lock()
-        self._helper = DriverThread("encoder")
 
     def prepare(self, step: PhaseStep) -> None:
         """Make the next frame now."""
         with self._lock:
             self._prepared = step, self._take(step)
 
-    def anticipate(self, steps: Sequence[PhaseStep]) -> None:
-        """Have the helper encode the patterns of one mode. `take` raises what goes wrong."""
-        mode, begun = (steps[0].reference, steps[0].frequency), threading.Event()
-        steps = [step for step in steps[:_MOST_AHEAD] if (step.reference, step.frequency) == mode]
-
-        def encode() -> None:
-            with self._lock:
-                patterns, fill = self.encoder.plan_patterns(steps)
-                begun.set()
-                fill()
-                self._patterns = dict(zip(steps, patterns, strict=True))
-
-        self._encoding_ahead = self._helper.call(encode, _LONGEST_ENCODING)
-        # Keep off the GIL until the helper has no more need of it.
-        begun.wait(HANDOVER)
-
     def take(self, target: Target) -> Frame:
-        ahead, self._encoding_ahead = self._encoding_ahead, None
-        if ahead is not None:
-            ahead.wait()
         with self._lock:
             return self._take(target)
 
@@ -63,10 +36,7 @@ class FrameSupply:
             panel = self.encoder.frame(target)
         else:
             panel = self._spare()
-            if target in self._patterns:
-                panel[self.encoder.encoding.window] = self._patterns.pop(target)
-            else:
-                self.encoder.draw(target, panel)
+            self.encoder.draw(target, panel)
         panel.flags.writeable = False
         return panel
 

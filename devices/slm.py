@@ -12,10 +12,11 @@ from ophyd import Component, Signal, Staged
 from cdash_plans.algorithm import PhaseStep, Wavefront
 from cdash_plans.checks import whole_number
 
+from .acquisition import SoftAcquisition
 from .base import CalibratedDevice, Setting, table_from_text
 from .detectors import SoftDetector
 from .direct import DirectAcquisition
-from .driver import HANDOVER, CallStatus, require_function, sleep_until
+from .driver import HANDOVER, CallStatus, current_call, require_function, sleep_until
 from .files import read_efficiency_table, read_flatness_map, read_phase_table
 from .files.source import FilePath
 from .frame_supply import FrameSupply
@@ -187,13 +188,13 @@ class SoftSLM(CalibratedDevice):
 
         def show() -> None:
             begun.set()
-            self.write_here(value, frame)
-            settled = time.perf_counter() + settle_time
+            settled = self.write(frame)
+            self.note_shown(value, frame)
             if settle_time and isinstance(value, PhaseStep) and value.following:
                 frames.prepare(value.following)
             sleep_until(settled)
 
-        status = self._call(show, settle_time)
+        status = self._driver.call(show, settle_time + self.timeout.get())
         if settle_time:
             # Hand over the GIL, or the caller's work during the settling would delay its start.
             begun.wait(HANDOVER)
@@ -204,28 +205,48 @@ class SoftSLM(CalibratedDevice):
         self.check_value(value)
         return self._frames.take(value)
 
-    def write_here(self, value: Target, frame: Frame) -> None:
-        """Write `value`'s `frame`. Only a call from `on_driver_thread` may."""
+    def anticipate(self, steps: Sequence[PhaseStep]) -> None:
+        """Encode the first of `steps` now. The panel does not change."""
+        self._frames.prepare(steps[0])
+
+    def write(self, frame: Frame) -> float:
+        """On the SLM's thread. Returns the `time.perf_counter` at which it will have settled."""
+        settle_time = self.settle_time.get()
+        current_call().extend(self.name, settle_time + self.timeout.get())
         for _ in range(1 + self.frame_lag.get()):
             self._write_frame(frame)
+        return float(time.perf_counter() + settle_time)
+
+    def note_shown(self, value: Target, frame: Frame) -> None:
+        """Follows `write`, unless that came back after its timeout and a later frame."""
+        if current_call().done:
+            return
         self.frame = frame
         if isinstance(value, PhaseStep):
             self.wavefront = value.reference
         elif isinstance(value, Wavefront) and value.transmission == 1:
             self.wavefront = value
         self.frame_count.put(self.frame_count.get() + 1)
+        self._announce()
 
     def on_driver_thread(self, action: Callable[[], object]) -> CallStatus:
-        return self._call(action)
+        """Run `action` once. If a late write has to be undone, only its last frame is repeated."""
+        actions = [action]
 
-    def direct_acquisition_for(self, detectors: Sequence[object]) -> DirectAcquisition | None:
+        def call() -> None:
+            if actions:
+                actions.pop()()
+            elif self.frame is not None:
+                self.write(self.frame)
+
+        return self._driver.call(call, self.timeout.get())
+
+    def acquisition_for(self, detectors: Sequence[object], direct: bool = False) -> Any:
+        """None unless all devices are soft ones, and a subclass has left `set` as it is."""
         ours = [detector for detector in detectors if isinstance(detector, SoftDetector)]
-        as_is = type(self).set is SoftSLM.set and len(ours) == len(detectors)
-        return DirectAcquisition(self, ours) if as_is else None
-
-    def anticipate(self, steps: Sequence[PhaseStep]) -> None:
-        """Begin to encode one mode's `steps` on another core. The panel does not change."""
-        self._frames.anticipate(steps)
+        if type(self).set is not SoftSLM.set or len(ours) < len(detectors):
+            return None
+        return DirectAcquisition(self, ours) if direct else SoftAcquisition(self, ours)
 
     def stage(self) -> list[object]:
         """A panel that was never written may be blank, so it gets the uniform grating."""

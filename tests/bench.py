@@ -39,7 +39,7 @@ class Bench:
         slm = {"pattern_size": SIZE, "grating_period": PERIOD, **timing, **options}
         self.slm = SoftSLM(self.write_frame, shape=(40, 48), name="slm", **slm)
         if not in_one_message:  # As the plans drive a device of someone else's.
-            self.slm.acquisition_for = lambda _: None
+            self.slm.acquisition_for = lambda *_: None
         self.pmt = SoftPMT(self.read_counts, name="pmt", **timing, **dict(pmt))
         self.photodiode = SoftPhotodiode(self.read_power, name="photodiode", **timing)
         self.laser = SoftLaserPower(

@@ -1,32 +1,44 @@
 """A quicker check of event pages against Bluesky's schema, with the same verdicts.
 
-The RunEngine checks every page. jsonschema then builds a validator for each value, though the
-schema asks nothing of it, and that takes longer than a fast panel shows a frame.
+The RunEngine checks every page, and jsonschema takes as long for one as a fast panel for ten
+frames. So a page that is plainly valid passes at once, and any other gets the usual check.
 """
 
-from collections.abc import Iterator
 from functools import cache
 from typing import Any
 
 from event_model import DocumentNames, schema_validators
-from jsonschema.validators import extend
 
-_SURELY_VALID: dict[str, set[type]] = {"number": {float, int}, "integer": {int}, "string": {str}}
+_KINDS: dict[str, set[type]] = {"uid": {str}, "seq_num": {int}, "time": {float, int}}
+_KEYS = {*_KINDS, "descriptor", "data", "timestamps", "filled"}
+
+
+class _QuickValidator:
+    def __init__(self, stock: Any) -> None:
+        self._stock = stock
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stock, name)
+
+    def validate(self, page: Any) -> None:
+        if not _is_plainly_valid(page):
+            self._stock.validate(page)
+
+
+def _is_plainly_valid(page: Any) -> bool:
+    return (
+        type(page) is dict
+        and page.keys() == _KEYS
+        and type(page["descriptor"]) is str
+        and all(type(page[key]) is dict for key in ("data", "timestamps", "filled"))
+        and not page["filled"]
+        and {*map(type, (*page["data"].values(), *page["timestamps"].values()))} <= {list}
+        and all(type(page[k]) is list and {*map(type, page[k])} <= _KINDS[k] for k in _KINDS)
+    )
 
 
 @cache
 def speed_up_page_validation() -> None:
     """For the whole process, since the RunEngine takes no validator of ours."""
-    stock: Any = schema_validators[DocumentNames.event_page]
-    check_each = stock.VALIDATORS["items"]
-
-    def items(validator: Any, wanted: Any, values: Any, schema: Any) -> Iterator[Any]:
-        if wanted == {}:
-            return
-        for kind, types in _SURELY_VALID.items():
-            if wanted == {"type": kind} and type(values) is list and {*map(type, values)} <= types:
-                return
-        yield from check_each(validator, wanted, values, schema)
-
-    quick = extend(type(stock), {"items": items})
-    schema_validators[DocumentNames.event_page] = quick(stock.schema)
+    validators: Any = schema_validators
+    validators[DocumentNames.event_page] = _QuickValidator(validators[DocumentNames.event_page])

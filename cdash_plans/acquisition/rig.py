@@ -16,7 +16,7 @@ from bluesky.utils import MsgGenerator, RequestStop, RunEngineControlException
 
 from ..algorithm import Wavefront
 from ..ctrl_c import warn_if_ctrl_c_is_lost
-from ..protocols import FastAcquisition, FrameReadings, PagedAcquisition
+from ..protocols import FastAcquisition, FrameReadings, PagedAcquisition, RunsPlans
 from .detector import Detector, inspect_detector
 from .laser import LaserControl
 from .messages import Interruptions, configuration, move
@@ -137,18 +137,16 @@ class Rig:
         self,
         rows: Iterable[tuple[Stream, Mapping[str, Any]]],
         upcoming: Sequence[Sequence[object]] = (),
-    ) -> MsgGenerator[None]:
-        """Emit `rows` in order, even across a fault. A slow panel's next frame goes out first.
+    ) -> None:
+        """Have `rows` emitted in order, even across a fault, once the next frame has gone out.
 
         An event costs the RunEngine a fifth of a millisecond, which is free while a panel settles.
-        The acquisition may use that time for the frames of the `upcoming` measurements.
+        The acquisition may go on to the frames of the `upcoming` measurements.
         """
         self._postponed.extend(rows)
         # Without lookahead, the laser is steered and the caps are asked before the next frame.
-        if self._fast and len(upcoming) > bool(self._page_period):
+        if self._fast and len(upcoming) > 1:
             self._fast.anticipate([target for targets in upcoming for target in targets])
-        if not (self._page_period or self.slm_configuration.get("settle_time")):
-            yield from self.catch_up()
 
     @property
     def frames_ahead(self) -> int:
@@ -193,7 +191,8 @@ class Rig:
                 yield from move(self.slm, self.resting)
                 if self.laser:
                     yield from self.laser.open()
-                result = yield from plan
+                way = self._acquisition
+                result = yield from way.run(plan) if isinstance(way, RunsPlans) else plan
                 yield from self.catch_up()
                 yield from move(self.slm, self.resting)
                 if self.laser:

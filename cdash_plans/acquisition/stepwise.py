@@ -1,12 +1,12 @@
 """The reference acquisition, which works on any Bluesky device, and the table of all ways."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 from bluesky.protocols import Triggerable
 from bluesky.utils import MsgGenerator
 
-from ..protocols import Acquisition, FrameReadings, OffersAcquisition, OffersDirectAcquisition
+from ..protocols import Acquisition, FrameReadings, OffersAcquisition
 from .messages import Pending, read
 
 
@@ -39,9 +39,9 @@ def _fastest(slm: Any, detectors: Sequence[Any]) -> Acquisition:
 
 
 def _direct(slm: Any, detectors: Sequence[Any]) -> Acquisition:
-    if isinstance(slm, OffersDirectAcquisition) and (it := slm.direct_acquisition_for(detectors)):
-        return it
-    raise ValueError('acquisition="direct" needs a SoftSLM and soft detectors in this process')
+    if isinstance(slm, OffersAcquisition) and (offered := slm.acquisition_for(detectors, True)):
+        return cast(Acquisition, offered)
+    raise ValueError('acquisition="direct" needs soft detectors and a SoftSLM, or those of one IOC')
 
 
 # Each makes an acquisition from the SLM and the detectors.

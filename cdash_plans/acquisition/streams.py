@@ -136,10 +136,11 @@ class PagedStream(Stream):
     def collect_pages(self) -> Iterator[dict[str, Any]]:
         rows, self._rows = self._rows, []
         self._unflushed.remove(self)
-        times = list(map(_times, rows))
+        own, latest = map(list, zip(*map(_times, rows), strict=True))
+        stamped = {key: [times[key] for times in own] for key in own[0]}
         yield {
             "data": {key: [row[key] for row in rows] for key in self._keys},
-            "timestamps": {key: [own.get(key, last) for own, last in times] for key in self._keys},
+            "timestamps": {key: stamped.get(key) or latest.copy() for key in self._keys},
         }
 
 

@@ -178,7 +178,7 @@ class CorrectionLoop:
             known_dose = (sum(map(len, upcoming)) + self.closing_reads) * full_excitation
             if self.dose + known_dose > (self.setup.caps.max_dose or math.inf):
                 upcoming = []
-            yield from self.rig.record(rows, upcoming)
+            self.rig.record(rows, upcoming)
             if searching is not None:
                 searching += signals
                 if self._shows_light(Mean.of(searching)):

@@ -6,15 +6,19 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+from bluesky.utils import MsgGenerator
 from ophyd import Component, Signal
 
+from cdash_plans.acquisition.stepwise import StepwiseAcquisition
 from cdash_plans.algorithm import PhaseStep, Wavefront
 from cdash_plans.clock import timestamp
 from cdash_plans.frames import GreyFrame, PhaseFrame
+from cdash_plans.protocols import FrameReadings
 
-from ..acquisition import SeriesStatus, SoftAcquisition
+from ..acquisition import Request, SeriesAcquisition
 from ..attenuator import AttenuatorTable
 from ..base import SoftDevice
+from ..direct import DirectAcquisition
 from ..driver import HANDOVER, CallStatus, DeviceError, DeviceTimeout, DriverThread
 from ..hologram import Encoding
 from ..slm import _read_files
@@ -191,10 +195,10 @@ class EpicsSLM(_ServedDevice):
         self._check_type(value)
         return self._send(show)
 
-    def acquisition_for(self, detectors: Sequence[object]) -> SoftAcquisition | None:
-        if all(isinstance(each, _EpicsDetector) and each._link is self._link for each in detectors):
-            return _ServedAcquisition(self, detectors)
-        return super().acquisition_for(detectors)
+    def acquisition_for(self, detectors: Sequence[object], direct: bool = False) -> Any:
+        served = [d for d in detectors if isinstance(d, _EpicsDetector) and d._link is self._link]
+        kind = _DirectServedAcquisition if direct else _ServedAcquisition
+        return kind(self, served) if len(served) == len(detectors) else None
 
     def _send(self, request: Callable[[Showing, _Pack], int]) -> CallStatus:
         """Make a `request` that changes the frame, and returns the frame's count."""
@@ -223,22 +227,50 @@ class EpicsSLM(_ServedDevice):
         return super().stage()
 
 
-class _ServedAcquisition(SoftAcquisition):
+class _ServedAcquisition(SeriesAcquisition):
     """In a run, the IOC steps through the frames and reads the detectors for one request."""
 
-    def _begin(self, targets: tuple[object, ...]) -> SeriesStatus:
-        slm, detectors = self._slm, self._detectors
-        if not (targets and slm._channel in slm._link.staged and "acquire" in slm._link.offers):
-            return super()._begin(targets)
-        whole, roles = SeriesStatus(self.name), [detector._role for detector in detectors]
+    _direct = False
+
+    def __init__(self, slm: EpicsSLM, detectors: Sequence["_EpicsDetector"]) -> None:
+        super().__init__(slm.name)
+        self._slm, self._detectors = slm, detectors
+        self._sent_ahead = None
+
+    def acquire(
+        self, targets: Sequence[object], meanwhile: MsgGenerator[None]
+    ) -> MsgGenerator[Sequence[FrameReadings]]:
+        slm, link = self._slm, self._slm._link
+        if slm._channel in link.staged and "acquire" in link.offers:
+            return super().acquire(targets, meanwhile)
+        return StepwiseAcquisition(slm, self._detectors).acquire(targets, meanwhile)
+
+    def stop(self, *, success: bool = False) -> None:
+        super().stop()
+        self._sent_ahead = None
+
+    def set(self, request: Request | None) -> CallStatus:
+        slm, detectors, whole = self._slm, self._detectors, CallStatus(self.name, dict, 0)
+        if request is None:
+            whole.finish()
+            return whole
+        # The IOC still has the frame that it was to show ahead.
+        goes_on, self._sent_ahead = request.targets[0] is self._sent_ahead, request.ahead
 
         def acquire(showing: Showing, pack: _Pack) -> int:
-            packed = [pack(each) for each in targets]
-            rows = slm._ask("acquire", targets=packed, roles=roles, sent=showing.sent)
-            for *readings, (frame, _) in rows:
+            rows = slm._ask(
+                "acquire",
+                targets=list(map(pack, request.targets[goes_on:])),
+                ahead=request.ahead and pack(request.ahead),
+                goes_on=goes_on,
+                direct=self._direct,
+                roles=[detector._role for detector in detectors],
+                sent=showing.sent,
+            )
+            for *readings, frame in rows:
                 for detector, (value, stamp) in zip(detectors, readings, strict=True):
                     detector._reading = (value, frame, stamp)
-                whole.series.append(self._readings())
+                request.series.append({k: v for d in detectors for k, v in d.read().items()})
             return int(frame)
 
         def finish(status: CallStatus) -> None:
@@ -246,10 +278,15 @@ class _ServedAcquisition(SoftAcquisition):
             error = status.exception()
             whole.finish(error and (error.__cause__ or error))
 
-        for each in targets:
+        for each in request.targets:
             slm._check_type(each)
         slm._send(acquire).add_callback(finish)
         return whole
+
+
+class _DirectServedAcquisition(_ServedAcquisition):
+    _direct = True
+    page_period = DirectAcquisition.page_period
 
 
 class _EpicsDetector(_ServedDevice):

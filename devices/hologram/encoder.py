@@ -1,7 +1,7 @@
 """Algorithm 1's `phi_slm`: from a wavefront to the grey levels of the panel."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -144,25 +144,15 @@ class Encoder:
         if panel.shape != encoding.shape:
             raise ValueError(f"the frame has shape {panel.shape}, the panel {encoding.shape}")
         step = target if isinstance(target, PhaseStep) else PhaseStep(target, (0, 0), 0, 0)
-        self._job([step], panel[None], *self._corner)()
+        self._draw([step], panel[None])
 
     def draw_mode(self, steps: Sequence[PhaseStep], panels: Frame) -> None:
         """As `draw`, for one mode's `steps` and a stack of as many panels."""
         if panels.shape != (len(steps), *self.encoding.shape):
             raise ValueError(f"{len(steps)} steps cannot be drawn in panels of {panels.shape}")
-        self._job(steps, panels, *self._corner)()
+        self._draw(steps, panels)
 
-    def plan_patterns(self, steps: Sequence[PhaseStep]) -> tuple[Frame, Callable[[], None]]:
-        """The windows of one mode's `steps`, and a call that fills them without the GIL.
-
-        That call must come before any other use of this encoder.
-        """
-        patterns = np.empty((len(steps), *self._shape), self.encoding.dtype)
-        return patterns, self._job(steps, patterns, 0, 0)
-
-    def _job(
-        self, steps: Sequence[PhaseStep], panels: Frame, top: int, left: int
-    ) -> Callable[[], None]:
+    def _draw(self, steps: Sequence[PhaseStep], panels: Frame) -> None:
         reference, (height, width) = steps[0].reference, self._shape
         # All phase steps of a mode share the reference's field, so it is summed only once.
         terms = _SAME_FIELD
@@ -173,7 +163,7 @@ class Encoder:
         if reference.base != self._base:
             self._use_base(reference.base)
         row, column = steps[0].frequency
-        arguments = (
+        self._kernels.write_steps(
             terms,
             bool(reference.phase_only),
             self._shading,
@@ -185,15 +175,9 @@ class Encoder:
             self._response,
             self._scratch,
             panels,
-            top,
-            left,
+            *self._corner,
         )
-
-        def job() -> None:
-            self._kernels.write_steps(*arguments)
-            self._reference = reference
-
-        return job
+        self._reference = reference
 
     def _use_base(self, base: Base) -> None:
         """A base's phase joins the flatness map, so it costs a frame nothing."""

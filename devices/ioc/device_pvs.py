@@ -12,6 +12,7 @@ import numpy as np
 from cdash_plans.algorithm import Wavefront, mode_frequencies
 from cdash_plans.checks import MAX_MODES
 
+from ..acquisition import Request
 from ..epics import wire
 from ..hologram import Encoding
 from .pvs import FINE, SATURATED, UNDEFINED, UNREADABLE, Alarm, Database, Handler, Pv
@@ -52,6 +53,7 @@ class SlmPvs(_DevicePvs):
         slm = rig.slm
         super().__init__(database, "SLM:", rig, slm)
         self._codec = wire.TargetCodec()
+        self._ahead: Any = None
         self._drawn: Wavefront | None = None
         self._mirror("Frame", lambda: slm.frame_count.get() % 2**31)
         for axis, name in enumerate(("Row", "Column")):
@@ -122,12 +124,20 @@ class SlmPvs(_DevicePvs):
         await self._rig.show(self._codec.unpack(target))
         return int(self._device.frame_count.get())
 
-    async def _acquire(self, targets: list[dict[str, Any]], roles: list[str]) -> list[Any]:
-        return await self._rig.acquire_series(tuple(map(self._codec.unpack, targets)), roles)
+    async def _acquire(
+        self, targets: list[Any], roles: list[str], ahead: Any, goes_on: bool, direct: bool
+    ) -> list[list[Any]]:
+        """If it `goes_on`, the first frame is the one that the last request named `ahead`."""
+        shown = [self._ahead] * goes_on + list(map(self._codec.unpack, targets))
+        self._ahead = ahead and self._codec.unpack(ahead)
+        for target in shown:
+            self._device.check_value(target)
+        return await self._rig.acquire_series(Request(shown, self._ahead), roles, direct)
 
     async def _expose(self, targets: list[dict[str, Any]], roles: list[str]) -> list[list[float]]:
         """For a client of version 0.1, which takes no time stamps."""
-        return [[value for value, _ in row] for row in await self._acquire(targets, roles)]
+        rows = await self._acquire(targets, roles, None, False, False)
+        return [[*(value for value, _ in readings), frame] for *readings, frame in rows]
 
     async def _check(self, target: dict[str, Any]) -> None:
         self._device.check_value(wire.TargetCodec().unpack(target))

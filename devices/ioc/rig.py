@@ -12,7 +12,7 @@ from bluesky.protocols import Readable, Triggerable
 from cdash_plans.acquisition.readings import main_fields
 from cdash_plans.protocols import HasLimits, HasShutter
 
-from ..acquisition import SoftAcquisition
+from ..acquisition import Request, SoftAcquisition
 from ..detectors import SoftPhotodiode, SoftPMT
 from ..driver import CallStatus
 from ..laser import SoftLaserPower
@@ -57,6 +57,7 @@ class ServedRig:
         self._prefix = prefix
         self._last_move: Any = None
         self._series: SoftAcquisition | None = None
+        self._series_for: object = None
 
     def permit(self, client: str | None = None) -> None:
         """Raise if a run other than `client`'s has the rig."""
@@ -74,22 +75,33 @@ class ServedRig:
         self.holder, self.holder_name, self.connection, self.paused = None, "", None, False
 
     async def show(self, target: Any) -> None:
+        self._stop_series()
         status = self.slm.set(target)
         self._last_move = status
         await completion(status)
 
-    async def acquire_series(self, targets: tuple[Any, ...], roles: Sequence[str]) -> list[Any]:
-        """For each target that is reached: each detector's and the frame count's (value, time)."""
+    async def acquire_series(
+        self, request: Request, roles: Sequence[str], direct: bool
+    ) -> list[list[Any]]:
+        """For each target that is reached: each detector's (value, time), and the frame's count."""
         holder, detectors = self.holder, [self.devices[role] for role in roles]
-        self._series = SoftAcquisition(self.slm, detectors, also_read=[self.slm.frame_count])
-        self._last_move = status = self._series.set(targets)
+        if self._series is None or self._series_for != (roles, direct):
+            self._series = SoftAcquisition(self.slm, detectors, direct)
+            self._series_for = roles, direct
+        self._last_move = status = self._series.set(request)
         await completion(status)
         if self.holder != holder:
             raise RuntimeError("the IOC has ended this run: it was aborted there")
-        fields = [signal.name for signal in (*detectors, self.slm.frame_count)]
         return [
-            [(each[f]["value"], each[f]["timestamp"]) for f in fields] for each in status.series
+            [(row[d.name]["value"], row[d.name]["timestamp"]) for d in detectors]
+            + [row[self.slm.frame_count.name]["value"]]
+            for row in request.series
         ]
+
+    def _stop_series(self) -> None:
+        if self._series:
+            self._series.stop()
+        self._series = None
 
     async def acquire(self, detector: Any) -> tuple[float, int]:
         """A reading from when the SLM has settled, and the count of the frame that it showed.
@@ -112,8 +124,7 @@ class ServedRig:
     async def evict(self) -> None:
         """End a client's run without its help: no light, and a wavefront on the SLM."""
         self.holder, self.connection = "nobody", None
-        if self._series:
-            self._series.stop()
+        self._stop_series()
         try:
             await self.darken()
             await self.show(self.slm.wavefront)

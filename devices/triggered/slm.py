@@ -94,11 +94,11 @@ class TriggeredSLM(SoftSLM):
             acquisition.stop()
         return super().set(value)
 
-    def acquisition_for(self, detectors: Sequence[Any]) -> Any:
-        """Batches if the detectors can be gated, and else the way of any soft device."""
+    def acquisition_for(self, detectors: Sequence[Any], direct: bool = False) -> Any:
+        """Batches if the detectors can be gated, and else frame by frame."""
         if obstacle := self.obstacle_to_gating(detectors):
             logger.warning("%s, so frames are timed in software.", obstacle)
-            return super().acquisition_for(detectors)
+            return None
         acquisition = BatchAcquisition(self, detectors)
         self._acquisitions.add(acquisition)
         return acquisition

@@ -27,6 +27,7 @@ SMALL = {"num_modes": 9, "num_iterations": 2}
         "soft direct",
         "gated auto",
         "served auto",
+        "served direct",
         "served stepwise",
     ]
 )
@@ -52,8 +53,7 @@ def rig(request):
     ids=["plain", "adaptive", "lookahead", "base"],
 )
 def test_all_give_the_same_weights_and_frame(RE, documents, rig, options):
-    reads_ahead = rig["acquisition"] == "direct" or isinstance(rig["slm"], TriggeredSLM)
-    if "lookahead" in options and reads_ahead:
+    if "lookahead" in options and isinstance(rig["slm"], TriggeredSLM):
         # Frames under way meet another power, which changes the rounding.
         options = {**options, "laser": None}
         del rig["laser"]

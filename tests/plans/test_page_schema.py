@@ -1,4 +1,7 @@
+import contextlib
+
 import event_model
+import jsonschema
 import numpy as np
 import pytest
 
@@ -11,6 +14,7 @@ PAGE = {
     "time": [0.5, 1],
     "data": {"x": [1.0, None]},
     "timestamps": {"x": [0.5, 0.6]},
+    "filled": {},
 }
 
 
@@ -25,6 +29,9 @@ PAGE = {
         ({"uid": ["a", 2]}, False),
         ({"data": {"x": 1.0}}, False),
         ({"filled": {"x": [False, 3]}}, False),
+        ({"timestamps": {"x": 0.5}}, False),
+        ({"descriptor": 1}, False),
+        ({"filled": []}, False),
         ({"more": []}, False),
     ],
     ids=str,
@@ -35,9 +42,6 @@ def test_pages_get_the_verdicts_of_the_stock_validator(change, valid):
         event_model.schemas[name]
     )
     speed_up_page_validation()
-    errors, expected = (
-        [error.message for error in validator.iter_errors(PAGE | change)]
-        for validator in (event_model.schema_validators[name], stock)
-    )
-    assert errors == expected
-    assert (not errors) == valid
+    assert stock.is_valid(PAGE | change) == valid
+    with contextlib.nullcontext() if valid else pytest.raises(jsonschema.ValidationError):
+        event_model.schema_validators[name].validate(PAGE | change)

@@ -11,14 +11,15 @@ from bluesky.utils import RunEngineInterrupted
 from cdash_plans import load_correction
 from cdash_plans.algorithm import Wavefront, mode_frequencies
 from cdash_plans.algorithm.probes import linked_steps
-from devices import DeviceError, acquisition
+from devices import DeviceError, series
+from devices.acquisition import Request
 from devices.hologram import Encoder
 
 
 @pytest.fixture(autouse=True)
 def time_enough(monkeypatch):
     """So that a slow machine does not cut a series short."""
-    monkeypatch.setattr(acquisition, "_LONGEST_SERIES", 60)
+    monkeypatch.setattr(series, "_LONGEST_SERIES", 60)
 
 
 def steps(seed=0, phase_only=False):
@@ -26,18 +27,18 @@ def steps(seed=0, phase_only=False):
     return linked_steps(Wavefront(mode_frequencies(9), weights, phase_only), 3, 0.2, [1, 2, 3, 4])
 
 
-def acquire(bench, targets):
-    status = bench.slm.acquisition_for([bench.pmt, bench.photodiode]).set(targets)
-    status.wait(30)
-    return status
+def acquire(bench, targets, ahead=None):
+    request = Request(targets, ahead)
+    bench.slm.acquisition_for([bench.pmt, bench.photodiode]).set(request).wait(30)
+    return request.series
 
 
 @pytest.mark.parametrize("settle_time", [0, 0.002])
 def test_each_frame_has_its_own_readings(settle_time):
-    series = acquire(Bench(settle_time=settle_time), steps()).series
-    singly = [acquire(Bench(), (step,)).series[0] for step in steps()]
+    together = acquire(Bench(settle_time=settle_time), steps())
+    singly = [acquire(Bench(), (step,))[0] for step in steps()]
     for field in ("pmt", "photodiode"):
-        values = [readings[field]["value"] for readings in series]
+        values = [readings[field]["value"] for readings in together]
         assert values == [readings[field]["value"] for readings in singly]
         assert len(set(values)) == 4
 
@@ -46,7 +47,7 @@ def test_each_frame_has_its_own_readings(settle_time):
 def test_no_frame_follows_a_reading_out_of_range(reading):
     bench = Bench(pmt={"saturation": 1e6})
     bench.hooks["pmt"] = lambda call: reading if call == 2 else None
-    assert len(acquire(bench, steps()).series) == len(bench.frames) == 2
+    assert len(acquire(bench, steps())) == len(bench.frames) == 2
 
 
 def test_no_frame_follows_a_failure():
@@ -60,7 +61,7 @@ def test_no_frame_follows_a_failure():
 
 def test_slow_devices_hand_back_after_each_frame(monkeypatch):
     monkeypatch.undo()
-    assert len(acquire(Bench(settle_time=0.06), steps()).series) == 1
+    assert len(acquire(Bench(settle_time=0.06), steps())) == 1
 
 
 @pytest.mark.parametrize("request_", ["request_pause", "abort"])
@@ -100,13 +101,38 @@ def test_frames_encoded_ahead_are_the_same_whether_or_not_the_hint_comes_true(
 
 
 def test_an_error_in_encoding_ahead_is_raised(monkeypatch):
-    slm = Bench().slm
+    bench, (first, second, *_), draw = Bench(), steps(), Encoder.draw
     with monkeypatch.context() as patch:
-        patch.setattr(Encoder, "plan_patterns", lambda *_: 1 / 0)
-        slm.anticipate(hinted := steps())
-        with pytest.raises(DeviceError, match="encoder failed: ZeroDivisionError"):
-            slm.set(hinted[0])
-    slm.set(hinted[0]).wait()
+        patch.setattr(Encoder, "draw", lambda *a: 1 / 0 if a[1] is second else draw(*a))
+        with pytest.raises(DeviceError, match="slm failed: ZeroDivisionError"):
+            acquire(bench, [first], ahead=second)
+    assert len(acquire(bench, steps())) == 4
+
+
+def test_a_frame_shown_ahead_is_written_once_and_only_read_if_it_is_asked_for():
+    bench, targets = Bench(), steps()
+    expected = [readings["pmt"]["value"] for readings in acquire(Bench(), targets)]
+    acquisition, found = bench.slm.acquisition_for([bench.pmt]), []
+    for asked, ahead in ((0, 1), (1, 2), (3, 0)):
+        acquisition.set(request := Request([targets[asked]], targets[ahead])).wait()
+        found.append(request.series[0]["pmt"]["value"])
+    assert found == [expected[0], expected[1], expected[3]]
+    assert (len(bench.frames), bench.calls["pmt"]) == (5, 3)
+
+
+def test_a_write_that_comes_back_late_is_undone_without_reading_again():
+    bench, back = Bench(timeout=0.2), threading.Event()
+    bench.hooks["slm"] = lambda call: back.wait() if call == 2 else None
+    with pytest.raises(DeviceError, match="slm did not answer"):
+        acquire(bench, steps())
+    bench.slm.timeout.put(5)
+    acquire(bench, later := steps(1))
+    back.set()
+    while len(bench.frames) < 7:
+        time.sleep(0.01)
+    for frame in (bench.frames[-1], bench.slm.frame):
+        np.testing.assert_array_equal(frame, Encoder(bench.slm.encoding).frame(later[-1]))
+    assert bench.calls["pmt"] == 5
 
 
 @pytest.mark.parametrize("keep", [lambda frame: frame[4:36], memoryview, np.ctypeslib.as_array])

@@ -8,14 +8,14 @@ import pytest
 from bench import OFFSET_READS, Bench
 from bluesky.callbacks import LiveTable
 from bluesky.callbacks.best_effort import BestEffortCallback
-from bluesky.utils import RunEngineInterrupted
+from bluesky.utils import FailedStatus, RunEngineInterrupted
 from interrupting import run_interrupted
 from ophyd.sim import SynSignal
 
 from cdash_plans import CorrectionError, load_correction, open_store, replay, resume_correction
 from cdash_plans.acquisition.streams import PagedStream
 from cdash_plans.storage.record import RunRecord
-from devices import DeviceError, SoftPMT
+from devices import SoftPMT
 from devices.hologram import Encoder
 
 AHEAD = pytest.mark.parametrize("lookahead", [1, 3])
@@ -38,13 +38,13 @@ def assert_safe(bench, documents):
 @AHEAD
 @pytest.mark.parametrize("timing", [{}, SLOW], ids=["instant", "slow"])
 def test_random_pauses_change_nothing(RE, documents, lookahead, timing):
-    expected = RE(Bench().plan(lookahead=lookahead, laser=None)).plan_result
+    expected = RE(Bench().plan(lookahead=lookahead)).plan_result
     rows, total, seed = RunRecord(documents).rows("phase_steps"), 0, 0
     while total < 40:
         documents.clear()
-        bench = Bench(**timing, limits=(10, 10.001))  # Steering would depend on the timing.
+        bench = Bench(**timing)
         found, count = run_interrupted(RE, plan(bench, lookahead), seed, gap=0.03)
-        np.testing.assert_allclose(found.weights, expected.weights, rtol=1e-9)
+        np.testing.assert_array_equal(found.weights, expected.weights)
         np.testing.assert_array_equal(replay(documents).weights, found.weights)
         assert len(RunRecord(documents).rows("phase_steps")) == len(rows)
         total, seed = total + count, seed + 1
@@ -65,7 +65,7 @@ def test_a_failing_device_is_named_and_the_run_resumes(RE, documents, device, fa
             raise OSError("cable")
 
     bench.hooks[device] = hook
-    with pytest.raises(DeviceError, match=f"^{device} {fault}"):
+    with pytest.raises(FailedStatus, match=f"^{device} {fault}"):
         RE(plan(bench, lookahead))
     assert_safe(bench, documents)
     devices = {"photodiode": bench.photodiode, "laser": bench.laser, "acquisition": "direct"}
@@ -107,10 +107,49 @@ def test_saturation_stops_the_frames_at_once(RE, documents, lookahead, polarity)
     bench.hooks["pmt"] = saturate
     with pytest.raises(CorrectionError, match="saturated"):
         RE(plan(bench, lookahead))
-    # If the first to saturate was a frame ahead, the ten tries may be of an earlier one.
-    assert 10 <= len(shown) <= 10 + (lookahead > 1)
-    assert len(set(shown[-10:])) == 1
+    assert (len(shown), len(set(shown))) == (10, 1)
     assert_safe(bench, documents)
+
+
+def test_an_abort_darkens_the_sample_while_a_detector_still_hangs(RE, documents):
+    bench, was_dark = Bench(timeout=60), []
+
+    def hang(call):
+        if call == OFFSET_READS + 30:
+            threading.Thread(target=RE.abort).start()
+            deadline = time.monotonic() + 20
+            while bench.is_open and time.monotonic() < deadline:
+                time.sleep(0.001)
+            was_dark.append(not bench.is_open)
+
+    bench.hooks["pmt"] = hang
+    with pytest.raises(RunEngineInterrupted):
+        RE(plan(bench))
+    assert was_dark == [True]
+    assert_safe(bench, documents)
+
+
+def test_a_deferred_pause_finds_a_checkpoint(RE):
+    bench = Bench(**SLOW)
+    bench.hooks["pmt"] = lambda call: RE.request_pause(True) if call == OFFSET_READS + 30 else None
+    with pytest.raises(RunEngineInterrupted):
+        RE(plan(bench, num_iterations=1000, laser=None))
+    assert bench.calls["pmt"] < OFFSET_READS + 300
+
+
+def test_a_reader_that_divides_by_the_power_runs_to_the_end(RE):
+    bench = Bench()
+    bench.hooks["pmt"] = lambda _: bench.signal() / bench.light**2
+    assert RE(plan(bench, photodiode=None)).plan_result.outcome.verdict == "corrected"
+
+
+@AHEAD
+def test_subscribers_hear_of_every_reading_under_its_own_frame(RE, lookahead):
+    bench, heard, written = Bench(), [], []
+    bench.hooks["pmt"] = lambda _: written.append(len(bench.frames))
+    bench.pmt.subscribe(lambda **_: heard.append(bench.slm.frame_count.get()), run=False)
+    RE(plan(bench, lookahead))
+    assert heard == written
 
 
 def test_a_pause_while_a_stream_is_declared_loses_no_row(RE, documents, monkeypatch):

@@ -1,0 +1,110 @@
+"""The loop of a software-timed rig: show a frame, let it settle, read the detectors, go on."""
+
+import queue
+import time
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from cdash_plans.algorithm import PhaseStep
+from cdash_plans.clock import timestamp
+from cdash_plans.protocols import FrameReadings
+
+from .detectors import SoftDetector
+from .driver import OVERSLEEP, CallStatus, current_call, sleep_until
+
+if TYPE_CHECKING:
+    from .slm import SoftSLM
+
+# No further frame is read after this many seconds, so that a plan soon has its say again.
+_LONGEST_SERIES = 0.05
+# A core that has gone idle can take this long to wake, in a virtual machine or on Windows.
+_SLOW_WAKING = 1e-3
+
+
+class FrameSeries:
+    """Works on the SLM's thread, and encodes each frame while the one before settles.
+
+    With `direct`, it calls the detectors' functions itself where it may, which saves waking their
+    threads. No frame follows a reading that is out of range, or `stop`.
+    """
+
+    def __init__(self, slm: "SoftSLM", detectors: Sequence[SoftDetector], direct: bool) -> None:
+        self._slm, self.stopped = slm, False
+        free = [each for each in detectors if direct and each.reads_on_any_thread]
+        free.sort(key=lambda detector: detector.dwell.get())
+        # Of those that dwell, all but one need their own thread, to do so at the same time.
+        self._here = [each for each in free if each is free[-1] or not each.dwell.get()]
+        self._elsewhere = [detector for detector in detectors if detector not in self._here]
+        # Staying awake holds the GIL, which a detector's own thread would need.
+        self._awake = OVERSLEEP if self._elsewhere else _SLOW_WAKING
+        self._unread: object = None
+        self._settled = 0.0
+        self._finished: queue.SimpleQueue[CallStatus | None] = queue.SimpleQueue()
+
+    def stop(self) -> None:
+        """From any thread. It holds until `stopped` is cleared."""
+        self.stopped, self._unread = True, None
+        self._finished.put(None)
+
+    def show(self, target: Any) -> None:
+        """Unless it was shown ahead, and is not read yet."""
+        if target is not self._unread and not self.stopped:
+            frame = self._slm.encode(target)
+            self._settled, self._unread = self._slm.write(frame), target
+            self._slm.note_shown(target, frame)
+
+    def read(self, targets: Sequence[Any], ahead: Any = None) -> list[FrameReadings]:
+        """Readings for the first of `targets`, which `show` has shown, and maybe for more.
+
+        Then show `ahead`, so that it settles while the caller deals with these.
+        """
+        slm, call, series = self._slm, current_call(), list[FrameReadings]()
+        deadline = time.perf_counter() + _LONGEST_SERIES
+        for target, following in zip(targets, (*targets[1:], ahead), strict=True):
+            late = series and time.perf_counter() > deadline
+            if late or call.done or target is not self._unread:
+                break
+            frame, count = following and slm.encode(following), slm.frame_count.get()
+            if following is ahead and isinstance(ahead, PhaseStep) and ahead.following:
+                slm.anticipate([ahead.following])  # The caller will need the next settling.
+            if (taken := self._take_readings(call)) is None:
+                break
+            readings, in_range = taken
+            self._unread = following if in_range and not (self.stopped or call.done) else None
+            if goes_on := self._unread is not None:
+                self._settled = slm.write(frame)
+            # Only now, since this takes as long as a tenth of a fast panel's frame.
+            for detector in self._here if not call.done else ():
+                detector.publish(**readings[detector.name])
+            if goes_on:
+                slm.note_shown(following, frame)
+            series.append({**readings, slm.frame_count.name: {"value": count, "timestamp": 0}})
+        return series
+
+    def _take_readings(self, call: CallStatus) -> tuple[dict[str, Any], bool] | None:
+        """And whether all are in range. None after a stop, or a failure on another thread."""
+        here = [(each, each.dwell.get(), each.timeout.get()) for each in self._here]
+        call.extend(self._slm.name, float("inf"))  # The other threads have timeouts of their own.
+        self._finished = finished = queue.SimpleQueue[CallStatus | None]()
+        sleep_until(self._settled, self._awake)
+        if self.stopped:
+            return None
+        for detector in self._elsewhere:
+            detector.trigger().add_callback(finished.put)
+        readings, in_range = dict[str, Any](), True
+        for detector, dwell, timeout in here:
+            call.extend(detector.name, dwell + timeout)
+            value = detector.sample(dwell, self._awake)
+            readings[detector.name] = {"value": value, "timestamp": timestamp()}
+            in_range &= detector.is_in_range(value)
+        call.extend(self._slm.name, float("inf"))
+        for _ in self._elsewhere:
+            if (status := finished.get()) is None:
+                return None
+            if not status.success:
+                call.finish(status.exception())
+                return None
+        for detector in self._elsewhere:
+            readings |= detector.read()
+            in_range &= detector.in_range
+        return readings, in_range
