@@ -1,10 +1,20 @@
 """Software-timed rigs at kilohertz rates: whole runs against the hardware's own time."""
 
+import contextlib
 import json
 import logging
+import math
+import threading
+import time
 from pathlib import Path
+from typing import Any
 
+from bluesky import RunEngine
+from bluesky.utils import RunEngineInterrupted
+
+from cdash_plans import CorrectionError, cdash
 from cdash_plans.algorithm import STRATEGIES
+from devices import SoftLaserPower, SoftPMT
 
 from .paths import PATHS, spread
 from .release import RELEASE, in_turns
@@ -14,24 +24,43 @@ SETTLE, DWELL = 0.0007, 0.0003
 
 # For each line of options, this prints the seconds a frame of a stored run on instant devices.
 _WORKER = """
-import json, logging, time
-from bluesky import RunEngine
-from benchmarks.seconds import instant_rig
-from cdash_plans import cdash, open_store
+import json, logging
+from benchmarks.seconds import instant_rig, seconds_a_read
 
 logging.getLogger("cdash_plans").setLevel(logging.ERROR)
-engine, rig = RunEngine(context_managers=[]), instant_rig()
-with open_store(sys.argv[2]) as store:
-    engine(cdash(**rig, num_iterations=1), store)
-    for line in sys.stdin:
-        frames, began = rig["slm"].frame_count.get(), time.perf_counter()
-        engine(cdash(**rig, **json.loads(line)), store)
-        print((time.perf_counter() - began) / (rig["slm"].frame_count.get() - frames), flush=True)
+seconds_a_read(rig := instant_rig(), num_iterations=1)
+for line in sys.stdin:
+    print(seconds_a_read(rig, **json.loads(line)), flush=True)
 """
 
 
+def seconds_to_darkness(cause: str, **options: Any) -> float:
+    """From a "request_pause", an "abort" or a "saturation" in mid-run until the shutter closes."""
+    engine, rig, struck, closed = RunEngine(context_managers=[]), instant_rig(settle=SETTLE), [], []
+
+    def read() -> float:
+        if rig["slm"].frame_count.get() >= 300 and not struck:
+            struck.append(time.perf_counter())
+            if cause != "saturation":
+                threading.Thread(target=getattr(engine, cause)).start()
+        return 1e4 if struck and cause == "saturation" else 1e3
+
+    def write_shutter(is_open: bool) -> None:
+        closed.append(time.perf_counter() if struck and not is_open else math.inf)
+
+    rig["pmt"] = SoftPMT(read, dwell=DWELL, saturation=1e4)
+    rig["laser"] = SoftLaserPower(lambda _: None, limits=(0, 50), write_shutter=write_shutter)
+    rig["laser"].set(20).wait()
+    with contextlib.suppress(RunEngineInterrupted, CorrectionError):
+        engine(cdash(**rig, **options))
+    if engine.state == "paused":
+        engine.stop()
+    return min(closed) - struck[0]
+
+
 def main(out: Path, quick: bool) -> None:
-    logging.getLogger("cdash_plans").setLevel(logging.ERROR)
+    for noisy in ("cdash_plans", "bluesky"):
+        logging.getLogger(noisy).setLevel(logging.CRITICAL)
     repeats, rig = 1 if quick else 5, instant_rig(settle=SETTLE, dwell=DWELL)
     for path, options in PATHS.items():
         for strategy in STRATEGIES:
@@ -41,3 +70,6 @@ def main(out: Path, quick: bool) -> None:
         rounds = in_turns(_WORKER, repeats, ("{}", json.dumps(options)))
         ratios = [before / now for before, now in rounds]
         print(f"{path}, instant: {spread(ratios)} times the rate of {RELEASE} (target 2.5)")
+        for cause in ("request_pause", "abort", "saturation"):
+            delays = [1e3 * seconds_to_darkness(cause, **options) for _ in range(repeats)]
+            print(f"{path}, {cause}: dark after {spread(delays)} ms (target 50)", flush=True)

@@ -9,6 +9,7 @@ import time
 import timeit
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +26,7 @@ from devices import SoftLaserPower, SoftPhotodiode, SoftPMT, SoftSLM
 from devices.hologram import Encoder
 
 from .literal import literal_plan, plain_phi_slm
+from .paths import PATHS
 
 PANEL = (1152, 1920)
 SETTLE, DWELL = 0.003, 0.001
@@ -197,13 +199,19 @@ def _medians(repeats: int, *measures: Callable[[], float]) -> list[float]:
 def main(out: Path, quick: bool) -> None:
     # Random counts cannot be corrected, and each run would say so.
     logging.getLogger("cdash_plans").setLevel(logging.ERROR)
-    repeats, num_runs = (1, 20) if quick else (3, 500)
+    repeats, num_runs = (1, 20) if quick else (5, 500)
     for label, target, measure in (
         ("One hologram, 400x400", "80 times", lambda: hologram(400, repeats)),
         ("One hologram, 1152x1152", "50 times", lambda: hologram(1152, repeats)),
         ("One read, instant devices", "30 times", lambda: one_read(repeats)),
-        ("A whole run over settling and dwell", "1.04", lambda: whole_run(repeats, out)),
-        ("The same, direct", "1.04", lambda: whole_run(repeats, out, acquisition="direct")),
+        *(
+            (
+                f"Over settling and dwell, {path}",
+                "1.04",
+                partial(whole_run, repeats, out, **options),
+            )
+            for path, options in PATHS.items()
+        ),
         ("2,560 modes over 256", "1.2, 100 MB", lambda: many_modes(repeats)),
         (f"A store of {num_runs} runs over 5", "1.5", lambda: large_store(repeats, num_runs)),
     ):

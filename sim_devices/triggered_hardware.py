@@ -5,6 +5,7 @@ kept on a time line, so that a busy computer delays the answers but not the hard
 """
 
 import bisect
+import gc
 import json
 import math
 import sys
@@ -169,6 +170,7 @@ class Hardware:
 
 
 def main() -> None:
+    gc.disable()  # Its time line makes no cycles, and hardware does not stop to look for them.
     sys.setswitchinterval(1e-4)
     hardware = Hardware(**json.loads(sys.stdin.readline()))
     for line in sys.stdin:

@@ -8,6 +8,8 @@ from collections.abc import Sequence
 from bluesky import Msg
 from bluesky.utils import MsgGenerator
 
+from .messages import move, wait
+from .offsets import DARKEST
 from .readings import Reading
 from .rig import Rig
 from .streams import Stream
@@ -222,7 +224,14 @@ class CheckedReader:
             yield from self._rejected.emit(reading | {"problem": problem})
         if delay is None:
             raise CorrectionError(f"{problem} ({len(_RETRY_DELAYS) + 1} tries in a row)")
-        yield Msg("sleep", None, delay)
+        rig, waiting = self._rig, wait(delay)
+        if delay and rig.pmt.main.saturated(reading):
+            self.stop_ahead()
+            if rig.laser and rig.laser.adjustable:
+                waiting = rig.laser.in_the_dark(waiting)
+            else:
+                yield from move(rig.slm, rig.resting.dimmed(DARKEST))
+        yield from waiting
 
     def _aim_lower(self, signal_factor: float) -> float:
         factor = float(signal_factor ** (1 / self._nonlinearity))

@@ -1,9 +1,11 @@
 """The devices of one microscope, and the frame around every plan that lights the sample."""
 
+import gc
 import logging
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar, get_type_hints
@@ -133,20 +135,13 @@ class Rig:
             values[LASER_POWER] = self.laser.power
         return Reading(values, {field: readings[field]["timestamp"] for field in self._fields})
 
-    def record(
-        self,
-        rows: Iterable[tuple[Stream, Mapping[str, Any]]],
-        upcoming: Sequence[Sequence[object]] = (),
-    ) -> None:
-        """Have `rows` emitted in order, even across a fault, once the next frame has gone out.
-
-        An event costs the RunEngine a fifth of a millisecond, which is free while a panel settles.
-        The acquisition may go on to the frames of the `upcoming` measurements.
-        """
+    def record(self, rows: Iterable[tuple[Stream, Mapping[str, Any]]]) -> None:
+        """Have `rows` emitted in order, even across a fault, while the next frame settles."""
         self._postponed.extend(rows)
-        # Without lookahead, the laser is steered and the caps are asked before the next frame.
-        if self._fast and len(upcoming) > 1:
-            self._fast.anticipate([target for targets in upcoming for target in targets])
+
+    def anticipate(self, targets: Sequence[object]) -> None:
+        if self._fast:
+            self._fast.anticipate(targets)
 
     @property
     def frames_ahead(self) -> int:
@@ -192,7 +187,8 @@ class Rig:
                 if self.laser:
                     yield from self.laser.open()
                 way = self._acquisition
-                result = yield from way.run(plan) if isinstance(way, RunsPlans) else plan
+                with _full_collections_put_off() if self._page_period else nullcontext():
+                    result = yield from way.run(plan) if isinstance(way, RunsPlans) else plan
                 yield from self.catch_up()
                 yield from move(self.slm, self.resting)
                 if self.laser:
@@ -263,6 +259,17 @@ def describe_fault(fault: BaseException) -> str:
         return "stopped by request" if isinstance(fault, RequestStop) else "aborted"
     text, cause = str(fault) or type(fault).__name__, fault.__cause__
     return text if cause is None or str(cause) in text else f"{text}: {cause}"
+
+
+@contextmanager
+def _full_collections_put_off() -> Iterator[None]:
+    """Python's search of all its objects for garbage holds every thread for a tenth of a second."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(thresholds[0], thresholds[1], 10**9)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
 
 
 def _despite_errors(

@@ -8,7 +8,7 @@ from bluesky.protocols import Configurable
 from bluesky.utils import IllegalMessageSequence, MsgGenerator
 
 from ..clock import timestamp
-from .page_schema import speed_up_page_validation
+from .event_schema import speed_up_validation
 from .readings import Reading
 
 
@@ -36,6 +36,7 @@ class Stream:
         hinted: Sequence[str] = (),
         configured: Sequence[Any] = (),
     ) -> None:
+        speed_up_validation()
         self.stream_name = name
         self.name = f"cdash_{name}"
         self.hints = {"fields": list(hinted)}
@@ -111,7 +112,6 @@ class PagedStream(Stream):
         self, name: str, columns: Any, *, unflushed: list["PagedStream"], hinted: Sequence[str] = ()
     ) -> None:
         super().__init__(name, columns, hinted=hinted)
-        speed_up_page_validation()
         self._unflushed = unflushed
         self._rows: list[Mapping[str, Any]] = []
         self._declared = False

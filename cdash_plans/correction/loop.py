@@ -159,6 +159,7 @@ class CorrectionLoop:
         """Measure modes to the end, or else return "no light" or the cap that was reached."""
         reader, full_excitation = self.reader, 1.0
         searching: list[float] | None = [] if self._in_doubt_of_light() else None
+        self._look_ahead(full_excitation)
         while probe := self.optimiser.ask():
             dose_after = (
                 self.dose
@@ -172,13 +173,8 @@ class CorrectionLoop:
             self.num_done += 1
             self._note(probe, signals)
             totals = self.num_done, sum(signals) / len(signals), self.dose, reader.elapsed
-            rows = self.streams.measurement_rows(probe, readings, measurement, *totals)
-            upcoming = [each.steps for each in self.optimiser.upcoming()]
-            # A panel may play these at once, before the cap is asked again.
-            known_dose = (sum(map(len, upcoming)) + self.closing_reads) * full_excitation
-            if self.dose + known_dose > (self.setup.caps.max_dose or math.inf):
-                upcoming = []
-            self.rig.record(rows, upcoming)
+            self.rig.record(self.streams.measurement_rows(probe, readings, measurement, *totals))
+            self._look_ahead(full_excitation)
             if searching is not None:
                 searching += signals
                 if self._shows_light(Mean.of(searching)):
@@ -188,6 +184,15 @@ class CorrectionLoop:
             full_excitation = self.normaliser.excitation(readings[-1]) / reader.excitation
             yield from reader.hold_power(readings, self.optimiser.excitation)
         return "" if searching is None else "no light"
+
+    def _look_ahead(self, excitation: float) -> None:
+        """A panel may play the known frames at once, so all must fit under the cap."""
+        # Without lookahead, the laser is steered and the caps are asked before the next frame.
+        if len(upcoming := self.optimiser.upcoming()) > 1:
+            steps = [step for probe in upcoming for step in probe.steps]
+            dose = self.dose + (len(steps) + self.closing_reads) * excitation
+            if dose <= (self.setup.caps.max_dose or math.inf):
+                self.rig.anticipate(steps)
 
     @property
     def closing_reads(self) -> int:

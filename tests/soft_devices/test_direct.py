@@ -111,6 +111,22 @@ def test_saturation_stops_the_frames_at_once(RE, documents, lookahead, polarity)
     assert_safe(bench, documents)
 
 
+@pytest.mark.parametrize("acquisition", ["auto", "direct", "stepwise"])
+@pytest.mark.parametrize("laser", [{}, {"laser": None}], ids=["laser", "no laser"])
+def test_the_sample_is_dark_while_a_run_waits_for_a_saturation_to_pass(RE, acquisition, laser):
+    bench, lights = Bench(pmt={"saturation": 1e6}), []
+    bench.hooks["pmt"] = lambda call: 1e6 if 0 <= call - OFFSET_READS - 30 < 7 else None
+
+    def note(message):
+        if message.command == "sleep":
+            lights.append(bench.light * bench.transmission / 0.2)
+
+    RE.msg_hook = note
+    assert RE(plan(bench, acquisition=acquisition, **laser)).plan_result.enhancement > 3
+    assert len(lights) >= 4
+    assert max(lights) < 0.05
+
+
 def test_an_abort_darkens_the_sample_while_a_detector_still_hangs(RE, documents):
     bench, was_dark = Bench(timeout=60), []
 
