@@ -90,8 +90,8 @@ def cdash(
         by Noll's index, a 2D array of phases in radians, or an earlier correction.
     acquisition
         "auto" takes the fastest way that the devices offer. "stepwise" makes every read ordinary
-        set, trigger and read messages. "direct" is for kilohertz rates with soft devices: it calls
-        the detectors' functions on the SLM's thread, and stores its reads as event pages.
+        set, trigger and read messages. "direct" is for kilohertz rates, best with a lookahead of 2:
+        it calls the detectors' functions on the SLM's thread, and stores its reads as event pages.
     lookahead
         Measure this many modes against the same correction, so that their frames are known early.
     max_signal

@@ -14,6 +14,7 @@ from cdash_plans import CalibrationError, calibrate, cdash
 from cdash_plans.calibration.pupil import fit_pupil
 from cdash_plans.frames import GreyFrame
 from devices import PhaseTable, SoftLaserPower, SoftPhotodiode
+from devices.acquisition import Request
 from sim_devices import AttenuatorDefects, DetectorDefects, PanelDefects, Pupil
 
 QUICK = {"max_settle_time": 0.005, "num_reads": 1}
@@ -208,7 +209,9 @@ def test_a_fault_among_bright_frames_leaves_the_sample_safe(scope, RE, fault):
         raise OSError("unplugged")
 
     def on_message(message):
-        if message.args and isinstance(message.args[0], GreyFrame):
+        if isinstance(request := (*message.args, None)[0], Request) and isinstance(
+            request.targets[0], GreyFrame
+        ):
             RE.msg_hook = None
             if fault == "abort":
                 threading.Thread(target=RE.request_pause).start()
