@@ -123,7 +123,7 @@ def draw_zernike(axes: Any, correction: Wavefront, given: int) -> None:
     rms = math.hypot(*coefficients.values())
     title = f"Zernike modes: {rms:.2f} rad rms" if coefficients else "No Zernike modes were kept"
     axes.set(
-        title=title, xlabel="Noll index", ylabel="rad rms", xlim=(3, max([45, *coefficients]) + 1)
+        title=title, xlabel="Noll index", ylabel="rad rms", xlim=(1, max([45, *coefficients]) + 1)
     )
 
 

@@ -3,6 +3,7 @@
 import itertools
 from typing import Any, NamedTuple
 
+from ..algorithm.auto.recentring import TILTS
 from ..algorithm.auto.stages import WaveChoice, read_choice
 from ..storage.record import RunRecord
 
@@ -20,7 +21,8 @@ class Stage(NamedTuple):
 
 def stages(record: RunRecord, prefix: str = "") -> list[Stage]:
     """There are none in a run of another strategy."""
-    rows = (row for row in record.rows(f"{prefix}primary") if "choice" in row)
+    chosen = (row for row in record.rows(f"{prefix}primary") if "choice" in row)
+    rows = (row for row in chosen if -row["mode"] not in TILTS)
     return [
         Stage(next(group)["measurement"], num_modes)
         for num_modes, group in itertools.groupby(rows, _num_modes)

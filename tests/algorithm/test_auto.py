@@ -5,8 +5,11 @@ import math
 import numpy as np
 import pytest
 
-from cdash_plans.algorithm import Optimiser, PhaseStep, Settings, Wavefront, Zernike
+from cdash_plans.algorithm import Optimiser, PhaseStep, Settings, Wavefront, Zernike, step_phases
+from cdash_plans.algorithm.adaptive.strategy import Choice
 from cdash_plans.algorithm.auto import dose, modal, strategy
+from cdash_plans.algorithm.auto.recentring import ShiftChoice
+from cdash_plans.algorithm.auto.stages import WaveChoice, write_choice
 from cdash_plans.algorithm.base import base_cycles
 from cdash_plans.algorithm.zernike import zernike_mode
 from sim_devices.bench import Bench
@@ -137,8 +140,60 @@ def test_stored_choices_replay_though_the_choosing_has_changed(monkeypatch, look
 
 def test_a_signal_that_fell_and_recovers_has_not_levelled_off():
     assert dose.levelled_off([4.0] * 192, 1e-6, 2)
-    assert dose.levelled_off([4.0] * 96 + [2.0] * 96, 1e-6, 2)
+    assert dose.levelled_off([4.0] * 96 + [2.0] * 192, 1e-6, 2)
     assert not dose.levelled_off([4.0] * 96 + np.linspace(2, 2.3, 96).tolist(), 1e-6, 2)
+
+
+def test_a_transient_that_has_passed_is_not_taken_for_the_end_of_a_rise():
+    rising = np.linspace(4, 4.2, 192)
+    assert not dose.levelled_off((rising * (1 + 0.1 * (np.arange(192) < 96))).tolist(), 1e-6, 2)
+    assert dose.levelled_off(rising[::-1].tolist(), 1e-6, 2)  # Bleaching.
+
+
+@pytest.mark.parametrize("lookahead", [1, 4])
+@pytest.mark.parametrize("direction", [(1, 0), (0, -1), (0, 0)])
+def test_the_focus_follows_a_bead_that_moves_away_and_replays(direction, lookahead):
+    bench = Bench(ScreenSystem(Zernike(ABERRATION).phase(32)), bead_diameter=3)
+    settings = Settings(strategy="auto", pattern_size=32, num_iterations=2, lookahead=lookahead)
+    optimiser, again = (Optimiser(settings, bench.read(Wavefront.uniform())) for _ in range(2))
+    while probe := optimiser.ask():
+        wavelengths = np.clip((optimiser.num_done - 150) / 60, 0, 4)
+        bench.move(*wavelengths * np.array(direction))
+        signals = [bench.read(step) / bench.power(step) ** 2 for step in probe.steps]
+        optimiser.tell(signals)
+        again.ask(probe.choice)
+        again.tell(signals)
+    assert bench.score(optimiser.correction) > 0.85
+    assert (bench.score(Wavefront.uniform({i: -c for i, c in ABERRATION.items()})) < 0.05) == any(
+        direction
+    )
+    assert again.correction.to_dict() == optimiser.correction.to_dict()
+
+
+@pytest.mark.parametrize(
+    "powers", [(0.02, 1, 0.3), (1, 1, 1), (0.97, 1, 1.01)], ids=["a point", "a layer", "a pulse"]
+)
+def test_a_focus_that_is_well_placed_is_not_shifted(powers):
+    assert ShiftChoice(0, 0, 1).tilt(np.array(powers), 0) == 0
+
+
+def test_a_step_that_is_read_first_and_last_halves_the_weight_that_a_slope_feigns():
+    def feigned(phases):
+        optimiser = Optimiser(Settings(strategy="auto"), 1)
+        choice = WaveChoice(256, False, True, Choice(0, 5, 0.2, 0.8, 0, phases))
+        optimiser.ask(write_choice(choice))
+        return abs(optimiser.tell((1 + 0.01 * np.arange(len(phases))) ** 2).fit.weight)
+
+    steps = step_phases(3).tolist()
+    assert feigned(steps) == pytest.approx(0.01 / math.sqrt(3))
+    assert feigned([steps[-1], *steps]) == pytest.approx(0.005 / math.sqrt(3), rel=1e-3)
+
+
+def test_a_pulse_is_told_from_noise_and_from_a_rise():
+    time, rng = np.arange(100), np.random.default_rng(0)
+    assert dose.is_unsteady((5 + 0.4 * np.sin(0.75 * time)).tolist(), 1e-4)
+    assert not dose.is_unsteady(np.exp(0.005 * time).tolist(), 1e-4)
+    assert not dose.is_unsteady(rng.normal(5, 0.25, 100).tolist(), 3 * 0.05**2)
 
 
 def test_a_focus_outlasts_a_sudden_error_of_the_level():

@@ -209,9 +209,8 @@ def test_a_fault_among_bright_frames_leaves_the_sample_safe(scope, RE, fault):
         raise OSError("unplugged")
 
     def on_message(message):
-        if isinstance(request := (*message.args, None)[0], Request) and isinstance(
-            request.targets[0], GreyFrame
-        ):
+        value = message.args[0] if message.args else None
+        if isinstance(value, Request) and isinstance(value.targets[0], GreyFrame):
             RE.msg_hook = None
             if fault == "abort":
                 threading.Thread(target=RE.request_pause).start()

@@ -1,5 +1,6 @@
 """How much light a measurement is worth, and when no more light is."""
 
+import itertools
 import math
 
 import numpy as np
@@ -36,6 +37,13 @@ class SteadyExcitation:
             self.value = self._wanted
 
 
+def is_unsteady(levels: list[float], noise: float) -> bool:
+    """Whether the latest levels swing more than their noise and a rising signal explain."""
+    recent = levels[-_SHORTEST_STRETCH // _PARTS :]
+    swings = sorted(abs(b / a - 1) for a, b in itertools.pairwise(recent))
+    return bool(swings) and swings[len(swings) // 2] > LITTLE_GAIN + math.sqrt(noise)
+
+
 def levelled_off(levels: list[float], noise: float, order: float) -> bool:
     """Whether the signal has surely stopped rising. `noise` is a read's relative variance."""
     stretch = max(_SHORTEST_STRETCH, len(levels) // 4) // _PARTS * _PARTS
@@ -46,5 +54,7 @@ def levelled_off(levels: list[float], noise: float, order: float) -> bool:
     # A signal that fell and is recovering has not levelled off.
     if order * np.diff(parts[1].reshape(2, -1).mean(axis=1))[0] > _MARGIN * LITTLE_GAIN:
         return False
-    variance = max(parts.var(axis=1, ddof=1).sum() / _PARTS, noise / stretch)
-    return bool(order * (later - earlier + _MARGIN * math.sqrt(variance)) < LITTLE_GAIN)
+    # A straight fall is bleaching. Any other is the sample's own doing, and may hide a rise.
+    misfit = np.polyfit(range(parts.size), parts.ravel(), 1, full=True)[1].sum() / (parts.size - 2)
+    error = math.sqrt(max(2 * misfit / _PARTS, noise / stretch))
+    return bool(order * (max(later - earlier, -error) + _MARGIN * error) < LITTLE_GAIN)

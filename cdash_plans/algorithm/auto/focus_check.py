@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from ..adaptive.strategy import Choice
 from .modal import ModalEstimates
 
-# The check takes the first measurements of the plane waves, of whichever modes those are.
+# The check takes at least this many measurements of plane waves, of whichever modes those are.
 NUM_CHECKS = 40
 # A round pupil in a square pattern gives the four modes of one cycle this amplitude by itself.
 _PUPIL_AMPLITUDE = 0.15
@@ -35,8 +35,6 @@ class FocusCheck:
     def note(
         self, choice: Choice, weight: complex, powers: NDArray[np.float64], excitation: float
     ) -> None:
-        if self.num_done >= NUM_CHECKS:
-            return
         self.num_done += 1
         if choice.phases[-1] == choice.phases[-2]:
             self._scatter += excitation * ((powers[-1] - powers[-2]) / self._power) ** 2 / 2

@@ -1,6 +1,8 @@
 """The adaptive strategy as auto's second stage, with a number of modes that grows."""
 
 import dataclasses
+import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,6 +13,7 @@ from ..adaptive.estimates import Age
 from ..adaptive.strategy import AdaptiveStrategy, Choice
 from ..base import Base
 from ..modes import mode_frequencies
+from ..probes import Measurement
 from ..wavefront import Wavefront
 from .modal import ModalEstimates
 
@@ -61,6 +64,19 @@ class PlaneWaveStage(AdaptiveStrategy):
         return self._settings.num_modes
 
     @property
+    def base(self) -> Base:
+        return self._base
+
+    @base.setter
+    def base(self, base: Base) -> None:
+        self._base = base
+
+    @property
+    def finest(self) -> float:
+        """The highest frequency among the modes, in cycles across the pattern."""
+        return math.hypot(*self._frequencies[-1].tolist())
+
+    @property
     def level(self) -> float:
         """The power at the focus, over that with which the stage began."""
         return self._signal.level
@@ -85,9 +101,21 @@ class PlaneWaveStage(AdaptiveStrategy):
         """Its share of the power at the focus."""
         return float(abs(self._estimates.weights[mode]) ** 2) / self.smooth_level
 
+    def check_again(self, num_asked: int) -> None:
+        """Have the next measurement go on through the `first_modes`."""
+        while len(self.first_modes) <= num_asked:
+            self.first_modes.append(self.first_modes[-len(set(self.first_modes))])
+        self._next = None
+
     def choose(self) -> Choice:
         self._next = self._next or self._choose()
         return self._next
+
+    def tell(self, signals: Sequence[float], excitation: float) -> Measurement:
+        """A last step that is also read first counts as one, from the middle of the others."""
+        if (phases := self._asked[0].phases)[0] == phases[-1]:
+            signals = [*signals[1:-1], (signals[0] + signals[-1]) / 2]
+        return super().tell(signals, excitation)
 
     def prospect(self) -> tuple[float, float]:
         """The next mode's doubt and its measurement's variance at full power, over the level."""

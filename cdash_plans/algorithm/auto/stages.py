@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..adaptive.strategy import Choice
 from ..base import Base, base_cycles
@@ -15,9 +16,10 @@ from ..phase_stepping import PhaseFit
 from ..probes import Measurement, Probe
 from ..wavefront import Wavefront
 from ..zernike import Zernike
-from .focus_check import FocusCheck
+from .focus_check import NUM_CHECKS, FocusCheck
 from .modal import ModalEstimates
 from .plane_waves import PlaneWaveStage
+from .recentring import TILTS, ShiftChoice
 
 if TYPE_CHECKING:
     from ..settings import Settings
@@ -48,15 +50,20 @@ class WaveChoice(NamedTuple):
     choice: Choice
 
 
-def write_choice(choice: ZernikeChoice | WaveChoice) -> str:
+AnyChoice = ZernikeChoice | WaveChoice | ShiftChoice
+
+
+def write_choice(choice: AnyChoice) -> str:
     plain = choice._asdict()
     return json.dumps(plain | plain.pop("choice")._asdict() if "choice" in plain else plain)
 
 
-def read_choice(text: str) -> ZernikeChoice | WaveChoice:
+def read_choice(text: str) -> AnyChoice:
     plain = json.loads(text)
     if "zernike" in plain:
         return ZernikeChoice(**plain)
+    if "axis" in plain:
+        return ShiftChoice(**plain)
     choice = Choice(**{name: plain.pop(name) for name in Choice._fields})
     return WaveChoice(**plain, choice=choice)
 
@@ -72,9 +79,11 @@ class Stages:
         self.initial_power = initial_power
         self.modal = ModalEstimates(initial_power, _INITIAL_READS)
         self.zernike = Zernike({})
+        self.tilt = Zernike({})
+        self._on_zernike = False
         self.waves: PlaneWaveStage | None = None
         self.check: FocusCheck | None = None
-        self.asked: deque[ZernikeChoice | WaveChoice] = deque()
+        self.asked: deque[AnyChoice] = deque()
         self._modes_told = 0
         # The Zernike modes may take half the room that the base leaves before the grating's next
         # order, and none that the start's own modes need.
@@ -91,7 +100,9 @@ class Stages:
 
     @property
     def found_aberration(self) -> bool:
-        return self.evidence > _CREDIBLE
+        # Every further look gives chance another try.
+        is_prolonged = self.check and self.check.num_done > NUM_CHECKS
+        return self.evidence > _CREDIBLE * (2 if is_prolonged else 1)
 
     @property
     def correction(self) -> Wavefront:
@@ -104,8 +115,14 @@ class Stages:
         return self._sum.on(self.base(on_zernike=True))
 
     def base(self, on_zernike: bool) -> Base:
-        wanted = on_zernike and self.zernike.coefficients
-        return (*self._base, self.zernike) if wanted else self._base
+        own = self.zernike if on_zernike else Zernike({})
+        own = own + self.tilt if self.tilt.coefficients else own
+        return (*self._base, own) if own.coefficients else self._base
+
+    def room_to_shift(self, base: Base) -> float:
+        """The cycles between the finest plane wave on `base` and the grating's next order."""
+        assert self.waves is not None
+        return 2 * (self._settings.iris_radius or math.inf) - self.waves.finest - base_cycles(base)
 
     def passes_iris(self, base: Base) -> bool:
         return self._most_cycles == math.inf or base_cycles(base) < self._most_cycles
@@ -123,21 +140,21 @@ class Stages:
             lookahead = min(self._settings.lookahead, num_modes // 2)
             settings = dataclasses.replace(self._settings, num_modes=num_modes, lookahead=lookahead)
             power = self.modal.level if on_zernike else self.initial_power
-            base = self.base(on_zernike)
+            base, self._on_zernike = self.base(on_zernike), on_zernike
             self.waves = PlaneWaveStage(settings, power, self._start, base, self.modal, sharp)
             self.check = FocusCheck(self.modal, power) if power else None
         elif num_modes != self.waves.num_modes:
             self.waves.widen(num_modes)
         return self.waves
 
-    def follow(
-        self, choice: ZernikeChoice | WaveChoice, steps: tuple[Wavefront, ...] = ()
-    ) -> Probe:
+    def follow(self, choice: AnyChoice, steps: tuple[Wavefront, ...] = ()) -> Probe:
         """Ask for this measurement. A caller that has its `biased` steps may hand them in."""
         self.asked.append(choice)
         text = write_choice(choice)
         if isinstance(choice, ZernikeChoice):
             return Probe(choice.iteration, -choice.zernike, steps or self.biased(choice), text)
+        if isinstance(choice, ShiftChoice):
+            return Probe(choice.iteration, -TILTS[choice.axis], choice.steps(self.correction), text)
         probe = self.plane_waves(*choice[:3]).follow(choice.choice)
         return Probe(probe.iteration, probe.mode, probe.steps, text)
 
@@ -149,15 +166,34 @@ class Stages:
         if isinstance(choice, WaveChoice):
             assert self.waves is not None
             measurement, self._modes_told = self.waves.tell(signals, excitation), choice.num_modes
-            if self.check:
+            if self.check and (self.check.num_done < NUM_CHECKS or not self.found_aberration):
                 self.check.note(choice.choice, measurement.fit.weight, powers, excitation)
             return measurement
+        if isinstance(choice, ShiftChoice):
+            index, weight = TILTS[choice.axis], self._recentre(choice, powers)
+        else:
+            index, weight = choice.zernike, self._correct_zernike(choice, powers, excitation)
+        fit = PhaseFit.of(float(powers.mean()), 0j)
+        return Measurement(choice.iteration, -index, fit, complex(weight))
 
+    def _recentre(self, choice: ShiftChoice, powers: NDArray[np.float64]) -> float:
+        assert self.waves is not None
+        index, old = TILTS[choice.axis], self.tilt
+        if change := choice.tilt(powers, self.waves.noise):
+            self.tilt += Zernike({index: change})
+            if self.room_to_shift(base := self.base(self._on_zernike)) > 0:
+                self.waves.base = base
+            else:
+                self.tilt = old
+        return self.tilt.coefficients.get(index, 0.0)
+
+    def _correct_zernike(
+        self, choice: ZernikeChoice, powers: NDArray[np.float64], excitation: float
+    ) -> float:
         index, coefficients = choice.zernike, self.zernike.coefficients
         old = coefficients.get(index, 0.0)
         if (new := self.modal.add(index, old, choice.biases, powers, excitation)) != old:
             zernike = Zernike({**coefficients, index: new})
             if self.passes_iris((*self._base, zernike)):
                 self.zernike = zernike
-        weight = complex(self.zernike.coefficients.get(index, 0.0))
-        return Measurement(choice.iteration, -index, PhaseFit.of(float(powers.mean()), 0j), weight)
+        return self.zernike.coefficients.get(index, 0.0)

@@ -11,11 +11,13 @@ from ..modes import mode_frequencies
 from ..phase_stepping import step_phases
 from ..probes import Measurement, Probe
 from ..wavefront import Wavefront
-from .dose import LITTLE_GAIN, SteadyExcitation, best_excitation, levelled_off
+from .dose import LITTLE_GAIN, SteadyExcitation, best_excitation, is_unsteady, levelled_off
 from .focus_check import NUM_CHECKS
 from .modal import MISFIT, NOLL_INDICES, steepness
 from .plane_waves import PlaneWaveStage
-from .stages import Stages, WaveChoice, ZernikeChoice, read_choice
+from .recentring import ShiftChoice
+from .shift_schedule import ShiftSchedule
+from .stages import AnyChoice, Stages, WaveChoice, ZernikeChoice, read_choice
 
 if TYPE_CHECKING:
     from ..settings import Settings
@@ -30,17 +32,21 @@ _REPEATS = 6
 # What a read costs beside its light, as a dose. There are few Zernike reads, so theirs is low.
 _ZERNIKE_PRICE, _WAVE_PRICE = 0.1, 0.25
 _LEAST_EXCITATION = 0.1
-# That of a plane wave's measurement at about 20 photons a read.
-_DIM_VARIANCE = 0.02
+# With this many photons a read, more would not find a focus or an aberration sooner.
+_ENOUGH_PHOTONS = 100
 # Zernike modes pay while a dose of 1 gains this share of the signal, about what plane waves gain.
-_WORTH = 0.0015
+_WORTH = 0.003
 # Blurs in cycles: of a sharp focus, of one that a base is worth keeping for, and of speckle.
 _SHARP, _KEPT, _HOPELESS = 1.5, 12.0, 24.0
 _LEAST_RISE = 1.2
 # Log odds that settle whether there is an aberration, and the reads in which they must.
 _CERTAIN, _UNDECIDED_READS = 5.0, 120
+# From these log odds on, the check of the focus is given as many measurements again.
+_SUGGESTIVE = 0.4
 _FIRST_MODES, _WIDENING = 256, 1.5
 _REVIEW_EVERY = 16
+# One cycle across the pattern shifts the focus by about its own width.
+_SHIFT = 1
 # A glance of two reads takes an error of the level for a weight, which then adds to that error. So
 # a weight with this share of the power is followed by a whole measurement.
 _SUSPECT_SHARE = 0.01
@@ -60,6 +66,7 @@ class AutoStrategy:
         self._num_asked = self._num_reads = self._reviewed = 0
         self._dose = self._latest_share = 0.0
         self._levels: list[float] = []
+        self._shifts = ShiftSchedule()
         self._zernike_over = not initial_power
         # Whether the plane waves lie on the Zernike modes, and whether those left a sharp focus.
         self._handover = False, False
@@ -91,9 +98,12 @@ class AutoStrategy:
         return self._ask_plane_wave()
 
     def tell(self, signals: Sequence[float], excitation: float) -> Measurement:
+        tilt = self._stages.tilt
         measurement = self._stages.tell(signals, excitation)
         self._dose += len(signals) * excitation
-        if waves := self._stages.waves:
+        if (waves := self._stages.waves) and measurement.mode < 0:
+            self._shifts.note(len(self._levels), moved=self._stages.tilt is not tilt)
+        elif waves:
             self._levels.append(waves.level)
             self._latest_share = waves.share_of(measurement.mode)
             self._dim_plane_waves(waves)
@@ -106,9 +116,7 @@ class AutoStrategy:
             self.stop_reason = reason
         return None
 
-    def _follow(
-        self, choice: ZernikeChoice | WaveChoice, steps: tuple[Wavefront, ...] = ()
-    ) -> Probe:
+    def _follow(self, choice: AnyChoice, steps: tuple[Wavefront, ...] = ()) -> Probe:
         if isinstance(choice, WaveChoice):
             self._zernike_over, self._handover = True, (choice.on_zernike, choice.sharp)
             if self._stages.waves is None:
@@ -166,7 +174,7 @@ class AutoStrategy:
         modal = self._stages.modal
         _, doubt, variance = self._zernike_prospect()
         # Few photons make a poor read, and no good case for an aberration.
-        photons = 10 if self._stages.found_aberration else 100
+        photons = 10 if self._stages.found_aberration else _ENOUGH_PHOTONS
         enough = photons * 4 * modal.noise / modal.level**2
         best = best_excitation(doubt, variance, _ZERNIKE_PRICE)
         self._excitation.approach(max(best, enough, _LEAST_EXCITATION), 0.5)
@@ -180,8 +188,10 @@ class AutoStrategy:
                 return self._stop("the base left the plane waves no room in the iris")
         done = len(self._levels)
         checking = done < len(waves.first_modes)
-        if done + len(stages.asked) >= NUM_CHECKS and not stages.found_aberration:
-            return self._stop("no aberration showed above the noise")
+        if (asked := done + len(stages.asked)) >= NUM_CHECKS and not stages.found_aberration:
+            if asked >= 2 * NUM_CHECKS or stages.evidence < _SUGGESTIVE:
+                return self._stop("no aberration showed above the noise")
+            waves.check_again(asked)
         if done + len(stages.asked) >= self._reviewed + _REVIEW_EVERY:
             self._reviewed = done + len(stages.asked)
             most = self._modes_within_iris()
@@ -195,15 +205,32 @@ class AutoStrategy:
             ):
                 self._reviewed = 0
                 return self._stop(f"the signal had stopped rising, to within {LITTLE_GAIN:.0%}")
+        is_focused = waves.has_focus and stages.found_aberration and not checking
+        if (
+            is_focused
+            and stages.room_to_shift(waves.base) > _SHIFT
+            and (axis := self._shifts.next_axis(self._levels)) is not None
+        ):
+            return self._follow(ShiftChoice(self._iteration(), axis, _SHIFT))
         # No mode may be asked for twice at once, and piston may be out of reach.
         if len(stages.asked) >= min(waves.num_modes - 1, NUM_CHECKS // 2 if checking else math.inf):
             return None
-        choice = waves.choose()._replace(iteration=self._iteration())
-        if len(choice.phases) < self._settings.num_steps and self._latest_share > _SUSPECT_SHARE:
-            choice = choice._replace(phases=step_phases(self._settings.num_steps).tolist())
-        if done < len(waves.first_modes) // 2 and len(choice.phases) == self._settings.num_steps:
-            choice = choice._replace(phases=[*choice.phases, choice.phases[-1]])
+        choice = waves.choose()
+        phases = self._phases(choice.phases, waves, is_focused)
+        choice = choice._replace(iteration=self._iteration(), phases=phases)
         return self._follow(WaveChoice(waves.num_modes, *self._handover, choice))
+
+    def _phases(self, wanted: list[float], waves: PlaneWaveStage, is_focused: bool) -> list[float]:
+        """The adaptive strategy's `wanted` ones, or more where those would mislead."""
+        steps = step_phases(self._settings.num_steps).tolist()
+        if len(wanted) > len(steps):
+            return wanted
+        if is_focused and is_unsteady(self._levels, waves.noise):
+            # A pulse's slope would pass for a weight. This order cancels half of it.
+            return [steps[-1], *steps]
+        phases = steps if self._latest_share > _SUSPECT_SHARE else wanted
+        learns_noise = len(self._levels) < min(len(waves.first_modes), NUM_CHECKS) // 2
+        return [*phases, phases[-1]] if learns_noise and phases == steps else phases
 
     def _begin_plane_waves(self) -> PlaneWaveStage | None:
         stages, modal = self._stages, self._stages.modal
@@ -242,10 +269,11 @@ class AutoStrategy:
         level = waves.smooth_level
         if self._handover[0]:
             level *= stages.modal.level / stages.initial_power
-        doubt, variance = waves.prospect()
-        # Light that is bright from the start was chosen to save reads, so they are dearer there.
-        best = best_excitation(doubt, max(variance, _DIM_VARIANCE / level**2), _WAVE_PRICE)
-        # Every photon is needed to find a focus, and the end should not suffer.
-        finding = min(2 / level, 1) ** (2 * settings.nonlinearity)
-        polishing = (self._dose / settings.dose_budget / 0.7) ** 2
+        best = best_excitation(*waves.prospect(), _WAVE_PRICE)
+        # Photons are needed to find a focus, and the end should not suffer.
+        enough = _ENOUGH_PHOTONS * 4 * waves.noise * self.excitation
+        finding = min(min(2 / level, 1) ** (2 * settings.nonlinearity), enough)
+        # Reads count too, or a dimmed run would last many times as long.
+        progress = max(self._dose, self._num_reads / 2) / settings.dose_budget
+        polishing = (progress / 0.7) ** 2
         self._excitation.approach(max(best, finding, polishing, _LEAST_EXCITATION), 0.25)
