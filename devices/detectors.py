@@ -90,11 +90,11 @@ class SoftDetector(CalibratedDevice):
         while self._averages and time.perf_counter() + _ANALOG_SAMPLE_PERIOD < end:
             time.sleep(_ANALOG_SAMPLE_PERIOD)
             samples.append(float(self._read()))
-        sleep_until(end, awake)
         # One clipped sample spoils the mean, which alone would not show it.
-        if self.saturates_at(peak := max(samples, key=abs)):
-            return peak
-        return sum(samples) / len(samples)
+        peak = max(samples, key=abs)
+        reading = peak if self.saturates_at(peak) else sum(samples) / len(samples)
+        sleep_until(end, awake)
+        return reading
 
 
 def _takes_dwell(function: Callable[..., float]) -> bool:

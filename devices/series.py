@@ -51,7 +51,7 @@ class FrameSeries:
         if target is not self._unread and not self.stopped:
             frame = self._slm.encode(target)
             self._settled, self._unread = self._slm.write(frame), target
-            self._slm.note_shown(target, frame)
+            self._slm.note_shown([target], frame)
 
     def read(self, targets: Sequence[Any], ahead: Any = None) -> list[FrameReadings]:
         """Readings for the first of `targets`, which `show` has shown, and maybe for more.
@@ -77,8 +77,10 @@ class FrameSeries:
             for detector in self._here if not call.done else ():
                 detector.publish(**readings[detector.name])
             if goes_on:
-                slm.note_shown(following, frame)
-            series.append({**readings, slm.frame_count.name: {"value": count, "timestamp": 0}})
+                slm.note_shown([following], frame)
+            series.append(
+                {**readings, slm.frame_count.name: {"value": count, "timestamp": timestamp()}}
+            )
         return series
 
     def _take_readings(self, call: CallStatus) -> tuple[dict[str, Any], bool] | None:

@@ -189,7 +189,7 @@ class SoftSLM(CalibratedDevice):
         def show() -> None:
             begun.set()
             settled = self.write(frame)
-            self.note_shown(value, frame)
+            self.note_shown([value], frame)
             if settle_time and isinstance(value, PhaseStep) and value.following:
                 frames.prepare(value.following)
             sleep_until(settled)
@@ -217,16 +217,17 @@ class SoftSLM(CalibratedDevice):
             self._write_frame(frame)
         return float(time.perf_counter() + settle_time)
 
-    def note_shown(self, value: Target, frame: Frame) -> None:
-        """Follows `write`, unless that came back after its timeout and a later frame."""
+    def note_shown(self, values: Sequence[Target], frame: Frame) -> None:
+        """`frame` is that of the last. A write that came back after its timeout does not count."""
         if current_call().done:
             return
         self.frame = frame
-        if isinstance(value, PhaseStep):
-            self.wavefront = value.reference
-        elif isinstance(value, Wavefront) and value.transmission == 1:
-            self.wavefront = value
-        self.frame_count.put(self.frame_count.get() + 1)
+        for value in values:
+            if isinstance(value, PhaseStep):
+                self.wavefront = value.reference
+            elif isinstance(value, Wavefront) and value.transmission == 1:
+                self.wavefront = value
+        self.frame_count.put(self.frame_count.get() + len(values))
         self._announce()
 
     def on_driver_thread(self, action: Callable[[], object]) -> CallStatus:

@@ -113,17 +113,13 @@ class NiAnalogInput(_Task):
         rate: float = 100_000,
         terminal_config: str | None = None,
     ) -> None:
-        low, self._high = _range(volts)
+        low, self._high = voltage_range(volts)
         self._rate = real_number("rate", rate, above=0)
-        if terminal_config not in (None, *_TERMINALS):
-            raise ValueError(
-                f"terminal_config must be one of {_TERMINALS}, not {terminal_config!r}"
-            )
+        wiring = input_wiring(terminal_config)
         super().__init__()
-        wirings = import_extra("nidaqmx.constants", "nidaqmx").TerminalConfiguration
         added = self.task.ai_channels.add_ai_voltage_chan(
             channel,
-            terminal_config=wirings[terminal_config or "DEFAULT"],
+            terminal_config=wiring,
             min_val=low,
             max_val=self._high,
         )
@@ -164,7 +160,7 @@ class NiAnalogOutput(_Task):
     """Writes a voltage to a channel such as "Dev1/ao0", and none outside `volts`."""
 
     def __init__(self, channel: str, *, volts: Sequence[float] = (-10, 10)) -> None:
-        self._low, self._high = _range(volts)
+        self._low, self._high = voltage_range(volts)
         self._channel = channel
         super().__init__()
         self.task.ao_channels.add_ao_voltage_chan(channel, min_val=self._low, max_val=self._high)
@@ -174,7 +170,15 @@ class NiAnalogOutput(_Task):
         self.task.write(real_number(name, volts, at_least=self._low, at_most=self._high))
 
 
-def _range(volts: Sequence[float]) -> tuple[float, float]:
+def input_wiring(terminal_config: str | None) -> Any:
+    """nidaqmx's constant for it."""
+    if terminal_config not in (None, *_TERMINALS):
+        raise ValueError(f"terminal_config must be one of {_TERMINALS}, not {terminal_config!r}")
+    wirings = import_extra("nidaqmx.constants", "nidaqmx").TerminalConfiguration
+    return wirings[terminal_config or "DEFAULT"]
+
+
+def voltage_range(volts: Sequence[float]) -> tuple[float, float]:
     if len(volts) != 2:
         raise ValueError(f"volts must be (lowest, highest), not {volts!r}")
     low = real_number("the lower of volts", volts[0])

@@ -14,8 +14,8 @@ from cdash_plans.checks import real_number
 
 from ..triggered import Gate
 from .extras import import_extra
+from .ni import input_wiring, voltage_range
 
-_WIRINGS = ("RSE", "NRSE", "DIFF", "PSEUDO_DIFF")
 # Seconds of samples that NI's driver holds, that we hold, and between reads while nobody asks.
 _BUFFERED, _KEPT, _IDLE_PERIOD = 4.0, 10.0, 0.2
 _TIMEOUT = 2.0
@@ -67,12 +67,8 @@ class NiBoard:
             raise ValueError("a board needs a detector: give counts, analog or both")
         if len(set(analog)) < len(analog) or any(set(name) & set(":,/") for name in analog):
             raise ValueError(f'analog must name each input once, as in ["ai0", "ai1"]: {analog}')
-        if terminal_config not in (None, *_WIRINGS):
-            raise ValueError(f"terminal_config must be one of {_WIRINGS}, not {terminal_config!r}")
-        if len(volts) != 2:
-            raise ValueError(f"volts must be (lowest, highest), not {volts!r}")
-        self._low = real_number("the lower of volts", volts[0])
-        self._high = real_number("the upper of volts", volts[1], above=self._low)
+        wiring = input_wiring(terminal_config)
+        self._low, self._high = voltage_range(volts)
         self.rate = real_number("rate", rate, above=0)
         self.lag = real_number("lag", lag, at_least=0) + 2 / self.rate
         self.channels = (*(["counts"] if counts else []), *analog)
@@ -86,13 +82,13 @@ class NiBoard:
         self._last_counts = dict.fromkeys(self.terminals, np.uint32(0))
         self._delay, self._dwells = 0, dict[str, int]()
         try:
-            self._start(terminal_config)
+            self._start(wiring)
         except BaseException:
             self.close()
             raise
         threading.Thread(target=self._keep_reading, name=device, daemon=True).start()
 
-    def _start(self, terminal_config: str | None) -> None:
+    def _start(self, wiring: Any) -> None:
         constants = self._nidaqmx.constants
         readers = import_extra("nidaqmx.stream_readers", "nidaqmx")
         timing = {
@@ -103,7 +99,7 @@ class NiBoard:
         for name in self._analog:
             added = self._clock.ai_channels.add_ai_voltage_chan(
                 f"{self._device}/{name}",
-                terminal_config=constants.TerminalConfiguration[terminal_config or "DEFAULT"],
+                terminal_config=wiring,
                 min_val=self._low,
                 max_val=self._high,
             )

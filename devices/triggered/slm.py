@@ -8,7 +8,6 @@ from typing import Any
 
 from ophyd import Component, Signal
 
-from cdash_plans.algorithm import PhaseStep, Wavefront
 from cdash_plans.checks import whole_number
 
 from ..base import seconds
@@ -130,19 +129,14 @@ class TriggeredSLM(SoftSLM):
             windows = [(self._began, self.board.now() + self.board.lag)] * len(targets)
             # The last gate must close, and a pulse of the next batch must not pass for ours.
             sleep_until(time.perf_counter() + self.frame_period.get() + 2 * self.board.lag)
-        self.frame = frames[-1].copy()
-        self.frame.flags.writeable = False
-        self.frame_count.put(self.frame_count.get() + len(targets))
-        for target in targets:
-            if isinstance(target, PhaseStep):
-                self.wavefront = target.reference
-            elif isinstance(target, Wavefront) and target.transmission == 1:
-                self.wavefront = target
+        last = frames[-1].copy()
+        last.flags.writeable = False
+        self.note_shown(targets, last)
         return times or (lambda: windows)
 
     def in_turn(self, action: Callable[[], object]) -> CallStatus:
         """Run `action`, which plays a batch, on the panel's thread."""
-        return self._call(action, self.longest_wait)
+        return self._driver.call(action, self.longest_wait + self.timeout.get())
 
     @property
     def longest_wait(self) -> float:

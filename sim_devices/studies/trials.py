@@ -1,5 +1,7 @@
 """The two ways to run a trial: the optimiser on its own, and the plan in a RunEngine."""
 
+import logging
+
 import numpy as np
 
 from cdash_plans.algorithm import Measurement, Optimiser, Wavefront, optimise
@@ -40,7 +42,14 @@ def run_in_engine(study: Study, trial: Trial, scale: Scale) -> Wavefront:
     rig = study.microscope(trial, scale)
     plan = cdash if trial.method == "cdash" else dash
     engine = RunEngine(call_returns_result=True, context_managers=[])
-    result = engine(plan(rig.pmt, rig.slm, **study.options(trial, scale)))
+    # A study scores the weights on its bench, so the run's own verdict would only confuse.
+    verdicts = logging.getLogger("cdash_plans.correction")
+    level = verdicts.level
+    verdicts.setLevel(logging.ERROR)
+    try:
+        result = engine(plan(rig.pmt, rig.slm, **study.options(trial, scale)))
+    finally:
+        verdicts.setLevel(level)
     correction: Wavefront = result.plan_result  # type: ignore[union-attr]
     return correction
 

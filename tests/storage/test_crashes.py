@@ -105,6 +105,22 @@ def test_kill_9_at_a_random_moment(RE, tmp_path, seed):
     np.testing.assert_allclose(result.weights, expected.weights, rtol=1e-9)
 
 
+def test_kill_9_in_a_direct_run_loses_at_most_a_fifth_of_a_second(tmp_path):
+    code = """
+    bench.pmt.dwell.put(0.004)
+    bench.hooks["pmt"] = lambda call: os._exit(9) if call == 400 else None
+    RE(bench.plan(num_iterations=100, acquisition="direct", lookahead=2))
+    """
+    process = start_python(PRELUDE + code, tmp_path)
+    process.communicate()
+    assert process.returncode == 9
+    with open_store(tmp_path) as store:
+        run = RunRecord(store.find())
+        stored = sum(len(run.rows(stream)) for stream in run.descriptors if stream != "primary")
+        assert 400 - 0.2 / 0.004 <= stored < 404
+        assert replay(run).weights.any()
+
+
 @posix_only
 def test_ctrl_c_pauses_in_the_dark_and_abort_is_recorded(tmp_path):
     code = """

@@ -192,8 +192,8 @@ class AutoStrategy:
             if asked >= 2 * NUM_CHECKS or stages.evidence < _SUGGESTIVE:
                 return self._stop("no aberration showed above the noise")
             waves.check_again(asked)
-        if done + len(stages.asked) >= self._reviewed + _REVIEW_EVERY:
-            self._reviewed = done + len(stages.asked)
+        if asked >= self._reviewed + _REVIEW_EVERY:
+            self._reviewed = asked
             most = self._modes_within_iris()
             if waves.num_modes < most and waves.finer_modes_pay():
                 if stages.asked:
