@@ -1,5 +1,6 @@
 """The loop of a software-timed rig: show a frame, let it settle, read the detectors, go on."""
 
+import math
 import queue
 import time
 from collections.abc import Sequence
@@ -86,12 +87,13 @@ class FrameSeries:
     def _take_readings(self, call: CallStatus) -> tuple[dict[str, Any], bool] | None:
         """And whether all are in range. None after a stop, or a failure on another thread."""
         here = [(each, each.dwell.get(), each.timeout.get()) for each in self._here]
-        call.extend(self._slm.name, float("inf"))  # The other threads have timeouts of their own.
+        call.deadline = math.inf  # The other threads have timeouts of their own.
         self._finished = finished = queue.SimpleQueue[CallStatus | None]()
         sleep_until(self._settled, self._awake)
         if self.stopped:
             return None
         for detector in self._elsewhere:
+            call.name = detector.name  # Which an error will name.
             detector.trigger().add_callback(finished.put)
         readings, in_range = dict[str, Any](), True
         for detector, dwell, timeout in here:
@@ -99,7 +101,7 @@ class FrameSeries:
             value = detector.sample(dwell, self._awake)
             readings[detector.name] = {"value": value, "timestamp": timestamp()}
             in_range &= detector.is_in_range(value)
-        call.extend(self._slm.name, float("inf"))
+        call.deadline = math.inf
         for _ in self._elsewhere:
             if (status := finished.get()) is None:
                 return None
@@ -107,6 +109,8 @@ class FrameSeries:
                 call.finish(status.exception())
                 return None
         for detector in self._elsewhere:
+            call.name = detector.name
             readings |= detector.read()
             in_range &= detector.in_range
+        call.name = self._slm.name
         return readings, in_range
