@@ -230,7 +230,7 @@ class SoftSLM(CalibratedDevice):
         self.frame_count.put(self.frame_count.get() + len(values))
         self._announce()
 
-    def on_driver_thread(self, action: Callable[[], object]) -> CallStatus:
+    def on_driver_thread(self, action: Callable[[], object], duration: float = 0) -> CallStatus:
         """Run `action` once. If a late write has to be undone, only its last frame is repeated."""
         actions = [action]
 
@@ -240,7 +240,7 @@ class SoftSLM(CalibratedDevice):
             elif self.frame is not None:
                 self.write(self.frame)
 
-        return self._driver.call(call, self.timeout.get())
+        return self._driver.call(call, duration + self.timeout.get())
 
     def acquisition_for(self, detectors: Sequence[object], direct: bool = False) -> Any:
         """None unless all devices are soft ones, and a subclass has left `set` as it is."""

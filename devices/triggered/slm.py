@@ -136,7 +136,7 @@ class TriggeredSLM(SoftSLM):
 
     def in_turn(self, action: Callable[[], object]) -> CallStatus:
         """Run `action`, which plays a batch, on the panel's thread."""
-        return self._driver.call(action, self.longest_wait + self.timeout.get())
+        return self.on_driver_thread(action, self.longest_wait)
 
     @property
     def longest_wait(self) -> float:
