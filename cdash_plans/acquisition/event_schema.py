@@ -1,7 +1,7 @@
-"""A quicker check of events and their pages against Bluesky's schema, with the same verdicts.
+"""A quicker check of streams' documents against Bluesky's schema, with the same verdicts.
 
-The RunEngine checks each one, and jsonschema takes longer for that than a hologram does. So one
-that is plainly valid passes at once, and any other gets the usual check.
+The RunEngine checks each one, and jsonschema takes longer for that than a hologram does. So what
+is plainly valid passes at once, and all else gets the usual check.
 """
 
 from collections.abc import Callable
@@ -12,34 +12,73 @@ from event_model import DocumentNames, schema_validators
 
 _KINDS: dict[str, set[type]] = {"uid": {str}, "seq_num": {int}, "time": {float, int}}
 _PARTS = {"descriptor": str, "data": dict, "timestamps": dict, "filled": dict}
+_KEY_PARTS = {"shape": list, "precision": int} | dict.fromkeys(
+    ("source", "dtype", "units", "object_name"), str
+)
 
 
 class _QuickValidator:
-    def __init__(self, stock: Any, has_plain_values: Callable[[Any], bool]) -> None:
-        self._stock, self._has_plain_values = stock, has_plain_values
+    """`doubtful` gives what is left to check of a document, which may be nothing."""
+
+    def __init__(self, stock: Any, doubtful: Callable[[dict[str, Any]], Any]) -> None:
+        self._stock, self._doubtful = stock, doubtful
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._stock, name)
 
     def validate(self, document: Any) -> None:
-        if not (
-            type(document) is dict
-            and document.keys() == {*_KINDS, *_PARTS}
-            and all(type(document[key]) is kind for key, kind in _PARTS.items())
-            and not document["filled"]
-            and self._has_plain_values(document)
-        ):
+        rest = self._doubtful(document) if type(document) is dict else document
+        if type(document) is not dict or not (rest is None or self._stock.is_valid(rest)):
             self._stock.validate(document)
 
 
-def _plain_event(event: Any) -> bool:
-    return all(type(event[key]) in kinds for key, kinds in _KINDS.items())
+def _has_plain_parts(document: dict[str, Any]) -> bool:
+    return (
+        document.keys() == {*_KINDS, *_PARTS}
+        and all(type(document[key]) is kind for key, kind in _PARTS.items())
+        and not document["filled"]
+    )
 
 
-def _plain_page(page: Any) -> bool:
+def _doubtful_event(event: dict[str, Any]) -> Any:
+    plain = _has_plain_parts(event) and all(type(event[k]) in kinds for k, kinds in _KINDS.items())
+    return None if plain else event
+
+
+def _doubtful_page(page: dict[str, Any]) -> Any:
+    if not _has_plain_parts(page):
+        return page
     columns = *page["data"].values(), *page["timestamps"].values(), *map(page.get, _KINDS)
-    return {*map(type, columns)} == {list} and all(
+    plain = {*map(type, columns)} == {list} and all(
         {*map(type, page[key])} <= kinds for key, kinds in _KINDS.items()
+    )
+    return None if plain else page
+
+
+def _doubtful_descriptor(descriptor: dict[str, Any]) -> Any:
+    rest = _without_plain_keys(descriptor)
+    if type(devices := rest.get("configuration")) is dict:
+        rest["configuration"] = {name: _without_plain_keys(each) for name, each in devices.items()}
+    return rest
+
+
+def _without_plain_keys(holder: Any) -> Any:
+    if type(holder) is not dict:
+        return holder
+    if type(keys := holder.get("data_keys")) is not dict:
+        return holder.copy()
+    return holder | {"data_keys": {n: key for n, key in keys.items() if not _is_plain_key(n, key)}}
+
+
+def _is_plain_key(name: Any, key: Any) -> bool:
+    return (
+        type(name) is str
+        and name.isidentifier()
+        and type(key) is dict
+        and all(type(value) is _KEY_PARTS.get(part) for part, value in key.items())
+        and "source" in key
+        and key.get("dtype") in ("string", "number", "array", "boolean", "integer")
+        and {*map(type, key.get("shape", [None]))} <= {int}
     )
 
 
@@ -47,8 +86,9 @@ def _plain_page(page: Any) -> bool:
 def speed_up_validation() -> None:
     """For the whole process, since the RunEngine takes no validator of ours."""
     validators: Any = schema_validators
-    for name, is_plain in (
-        (DocumentNames.event, _plain_event),
-        (DocumentNames.event_page, _plain_page),
+    for name, doubtful in (
+        (DocumentNames.event, _doubtful_event),
+        (DocumentNames.event_page, _doubtful_page),
+        (DocumentNames.descriptor, _doubtful_descriptor),
     ):
-        validators[name] = _QuickValidator(validators[name], is_plain)
+        validators[name] = _QuickValidator(validators[name], doubtful)

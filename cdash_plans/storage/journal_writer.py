@@ -8,7 +8,7 @@ import threading
 from pathlib import Path
 from typing import Any
 
-from .codec import encode
+from .codec import encode_document
 from .errors import StoreError
 from .journal import Document, journal_path, writer_lock
 
@@ -34,7 +34,7 @@ class JournalWriter:
         return bool(self._by_uid)
 
     def __call__(self, name: str, document: Document) -> None:
-        line = encode({"name": name, "doc": document}).encode() + b"\n"
+        line = encode_document(name, document) + b"\n"
         with self._lock:
             if name == "start":
                 self._begin(document["uid"], line)

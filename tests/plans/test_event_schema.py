@@ -1,4 +1,5 @@
 import contextlib
+import copy
 
 import event_model
 import jsonschema
@@ -59,6 +60,37 @@ def test_pages_get_the_verdicts_of_the_stock_validator(change, valid):
 def test_events_get_the_verdicts_of_the_stock_validator(change, valid):
     event = next(event_model.unpack_event_page(PAGE))
     assert_verdict(event_model.DocumentNames.event, event | change, valid)
+
+
+KEY = {"source": "here", "dtype": "number", "shape": [], "precision": 3}
+
+
+@pytest.mark.parametrize("configured", [False, True])
+@pytest.mark.parametrize(
+    ("keys", "valid"),
+    [
+        ({"x": KEY}, True),
+        ({"x": KEY | {"shape": [None], "units": None, "more": 1}}, True),
+        ({"x.y": KEY}, False),
+        ({"x": KEY, "y": {"dtype": "number", "shape": []}}, False),
+        ({"x": {"source": "here", "dtype": "number"}}, False),
+        ({"x": KEY | {"dtype": "float"}}, False),
+        ({"x": KEY | {"shape": [True]}}, False),
+        ({"x": KEY | {"precision": 0.5}}, False),
+        ({"x": KEY | {"external": "no"}}, False),
+        ({"x": 1}, False),
+        ([], False),
+    ],
+    ids=str,
+)
+def test_descriptors_get_the_verdicts_of_the_stock_validator(keys, configured, valid):
+    descriptor = {"uid": "d", "run_start": "r", "time": 0.5, "data_keys": {"z": KEY}}
+    descriptor |= (
+        {"configuration": {"slm": {"data_keys": keys}}} if configured else {"data_keys": keys}
+    )
+    before = copy.deepcopy(descriptor)
+    assert_verdict(event_model.DocumentNames.descriptor, descriptor, valid)
+    assert descriptor == before
 
 
 def assert_verdict(name, document, valid):
