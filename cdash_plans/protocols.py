@@ -1,12 +1,15 @@
 """Every contract that the plans have with a strategy or a device, beyond Bluesky's own."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, Protocol, TypeVar, runtime_checkable
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar, runtime_checkable
 
 from bluesky.protocols import Reading
 from bluesky.utils import MsgGenerator
 
 from .algorithm import Measurement, Probe, Wavefront
+
+if TYPE_CHECKING:
+    from .acquisition.forecast import Forecast
 
 T = TypeVar("T")
 
@@ -84,6 +87,14 @@ class PagedAcquisition(FastAcquisition, Protocol):
     """One so fast that its rows are stored as event pages, every `page_period` seconds."""
 
     page_period: float
+
+
+@runtime_checkable
+class TakesForecasts(Protocol):
+    """An acquisition that can show the next mode's first frame before the plan asks for it."""
+
+    def forecast(self, forecast: "Forecast") -> None:
+        """It holds for the next `acquire`, if that is for the forecast's steps."""
 
 
 @runtime_checkable

@@ -1,11 +1,13 @@
 """The loop of a software-timed rig: show a frame, let it settle, read the detectors, go on."""
 
+import cmath
 import math
 import queue
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
+from cdash_plans.acquisition.forecast import Forecast, came_true
 from cdash_plans.algorithm import PhaseStep
 from cdash_plans.clock import timestamp
 from cdash_plans.protocols import FrameReadings
@@ -20,6 +22,10 @@ if TYPE_CHECKING:
 _LONGEST_SERIES = 0.05
 # A core that has gone idle can take this long to wake, in a virtual machine or on Windows.
 _SLOW_WAKING = 1e-3
+
+# A frame or None, and a function that gives its target.
+_Next = tuple[Any, Callable[[], Any]]
+_NOTHING: _Next = None, lambda: None
 
 
 class FrameSeries:
@@ -39,6 +45,7 @@ class FrameSeries:
         # Staying awake holds the GIL, which a detector's own thread would need.
         self._awake = OVERSLEEP if self._elsewhere else _SLOW_WAKING
         self._unread: object = None
+        self._frame: object = None
         self._settled = 0.0
         self._finished: queue.SimpleQueue[CallStatus | None] = queue.SimpleQueue()
 
@@ -49,15 +56,24 @@ class FrameSeries:
 
     def show(self, target: Any) -> None:
         """Unless it was shown ahead, and is not read yet."""
-        if target is not self._unread and not self.stopped:
-            frame = self._slm.encode(target)
+        if self._is_unread(target):
+            self._unread = target
+        elif not self.stopped:
+            self._frame = frame = self._slm.encode(target)
             self._settled, self._unread = self._slm.write(frame), target
             self._slm.note_shown([target], frame)
+
+    def _is_unread(self, target: Any) -> bool:
+        unread = self._unread
+        if unread is None or self._slm.frame is not self._frame:
+            return False
+        return target is unread or came_true(unread, target)
 
     def read(self, targets: Sequence[Any], ahead: Any = None) -> list[FrameReadings]:
         """Readings for the first of `targets`, which `show` has shown, and maybe for more.
 
-        Then show `ahead`, so that it settles while the caller deals with these.
+        Then show `ahead`, or the step that it forecasts, so that this settles while the caller
+        deals with the readings.
         """
         slm, call, series = self._slm, current_call(), list[FrameReadings]()
         deadline = time.perf_counter() + _LONGEST_SERIES
@@ -65,24 +81,46 @@ class FrameSeries:
             late = series and time.perf_counter() > deadline
             if late or call.done or target is not self._unread:
                 break
-            frame, count = following and slm.encode(following), slm.frame_count.get()
-            if following is ahead and isinstance(ahead, PhaseStep) and ahead.following:
-                slm.anticipate([ahead.following])  # The caller will need the next settling.
+            finish, count = (
+                self._prepare(following, series, following is ahead),
+                slm.frame_count.get(),
+            )
             if (taken := self._take_readings(call)) is None:
                 break
             readings, in_range = taken
-            self._unread = following if in_range and not (self.stopped or call.done) else None
-            if goes_on := self._unread is not None:
-                self._settled = slm.write(frame)
+            frame, target_of = finish(readings) if in_range else _NOTHING
+            if goes_on := frame is not None and not (self.stopped or call.done):
+                self._settled, self._frame = slm.write(frame), frame
+            shown: Any = target_of() if goes_on else None
+            self._unread = shown
             # Only now, since this takes as long as a tenth of a fast panel's frame.
             for detector in self._here if not call.done else ():
                 detector.publish(**readings[detector.name])
             if goes_on:
-                slm.note_shown([following], frame)
+                slm.note_shown([shown], frame)
             series.append(
                 {**readings, slm.frame_count.name: {"value": count, "timestamp": timestamp()}}
             )
         return series
+
+    def _prepare(
+        self, following: Any, earlier: Sequence[FrameReadings], is_ahead: bool
+    ) -> Callable[[FrameReadings], _Next]:
+        """Do now what can be done for the next frame. The rest waits for this one's readings."""
+        if isinstance(following, Forecast):
+            step, fit = following.sequel(), following.fit(earlier)
+            encode = self._slm.begin_encoding(step)
+
+            def finish(readings: FrameReadings) -> _Next:
+                if not cmath.isfinite(weight := fit(readings)):
+                    return _NOTHING
+                return encode(weight), lambda: step.completed(weight)
+
+            return finish
+        ready = following and self._slm.encode(following), lambda: following
+        if is_ahead and isinstance(following, PhaseStep) and following.following:
+            self._slm.anticipate([following.following])  # The caller will need the next settling.
+        return lambda _: ready
 
     def _take_readings(self, call: CallStatus) -> tuple[dict[str, Any], bool] | None:
         """And whether all are in range. None after a stop, or a failure on another thread."""

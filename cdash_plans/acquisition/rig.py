@@ -2,6 +2,7 @@
 
 import gc
 import logging
+import math
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -16,13 +17,14 @@ from bluesky.preprocessors import rewindable_wrapper
 from bluesky.protocols import Movable
 from bluesky.utils import MsgGenerator, RequestStop, RunEngineControlException
 
-from ..algorithm import Wavefront
+from ..algorithm import Probe, Wavefront
 from ..ctrl_c import warn_if_ctrl_c_is_lost
-from ..protocols import FastAcquisition, FrameReadings, PagedAcquisition, RunsPlans
+from ..protocols import FastAcquisition, FrameReadings, PagedAcquisition, RunsPlans, TakesForecasts
 from .detector import Detector, inspect_detector
+from .forecast import Forecast
 from .laser import LaserControl
 from .messages import Interruptions, configuration, move
-from .readings import LASER_POWER, DetectorField, Reading
+from .readings import LASER_POWER, DetectorField, Normaliser, Reading
 from .stepwise import ACQUISITIONS, StepwiseAcquisition
 from .streams import MonitoredStream, PagedStream, Stream
 
@@ -66,6 +68,7 @@ class Rig:
         self._stepwise = StepwiseAcquisition(self.slm, self.detectors)
         self._acquisition = chosen = ACQUISITIONS[self.acquisition](self.slm, self.detectors)
         self._fast = chosen if isinstance(chosen, FastAcquisition) else None
+        self._forecasting = chosen if isinstance(chosen, TakesForecasts) else None
         self.read_stream: Callable[..., Stream] = MonitoredStream if self._fast else Stream
         self.side_stream: Callable[..., Stream] = Stream
         self._unflushed: list[PagedStream] = []
@@ -142,6 +145,12 @@ class Rig:
     def anticipate(self, targets: Sequence[object]) -> None:
         if self._fast:
             self._fast.anticipate(targets)
+
+    def forecast(self, probe: Probe, normaliser: Normaliser) -> None:
+        """Let the frame after the `probe`'s follow them at once, if it can."""
+        if self._forecasting and probe.sequel:
+            power = self.laser.power if self.laser else math.nan
+            self._forecasting.forecast(Forecast(probe.steps, probe.sequel, normaliser, power))
 
     @property
     def frames_ahead(self) -> int:

@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,7 +13,7 @@ from .base import Base
 from .modes import mode_frequencies
 from .phase_stepping import fit_phase_steps, step_phases
 from .probes import Measurement, Probe, linked_steps
-from .wavefront import Wavefront
+from .wavefront import PhaseStep, Wavefront
 
 if TYPE_CHECKING:
     from .settings import Settings
@@ -41,9 +42,9 @@ class PlainStrategy:
             f, weights = settings.test_fraction, start.weights_on(self._frequencies)
             self._weights = math.sqrt(f * (1 - f)) * initial_power * weights
         # Stepping piston against the uniform beam, which is piston, would tell nothing.
-        positions = range(int(start is None), settings.num_modes * settings.num_iterations)
-        self.num_measurements = len(positions)
-        self._positions = iter(positions)
+        self._positions = range(int(start is None), settings.num_modes * settings.num_iterations)
+        self.num_measurements = len(self._positions)
+        self._latest: int | None = None
         self._asked: deque[tuple[int, int, bool]] = deque()
 
     @property
@@ -51,16 +52,25 @@ class PlainStrategy:
         return self._wavefront(self._weights)
 
     def ask(self, choice: str = "") -> Probe | None:
-        if (position := next(self._positions, None)) is None:
+        if not self._positions:
             return None
         settings = self._settings
-        iteration, mode = divmod(position, settings.num_modes)
+        iteration, mode = divmod(self._positions[0], settings.num_modes)
+        self._positions = self._positions[1:]
         reference = self._weights.copy()
         if replaces := self._replaces(mode):
             reference[mode] = 0
         self._asked.append((iteration, mode, replaces))
-        steps = linked_steps(self._wavefront(reference), mode, settings.test_fraction, self._phases)
-        return Probe(iteration, mode, steps)
+        wavefront, fraction = self._wavefront(reference), settings.test_fraction
+        steps = linked_steps(wavefront, mode, fraction, self._phases, self._latest)
+        self._latest = mode if replaces and self._positions and settings.lookahead == 1 else None
+        sequel = None if self._latest is None else partial(self._sequel, wavefront, mode)
+        return Probe(iteration, mode, steps, sequel=sequel)
+
+    def _sequel(self, reference: Wavefront, mode: int) -> PhaseStep:
+        next_mode, fraction = (mode + 1) % self._settings.num_modes, self._settings.test_fraction
+        reference = reference.with_weight(next_mode, 0)
+        return linked_steps(reference, next_mode, fraction, self._phases[:1], mode)[0]
 
     def tell(self, signals: Sequence[float], excitation: float) -> Measurement:
         fit = fit_phase_steps(signals, self._settings.nonlinearity)

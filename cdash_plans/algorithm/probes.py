@@ -1,7 +1,7 @@
 """What a strategy asks for, and what it makes of the readings."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 
 from .phase_stepping import PhaseFit
 from .wavefront import PhaseStep, Wavefront
@@ -17,12 +17,16 @@ class Probe:
         The plane wave's number, or minus the Noll index of a Zernike mode.
     choice
         From a strategy whose runs store what it chose: the text to store, and to `tell` in replay.
+    sequel
+        Gives the next probe's first step, if all of that is known but the weight that this one
+        will find, by `fit_phase_steps`, for the step's `latest` mode.
     """
 
     iteration: int
     mode: int
     steps: tuple[PhaseStep | Wavefront, ...]
     choice: str = ""
+    sequel: Callable[[], PhaseStep] | None = field(default=None, compare=False)
 
 
 @dataclass(frozen=True)
@@ -36,13 +40,17 @@ class Measurement:
 
 
 def linked_steps(
-    reference: Wavefront, mode: int, test_fraction: float, phases: Sequence[float]
+    reference: Wavefront,
+    mode: int,
+    test_fraction: float,
+    phases: Sequence[float],
+    latest: int | None = None,
 ) -> tuple[PhaseStep, ...]:
     """The steps of one of `reference`'s modes, each of which knows the one that follows."""
     row, column = reference.frequencies[mode].tolist()
     steps: list[PhaseStep] = []
     step = None
     for phase in reversed(phases):
-        step = PhaseStep(reference, (row, column), test_fraction, phase, step)
+        step = PhaseStep(reference, (row, column), test_fraction, phase, step, latest)
         steps.append(step)
     return tuple(reversed(steps))

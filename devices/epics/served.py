@@ -9,6 +9,7 @@ from typing import Any
 from bluesky.utils import MsgGenerator
 from ophyd import Component, Signal
 
+from cdash_plans.acquisition.forecast import Forecast
 from cdash_plans.acquisition.stepwise import StepwiseAcquisition
 from cdash_plans.algorithm import PhaseStep, Wavefront
 from cdash_plans.clock import timestamp
@@ -245,6 +246,10 @@ class _ServedAcquisition(SeriesAcquisition):
             return super().acquire(targets, meanwhile)
         return StepwiseAcquisition(slm, self._detectors).acquire(targets, meanwhile)
 
+    def forecast(self, forecast: Forecast) -> None:
+        if "forecast" in self._slm._link.offers:
+            super().forecast(forecast)
+
     def stop(self, *, success: bool = False) -> None:
         super().stop()
         self._sent_ahead = None
@@ -257,11 +262,17 @@ class _ServedAcquisition(SeriesAcquisition):
         # The IOC still has the frame that it was to show ahead.
         goes_on, self._sent_ahead = request.targets[0] is self._sent_ahead, request.ahead
 
+        def what_follows(pack: _Pack) -> dict[str, Any]:
+            if not isinstance(request.ahead, Forecast):
+                return {"ahead": request.ahead and pack(request.ahead)}
+            roles = {detector.name: detector._role for detector in detectors}
+            return {"ahead": None, "forecast": wire.pack_forecast(request.ahead, pack, roles)}
+
         def acquire(showing: Showing, pack: _Pack) -> int:
             rows = slm._ask(
                 "acquire",
                 targets=list(map(pack, request.targets[goes_on:])),
-                ahead=request.ahead and pack(request.ahead),
+                **what_follows(pack),
                 goes_on=goes_on,
                 direct=self._direct,
                 roles=[detector._role for detector in detectors],

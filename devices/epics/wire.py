@@ -9,12 +9,16 @@ import base64
 import dataclasses
 import math
 import zlib
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from cdash_plans.acquisition.forecast import Forecast
+from cdash_plans.acquisition.readings import DetectorField, Normaliser
 from cdash_plans.algorithm import PhaseStep, Wavefront
+from cdash_plans.checks import whole_number
 from cdash_plans.frames import GreyFrame, PhaseFrame
 
 VERSION = 1
@@ -64,6 +68,35 @@ def unpack_array(packed: dict[str, Any]) -> NDArray[Any]:
     return np.frombuffer(data, dtype).reshape(shape)
 
 
+def pack_forecast(
+    forecast: Forecast, pack: Callable[[Any], Any], roles: Mapping[str, str]
+) -> dict[str, Any]:
+    """`roles` has each detector's by its name, which the IOC does not know."""
+    normaliser = forecast.normaliser
+    pmt, monitor = (
+        each and vars(each) | {"field": roles.get(each.field, each.field)}
+        for each in (normaliser.pmt, normaliser.monitor)
+    )
+    return {
+        "sequel": pack(forecast.sequel()),
+        "normaliser": vars(normaliser) | {"pmt": pmt, "monitor": monitor},
+        "laser_power": forecast.laser_power,
+    }
+
+
+def unpack_forecast(
+    packed: dict[str, Any], steps: Sequence[object], codec: "TargetCodec", names: Mapping[str, str]
+) -> Forecast:
+    """`names` has each detector's by its role."""
+    sequel, normaliser = codec.unpack(packed["sequel"]), packed["normaliser"]
+    pmt, monitor = (
+        each and DetectorField(**each | {"field": names.get(each["field"], each["field"])})
+        for each in (normaliser["pmt"], normaliser["monitor"])
+    )
+    normaliser = Normaliser(**normaliser | {"pmt": pmt, "monitor": monitor})
+    return Forecast(steps, lambda: sequel, normaliser, packed["laser_power"])
+
+
 class TargetCodec:
     """Describes what an SLM is set to by what has changed. Each end keeps one, in step.
 
@@ -89,7 +122,7 @@ class TargetCodec:
         self._following = target.following if len(steps) > 1 else None
         if target is expected:
             return {"next": True}
-        return {**self._pack_wavefront(target.reference), "steps": steps}
+        return {**self._pack_wavefront(target.reference), "steps": steps, "latest": target.latest}
 
     def unpack(self, packed: dict[str, Any]) -> Any:
         step, self._following = self._following, None
@@ -101,10 +134,12 @@ class TargetCodec:
             wavefront, step = self._unpack_wavefront(packed), None
             if "steps" not in packed:
                 return wavefront
+            if (latest := packed.get("latest")) is not None:
+                latest = whole_number("latest", latest, 0, wavefront.weights.size - 1)
             for (row, column), fraction, phase in reversed(packed["steps"]):
                 if not (0 <= fraction <= 1 and math.isfinite(phase)):
                     raise ValueError("a phase step needs a fraction from 0 to 1 and a finite phase")
-                step = PhaseStep(wavefront, (int(row), int(column)), fraction, phase, step)
+                step = PhaseStep(wavefront, (int(row), int(column)), fraction, phase, step, latest)
         if step is None:
             raise ValueError("there is no phase step to show")
         self._following = step.following
