@@ -8,8 +8,9 @@ import pytest
 from cdash_plans.algorithm import Optimiser, PhaseStep, Settings, Wavefront, Zernike, step_phases
 from cdash_plans.algorithm.adaptive.strategy import Choice
 from cdash_plans.algorithm.auto import dose, modal, strategy
+from cdash_plans.algorithm.auto.focus_check import NUM_CHECKS
 from cdash_plans.algorithm.auto.recentring import ShiftChoice
-from cdash_plans.algorithm.auto.stages import WaveChoice, write_choice
+from cdash_plans.algorithm.auto.stages import Handover, WaveChoice, write_choice
 from cdash_plans.algorithm.base import base_cycles
 from cdash_plans.algorithm.zernike import zernike_mode
 from sim_devices.bench import Bench
@@ -85,6 +86,16 @@ def test_a_perfect_focus_is_soon_left_as_it_was(photons):
         assert optimiser.correction.to_dict() == Wavefront.uniform().to_dict()
         assert "no aberration" in optimiser.stop_reason
         assert num_reads(told) < 290
+
+
+def test_a_faint_aberration_is_checked_for_as_long_as_its_evidence_keeps_up():
+    found_late = 0
+    for seed in range(30):
+        bench = Bench(ScreenSystem(smooth_screen(32, 0.7, 0.04, np.random.default_rng(seed))))
+        optimiser, _ = run(bench, 10, seed, dose_budget=900)
+        gain = bench.score(optimiser.correction) / bench.score(Wavefront.uniform())
+        found_late += gain > 1.1 and optimiser._strategy._stages.check.num_done > 2 * NUM_CHECKS
+    assert found_late
 
 
 def test_an_absorber_is_found_though_no_zernike_mode_helps():
@@ -180,7 +191,7 @@ def test_a_focus_that_is_well_placed_is_not_shifted(powers):
 def test_a_step_that_is_read_first_and_last_halves_the_weight_that_a_slope_feigns():
     def feigned(phases):
         optimiser = Optimiser(Settings(strategy="auto"), 1)
-        choice = WaveChoice(256, False, True, Choice(0, 5, 0.2, 0.8, 0, phases))
+        choice = WaveChoice(256, Handover(sharp=True), Choice(0, 5, 0.2, 0.8, 0, phases))
         optimiser.ask(write_choice(choice))
         return abs(optimiser.tell((1 + 0.01 * np.arange(len(phases))) ** 2).fit.weight)
 

@@ -31,8 +31,6 @@ class PlaneWaveStage(AdaptiveStrategy):
     ----------
     modal
         The first stage, which has learnt the noise.
-    sharp
-        Whether that found a sharp focus, so that there is no need to survey the medium.
 
     Attributes
     ----------
@@ -47,7 +45,6 @@ class PlaneWaveStage(AdaptiveStrategy):
         start: Wavefront | None,
         base: Base,
         modal: ModalEstimates,
-        sharp: bool,
     ) -> None:
         endless = dataclasses.replace(settings, num_iterations=MAX_ITERATIONS)
         super().__init__(endless, power, start, base)
@@ -55,8 +52,10 @@ class PlaneWaveStage(AdaptiveStrategy):
         self.first_modes: list[int] = []
         if power:
             self._signal.adopt_repeats(modal.noise / power**2, modal.num_repeats)
-        if sharp:
-            self._survey.skip()
+
+    def begin_in_focus(self, wary: bool) -> None:
+        self._survey.skip()
+        if wary:
             self._noise_trust = _NOISE_TRUST_IN_FOCUS
 
     @property

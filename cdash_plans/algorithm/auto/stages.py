@@ -38,15 +38,29 @@ class ZernikeChoice(NamedTuple):
     biases: list[float]
 
 
-class WaveChoice(NamedTuple):
-    """A `Choice` among `num_modes` plane waves.
+class Handover(NamedTuple):
+    """How the plane waves begin. The first `WaveChoice` of a run settles it.
 
-    The first one of a run settles whether they lie `on_zernike`, and whether the focus is `sharp`.
+    Attributes
+    ----------
+    on_zernike
+        Whether they lie on the Zernike modes.
+    sharp
+        Whether those left a sharp focus, so that there is no need to survey the medium.
+    wary
+        Whether a sharp focus may well be as good as it gets, so that noise could only spoil it.
     """
 
+    on_zernike: bool = False
+    sharp: bool = False
+    wary: bool = True
+
+
+class WaveChoice(NamedTuple):
+    """A `Choice` among `num_modes` plane waves."""
+
     num_modes: int
-    on_zernike: bool
-    sharp: bool
+    handover: Handover
     choice: Choice
 
 
@@ -54,8 +68,10 @@ AnyChoice = ZernikeChoice | WaveChoice | ShiftChoice
 
 
 def write_choice(choice: AnyChoice) -> str:
-    plain = choice._asdict()
-    return json.dumps(plain | plain.pop("choice")._asdict() if "choice" in plain else plain)
+    if not isinstance(choice, WaveChoice):
+        return json.dumps(choice._asdict())
+    parts = choice.handover._asdict() | choice.choice._asdict()
+    return json.dumps({"num_modes": choice.num_modes} | parts)
 
 
 def read_choice(text: str) -> AnyChoice:
@@ -65,7 +81,7 @@ def read_choice(text: str) -> AnyChoice:
     if "axis" in plain:
         return ShiftChoice(**plain)
     choice = Choice(**{name: plain.pop(name) for name in Choice._fields})
-    return WaveChoice(**plain, choice=choice)
+    return WaveChoice(plain.pop("num_modes"), Handover(**plain), choice)
 
 
 class Stages:
@@ -80,7 +96,7 @@ class Stages:
         self.modal = ModalEstimates(initial_power, _INITIAL_READS)
         self.zernike = Zernike({})
         self.tilt = Zernike({})
-        self._on_zernike = False
+        self.handover = Handover()
         self.waves: PlaneWaveStage | None = None
         self.check: FocusCheck | None = None
         self.asked: deque[AnyChoice] = deque()
@@ -134,14 +150,16 @@ class Stages:
             centre.on((*base, Zernike({index: bias}))) if bias else centre for bias in choice.biases
         )
 
-    def plane_waves(self, num_modes: int, on_zernike: bool, sharp: bool) -> PlaneWaveStage:
+    def plane_waves(self, num_modes: int, handover: Handover) -> PlaneWaveStage:
         """Begin the second stage or widen it. No measurement may be waiting for its readings."""
         if self.waves is None:
             lookahead = min(self._settings.lookahead, num_modes // 2)
             settings = dataclasses.replace(self._settings, num_modes=num_modes, lookahead=lookahead)
-            power = self.modal.level if on_zernike else self.initial_power
-            base, self._on_zernike = self.base(on_zernike), on_zernike
-            self.waves = PlaneWaveStage(settings, power, self._start, base, self.modal, sharp)
+            power = self.modal.level if handover.on_zernike else self.initial_power
+            base, self.handover = self.base(handover.on_zernike), handover
+            self.waves = PlaneWaveStage(settings, power, self._start, base, self.modal)
+            if handover.sharp:
+                self.waves.begin_in_focus(handover.wary)
             self.check = FocusCheck(self.modal, power) if power else None
         elif num_modes != self.waves.num_modes:
             self.waves.widen(num_modes)
@@ -155,7 +173,7 @@ class Stages:
             return Probe(choice.iteration, -choice.zernike, steps or self.biased(choice), text)
         if isinstance(choice, ShiftChoice):
             return Probe(choice.iteration, -TILTS[choice.axis], choice.steps(self.correction), text)
-        probe = self.plane_waves(*choice[:3]).follow(choice.choice)
+        probe = self.plane_waves(choice.num_modes, choice.handover).follow(choice.choice)
         return Probe(probe.iteration, probe.mode, probe.steps, text)
 
     def tell(self, signals: Sequence[float], excitation: float) -> Measurement:
@@ -181,7 +199,7 @@ class Stages:
         index, old = TILTS[choice.axis], self.tilt
         if change := choice.tilt(powers, self.waves.noise):
             self.tilt += Zernike({index: change})
-            if self.room_to_shift(base := self.base(self._on_zernike)) > 0:
+            if self.room_to_shift(base := self.base(self.handover.on_zernike)) > 0:
                 self.waves.base = base
             else:
                 self.tilt = old

@@ -17,7 +17,7 @@ from .modal import MISFIT, NOLL_INDICES, steepness
 from .plane_waves import PlaneWaveStage
 from .recentring import ShiftChoice
 from .shift_schedule import ShiftSchedule
-from .stages import AnyChoice, Stages, WaveChoice, ZernikeChoice, read_choice
+from .stages import AnyChoice, Handover, Stages, WaveChoice, ZernikeChoice, read_choice
 
 if TYPE_CHECKING:
     from ..settings import Settings
@@ -38,11 +38,12 @@ _ENOUGH_PHOTONS = 100
 _WORTH = 0.003
 # Blurs in cycles: of a sharp focus, of one that a base is worth keeping for, and of speckle.
 _SHARP, _KEPT, _HOPELESS = 1.5, 12.0, 24.0
-_LEAST_RISE = 1.2
+# Rises of the power at the focus: one that is worth keeping, and one that shows a focus was found.
+_LEAST_RISE, _CLEAR_RISE = 1.2, 2
 # Log odds that settle whether there is an aberration, and the reads in which they must.
 _CERTAIN, _UNDECIDED_READS = 5.0, 120
-# From these log odds on, the check of the focus is given as many measurements again.
-_SUGGESTIVE = 0.4
+# The check of the focus goes on while its log odds are above a bar that rises from this height.
+_SUGGESTIVE = 0.15
 _FIRST_MODES, _WIDENING = 256, 1.5
 _REVIEW_EVERY = 16
 # One cycle across the pattern shifts the focus by about its own width.
@@ -68,8 +69,6 @@ class AutoStrategy:
         self._levels: list[float] = []
         self._shifts = ShiftSchedule()
         self._zernike_over = not initial_power
-        # Whether the plane waves lie on the Zernike modes, and whether those left a sharp focus.
-        self._handover = False, False
 
     @property
     def correction(self) -> Wavefront:
@@ -118,9 +117,9 @@ class AutoStrategy:
 
     def _follow(self, choice: AnyChoice, steps: tuple[Wavefront, ...] = ()) -> Probe:
         if isinstance(choice, WaveChoice):
-            self._zernike_over, self._handover = True, (choice.on_zernike, choice.sharp)
+            self._zernike_over = True
             if self._stages.waves is None:
-                self._open_plane_waves(choice.num_modes)
+                self._open_plane_waves(choice.num_modes, choice.handover)
         probe = self._stages.follow(choice, steps)
         self._num_asked += 1
         self._num_reads += len(probe.steps)
@@ -189,12 +188,12 @@ class AutoStrategy:
         done = len(self._levels)
         checking = done < len(waves.first_modes)
         if (asked := done + len(stages.asked)) >= NUM_CHECKS and not stages.found_aberration:
-            if asked >= 2 * NUM_CHECKS or stages.evidence < _SUGGESTIVE:
+            if stages.evidence < _SUGGESTIVE * (asked / NUM_CHECKS) ** 2:
                 return self._stop("no aberration showed above the noise")
             waves.check_again(asked)
         if asked >= self._reviewed + _REVIEW_EVERY:
             self._reviewed = asked
-            most = self._modes_within_iris()
+            most = self._modes_within_iris(stages.handover)
             if waves.num_modes < most and waves.finer_modes_pay():
                 if stages.asked:
                     self._reviewed = 0
@@ -218,7 +217,7 @@ class AutoStrategy:
         choice = waves.choose()
         phases = self._phases(choice.phases, waves, is_focused)
         choice = choice._replace(iteration=self._iteration(), phases=phases)
-        return self._follow(WaveChoice(waves.num_modes, *self._handover, choice))
+        return self._follow(WaveChoice(waves.num_modes, stages.handover, choice))
 
     def _phases(self, wanted: list[float], waves: PlaneWaveStage, is_focused: bool) -> list[float]:
         """The adaptive strategy's `wanted` ones, or more where those would mislead."""
@@ -237,25 +236,26 @@ class AutoStrategy:
         sharp = modal.blur < _SHARP
         # A base that has gained little only spreads the light that the plane waves must gather.
         gained = modal.level > _LEAST_RISE * stages.initial_power and modal.blur < _KEPT
-        self._handover = bool(modal.evidence > 0 and (sharp or gained)), sharp
-        num_modes = min(self._modes_within_iris(), _FIRST_MODES)
+        wary = modal.level < _CLEAR_RISE * stages.initial_power
+        handover = Handover(bool(modal.evidence > 0 and (sharp or gained)), sharp, wary)
+        num_modes = min(self._modes_within_iris(handover), _FIRST_MODES)
         if self._start is not None:
             finest = float(np.hypot(*self._start.frequencies.T).max())
             num_modes = max(num_modes, min(self._modes_within(finest), len(self._start.weights)))
         if num_modes < 2:
             return None
-        return self._open_plane_waves(num_modes)
+        return self._open_plane_waves(num_modes, handover)
 
-    def _open_plane_waves(self, num_modes: int) -> PlaneWaveStage:
-        waves = self._stages.plane_waves(num_modes, *self._handover)
+    def _open_plane_waves(self, num_modes: int, handover: Handover) -> PlaneWaveStage:
+        waves = self._stages.plane_waves(num_modes, handover)
         if not self._stages.found_aberration:
             waves.first_modes = 2 * list(range(1, min(NUM_CHECKS // 2 + 1, num_modes)))
         return waves
 
-    def _modes_within_iris(self) -> int:
+    def _modes_within_iris(self, handover: Handover) -> int:
         """A base shifts part of their light beyond it, but must shift none to the next order."""
         iris = self._settings.iris_radius or math.inf
-        shift = base_cycles(self._stages.base(self._handover[0]))
+        shift = base_cycles(self._stages.base(handover.on_zernike))
         return self._modes_within(min(iris, 2 * iris - shift - 1e-6))
 
     def _modes_within(self, cycles: float) -> int:
@@ -267,12 +267,12 @@ class AutoStrategy:
         if len(self._levels) < _REPEATS + 2 or not stages.initial_power:
             return
         level = waves.smooth_level
-        if self._handover[0]:
+        if stages.handover.on_zernike:
             level *= stages.modal.level / stages.initial_power
         best = best_excitation(*waves.prospect(), _WAVE_PRICE)
         # Photons are needed to find a focus, and the end should not suffer.
         enough = _ENOUGH_PHOTONS * 4 * waves.noise * self.excitation
-        finding = min(min(2 / level, 1) ** (2 * settings.nonlinearity), enough)
+        finding = min(min(_CLEAR_RISE / level, 1) ** (2 * settings.nonlinearity), enough)
         # Reads count too, or a dimmed run would last many times as long.
         progress = max(self._dose, self._num_reads / 2) / settings.dose_budget
         polishing = (progress / 0.7) ** 2
