@@ -113,13 +113,20 @@ class PagedStream(Stream):
     ) -> None:
         super().__init__(name, columns, hinted=hinted)
         self._unflushed = unflushed
-        self._rows: list[Mapping[str, Any]] = []
+        self._page: dict[str, dict[str, list[Any]]] = {}
         self._declared = False
 
     def emit(self, row: Mapping[str, Any]) -> MsgGenerator[None]:
-        if not self._rows:
+        """The page grows row by row, since a row comes while the panel settles anyway."""
+        own, latest = _times(row)
+        values = [row[key] for key in self._keys]
+        if not self._page:
+            self._page = {part: {key: [] for key in self._keys} for part in ("data", "timestamps")}
             self._unflushed.append(self)
-        self._rows.append(row)
+        data, timestamps = self._page.values()
+        for key, value in zip(self._keys, values, strict=True):
+            data[key].append(value)
+            timestamps[key].append(own.get(key, latest))
         self.num_rows += 1
         yield from ()
 
@@ -127,21 +134,16 @@ class PagedStream(Stream):
         while not self._declared:
             declare = Msg("declare_stream", None, self, name=self.stream_name, collect=True)
             self._declared = (yield declare) is not None
-        while self._rows:
+        while self._page:
             yield Msg("collect", self, name=self.stream_name, return_payload=False)
 
     def describe_collect(self) -> dict[str, Any]:
         return self.describe()
 
     def collect_pages(self) -> Iterator[dict[str, Any]]:
-        rows, self._rows = self._rows, []
+        page, self._page = self._page, {}
         self._unflushed.remove(self)
-        own, latest = map(list, zip(*map(_times, rows), strict=True))
-        stamped = {key: [times[key] for times in own] for key in own[0]}
-        yield {
-            "data": {key: [row[key] for row in rows] for key in self._keys},
-            "timestamps": {key: stamped.get(key) or latest.copy() for key in self._keys},
-        }
+        yield page
 
 
 def _times(row: Mapping[str, Any]) -> tuple[Mapping[str, float], float]:
