@@ -33,9 +33,9 @@ class MediumSurvey:
     def over(self) -> bool:
         return self._num_done >= COARSE_MODES + self._survey_modes
 
-    def skip(self) -> None:
-        """Take it as known that the run began in a focus."""
-        self._num_done, self._survey_modes = COARSE_MODES, 0
+    def skip(self, in_speckle: bool = False) -> None:
+        """Take it as known that the run began in a focus, or else `in_speckle`."""
+        self._num_done, self._survey_modes, self._speckle = COARSE_MODES, 0, float(in_speckle)
 
     def takes_fine_mode(self, num_before: int) -> bool:
         """Whether the measurement that follows `num_before` others is one of the survey's."""

@@ -58,6 +58,14 @@ class PlaneWaveStage(AdaptiveStrategy):
         if wary:
             self._noise_trust = _NOISE_TRUST_IN_FOCUS
 
+    def begin_in_speckle(self, width: float) -> None:
+        """Expect the modes' power to have fallen to a quarter at `width` cycles."""
+        self._survey.skip(in_speckle=True)
+        profile = (1 + np.square(self._frequencies).sum(axis=1) / width**2) ** -2.0
+        self._estimates.expect_speckle(1, profile / profile.mean())
+        if width < self.finest:
+            self._noise_trust = self._tuning.narrow_noise_trust
+
     @property
     def num_modes(self) -> int:
         return self._settings.num_modes
@@ -89,12 +97,10 @@ class PlaneWaveStage(AdaptiveStrategy):
         """The variance of a read at the latest excitation, relative to the power."""
         return self._signal.noise / self._signal.smooth**2
 
-    @property
-    def has_focus(self) -> bool:
-        """Whether one spot dominates. Until then the signal may stay level for long."""
-        return self._survey.over and self.smooth_level > (
-            3 if self._survey.belief_in_speckle else 0
-        )
+    def has_focus(self, earlier_rise: float) -> bool:
+        """Whether one spot has come to dominate. Until then the signal may stay level for long."""
+        least = 3 if self._survey.belief_in_speckle else 0
+        return self._survey.over and earlier_rise * self._signal.highest > least
 
     def share_of(self, mode: int) -> float:
         """Its share of the power at the focus."""

@@ -49,11 +49,14 @@ class Handover(NamedTuple):
         Whether those left a sharp focus, so that there is no need to survey the medium.
     wary
         Whether a sharp focus may well be as good as it gets, so that noise could only spoil it.
+    speckle_width
+        In cycles, if they found speckle, which then needs no survey either. Otherwise 0.
     """
 
     on_zernike: bool = False
     sharp: bool = False
     wary: bool = True
+    speckle_width: float = 0.0
 
 
 class WaveChoice(NamedTuple):
@@ -130,6 +133,12 @@ class Stages:
             return Wavefront(whole.frequencies[:count], whole.weights[:count], base=whole.base)
         return self._sum.on(self.base(on_zernike=True))
 
+    @property
+    def rise(self) -> float:
+        """The power with which the plane waves began, over the initial one."""
+        gained = self.handover.on_zernike and self.initial_power
+        return self.modal.level / self.initial_power if gained else 1.0
+
     def base(self, on_zernike: bool) -> Base:
         own = self.zernike if on_zernike else Zernike({})
         own = own + self.tilt if self.tilt.coefficients else own
@@ -160,6 +169,8 @@ class Stages:
             self.waves = PlaneWaveStage(settings, power, self._start, base, self.modal)
             if handover.sharp:
                 self.waves.begin_in_focus(handover.wary)
+            elif handover.speckle_width:
+                self.waves.begin_in_speckle(handover.speckle_width)
             self.check = FocusCheck(self.modal, power) if power else None
         elif num_modes != self.waves.num_modes:
             self.waves.widen(num_modes)

@@ -199,12 +199,12 @@ class AutoStrategy:
                     self._reviewed = 0
                     return None
                 waves.widen(min(int(waves.num_modes * _WIDENING), most))
-            elif waves.has_focus and levelled_off(
+            elif waves.has_focus(stages.rise) and levelled_off(
                 self._levels, waves.noise, self._settings.nonlinearity
             ):
                 self._reviewed = 0
                 return self._stop(f"the signal had stopped rising, to within {LITTLE_GAIN:.0%}")
-        is_focused = waves.has_focus and stages.found_aberration and not checking
+        is_focused = waves.has_focus(stages.rise) and stages.found_aberration and not checking
         if (
             is_focused
             and stages.room_to_shift(waves.base) > _SHIFT
@@ -237,7 +237,8 @@ class AutoStrategy:
         # A base that has gained little only spreads the light that the plane waves must gather.
         gained = modal.level > _LEAST_RISE * stages.initial_power and modal.blur < _KEPT
         wary = modal.level < _CLEAR_RISE * stages.initial_power
-        handover = Handover(bool(modal.evidence > 0 and (sharp or gained)), sharp, wary)
+        on_zernike = bool(modal.evidence > 0 and (sharp or gained))
+        handover = Handover(on_zernike, sharp, wary, self._speckle_width())
         num_modes = min(self._modes_within_iris(handover), _FIRST_MODES)
         if self._start is not None:
             finest = float(np.hypot(*self._start.frequencies.T).max())
@@ -245,6 +246,14 @@ class AutoStrategy:
         if num_modes < 2:
             return None
         return self._open_plane_waves(num_modes, handover)
+
+    def _speckle_width(self) -> float:
+        """The biased reads tell it far better than the adaptive strategy's short survey would."""
+        modal = self._stages.modal
+        if modal.blur < 2 * _SHARP or modal.evidence < _CERTAIN:
+            return 0.0
+        # A narrow prior finds a focus sooner, unless the speckle is wider than all the modes.
+        return round(modal.blur / 2 if modal.blur < _HOPELESS else modal.blur * 2, 1)
 
     def _open_plane_waves(self, num_modes: int, handover: Handover) -> PlaneWaveStage:
         waves = self._stages.plane_waves(num_modes, handover)
@@ -266,9 +275,7 @@ class AutoStrategy:
         stages, settings = self._stages, self._settings
         if len(self._levels) < _REPEATS + 2 or not stages.initial_power:
             return
-        level = waves.smooth_level
-        if stages.handover.on_zernike:
-            level *= stages.modal.level / stages.initial_power
+        level = waves.smooth_level * stages.rise
         best = best_excitation(*waves.prospect(), _WAVE_PRICE)
         # Photons are needed to find a focus, and the end should not suffer.
         enough = _ENOUGH_PHOTONS * 4 * waves.noise * self.excitation
