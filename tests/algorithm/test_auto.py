@@ -10,7 +10,13 @@ from cdash_plans.algorithm.adaptive.strategy import Choice
 from cdash_plans.algorithm.auto import dose, modal, strategy
 from cdash_plans.algorithm.auto.focus_check import NUM_CHECKS
 from cdash_plans.algorithm.auto.recentring import ShiftChoice
-from cdash_plans.algorithm.auto.stages import Handover, WaveChoice, write_choice
+from cdash_plans.algorithm.auto.stages import (
+    Handover,
+    Stages,
+    WaveChoice,
+    read_choice,
+    write_choice,
+)
 from cdash_plans.algorithm.base import base_cycles
 from cdash_plans.algorithm.zernike import zernike_mode
 from sim_devices.bench import Bench
@@ -96,6 +102,30 @@ def test_a_faint_aberration_is_checked_for_as_long_as_its_evidence_keeps_up():
         gain = bench.score(optimiser.correction) / bench.score(Wavefront.uniform())
         found_late += gain > 1.1 and optimiser._strategy._stages.check.num_done > 2 * NUM_CHECKS
     assert found_late
+
+
+def test_the_zernike_stage_tells_the_plane_waves_how_wide_the_speckle_is():
+    def width(bench, seed):
+        _, told = run(bench, 30, seed, dose_budget=400)
+        return read_choice(told[-1][0].choice).handover.speckle_width
+
+    for seed in range(3):
+        tissue = Bench(ScreenSystem(smooth_screen(32, 2.5, 0.08, np.random.default_rng(seed))))
+        rms_slope = 2.5 / (2 * np.pi * 0.08)
+        assert rms_slope / 2 < width(tissue, seed) < 2 * rms_slope
+        assert width(speckle(32, seed), seed) > 16  # White speckle fills the grid.
+        assert width(aberrated({}), seed) == 0
+
+
+def test_a_focus_that_the_zernike_modes_made_is_followed_though_the_plane_waves_add_little():
+    settings = Settings(strategy="auto")
+    stages = Stages(settings, 1.0, None, ())
+    stages.modal.level = 4.0
+    waves = stages.plane_waves(256, Handover(on_zernike=True, speckle_width=3))
+    assert waves.has_focus(stages.rise)
+    assert (
+        not Stages(settings, 1.0, None, ()).plane_waves(256, Handover(speckle_width=3)).has_focus(1)
+    )
 
 
 def test_an_absorber_is_found_though_no_zernike_mode_helps():

@@ -28,8 +28,9 @@ def test_a_released_revision_keeps_its_arithmetic(revision):
         np.testing.assert_allclose(optimiser.correction.weights, expected, rtol=1e-7, atol=1e-9)
 
 
-def test_the_auto_strategy_makes_the_same_of_stored_choices():
-    run = json.loads(Path(__file__).with_name("auto_choices.json").read_bytes())
+@pytest.mark.parametrize("case", ["", "_in_speckle", "_in_focus"])
+def test_the_auto_strategy_makes_the_same_of_stored_choices(case):
+    run = json.loads(Path(__file__).with_name(f"auto_choices{case}.json").read_bytes())
     settings = Settings(strategy="auto", pattern_size=32, iris_radius=20, revision=2)
     optimiser = Optimiser(settings, run["initial_signal"])
     for choice, signals, excitation in run["measurements"]:

@@ -57,6 +57,9 @@ class PlaneWaveStage(AdaptiveStrategy):
         self._survey.skip()
         if wary:
             self._noise_trust = _NOISE_TRUST_IN_FOCUS
+        else:
+            on_a_spot = self._tuning.dim_test_fractions[1]
+            self._tuning = self._tuning._replace(dim_test_fractions=(on_a_spot, on_a_spot))
 
     def begin_in_speckle(self, width: float) -> None:
         """Expect the modes' power to have fallen to a quarter at `width` cycles."""
