@@ -168,10 +168,7 @@ class Encoder:
             self._use_base(reference.base)
         shading, response, fraction = self._shading, self._response, self._power_fraction
         (row, column), (last_row, last_column) = first.frequency, field.lacking
-        waves = (
-            *(_planar_wave(row, height), _planar_wave(column, width)),
-            *(_planar_wave(last_row, height), _planar_wave(last_column, width)),
-        )
+        waves = _planar_waves(row, last_row, height), _planar_waves(column, last_column, width)
         beams = field.beams(steps)
 
         def draw(weight: complex) -> None:
@@ -185,7 +182,7 @@ class Encoder:
                 bool(reference.phase_only),
                 shading,
                 *beams(weight),
-                waves,
+                *waves,
                 fraction * reference.transmission,
                 self._depth.floor,
                 response,
@@ -242,9 +239,17 @@ def _aligned(values: NDArray[Any]) -> NDArray[np.float32]:
 
 
 @lru_cache(maxsize=1024)
+def _planar_waves(first: int, second: int, size: int) -> NDArray[np.float32]:
+    """The real and the imaginary part of each of two waves with these cycles."""
+    waves = _zeros(4, _padded(size))
+    waves[:2, :size], waves[2:, :size] = _planar_wave(first, size), _planar_wave(second, size)
+    return waves
+
+
+@lru_cache(maxsize=1024)
 def _planar_wave(cycles: int, size: int) -> NDArray[np.float32]:
-    wave = np.pad(axis_wave(cycles, size), (0, _padded(size) - size))
-    return _aligned(np.array([wave.real, wave.imag]))
+    wave = axis_wave(cycles, size)
+    return np.array([wave.real, wave.imag], np.float32)
 
 
 @lru_cache(maxsize=8)

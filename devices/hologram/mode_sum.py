@@ -32,6 +32,7 @@ class ModeSum:
         if (latest := step.latest) is not None:
             row, column = reference.frequencies[latest].tolist()
             reference, self.lacking = reference.with_weight(latest, 0), (row, column)
+        self._asked_for: object = None
         self.spectrum, self._norm = reference.spectrum_and_norm()
         # The phase of a sum cannot be taken before the sum is whole.
         self._most = 0 if reference.phase_only else _LARGEST_LATEST * self._norm
@@ -39,8 +40,11 @@ class ModeSum:
     @staticmethod
     def of(step: PhaseStep, last: "ModeSum | None") -> "ModeSum":
         """The `last` one, if that is the same sum."""
-        key = step.known_modes()
-        return last if last and last._key == key else ModeSum(step, key)
+        if not (last and last._asked_for == (step.reference, step.latest)):
+            key = step.known_modes()
+            last = last if last and last._key == key else ModeSum(step, key)
+            last._asked_for = step.reference, step.latest
+        return last
 
     def can_take(self, weight: complex) -> bool:
         return abs(weight) <= self._most
