@@ -23,8 +23,6 @@ T = TypeVar("T")
 
 # The command of a message that asks for a call on the SLM's thread. No RunEngine sees it.
 _CALL = "call"
-# No other thread has work meanwhile, so a wait of up to this many seconds risks no late waking.
-_AWAKE = 5e-3
 
 
 class DirectAcquisition(SeriesAcquisition):
@@ -39,7 +37,7 @@ class DirectAcquisition(SeriesAcquisition):
 
     def __init__(self, slm: "SoftSLM", detectors: Sequence[SoftDetector]) -> None:
         super().__init__(slm.name)
-        self._slm, self._series = slm, FrameSeries(slm, detectors, True, _AWAKE)
+        self._slm, self._series = slm, FrameSeries(slm, detectors, direct=True)
         self._stepping = threading.RLock()
         self._has_plan = False
         self._handed_over: _Stretch | None = None

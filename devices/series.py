@@ -32,17 +32,10 @@ class FrameSeries:
     """Works on the SLM's thread, and encodes each frame while the one before settles.
 
     With `direct`, it calls the detectors' functions itself where it may, which saves waking their
-    threads. No frame follows a reading that is out of range, or `stop`. It then spends the
-    last `awake` seconds of each wait with the core and the GIL in hand.
+    threads. No frame follows a reading that is out of range, or `stop`.
     """
 
-    def __init__(
-        self,
-        slm: "SoftSLM",
-        detectors: Sequence[SoftDetector],
-        direct: bool,
-        awake: float = _SLOW_WAKING,
-    ) -> None:
+    def __init__(self, slm: "SoftSLM", detectors: Sequence[SoftDetector], direct: bool) -> None:
         self._slm, self.stopped = slm, False
         free = [each for each in detectors if direct and each.reads_on_any_thread]
         free.sort(key=lambda detector: detector.dwell.get())
@@ -50,7 +43,7 @@ class FrameSeries:
         self._here = [each for each in free if each is free[-1] or not each.dwell.get()]
         self._elsewhere = [detector for detector in detectors if detector not in self._here]
         # Staying awake holds the GIL, which a detector's own thread would need.
-        self._awake = OVERSLEEP if self._elsewhere else awake
+        self._awake = OVERSLEEP if self._elsewhere else _SLOW_WAKING
         self._unread: object = None
         self._frame: object = None
         self._settled = 0.0
