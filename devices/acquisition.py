@@ -48,9 +48,6 @@ class SeriesAcquisition:
     def anticipate(self, targets: Sequence[object]) -> None:
         self._upcoming = targets
 
-    def forecast(self, forecast: Forecast) -> None:
-        self._forecast = forecast
-
     def stop(self, *, success: bool = False) -> None:
         """The RunEngine calls this at a pause, before it closes the shutter."""
         self._upcoming, self._forecast = (), None

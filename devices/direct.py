@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from bluesky import Msg
 from bluesky.utils import MsgGenerator
 
+from cdash_plans.acquisition.forecast import Forecast
 from cdash_plans.acquisition.messages import Pending
 from cdash_plans.protocols import FrameReadings
 
@@ -53,6 +54,9 @@ class DirectAcquisition(SeriesAcquisition):
             yield from meanwhile
             request.series = yield Msg(_CALL, self._series.read, request.targets, request.ahead)
         return request.series
+
+    def forecast(self, forecast: Forecast) -> None:
+        self._forecast = forecast
 
     def run(self, plan: MsgGenerator[T]) -> MsgGenerator[T]:
         """The same plan, whose calls are made on the SLM's thread."""

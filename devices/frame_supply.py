@@ -2,7 +2,6 @@
 
 import threading
 import weakref
-from collections.abc import Callable
 
 import numpy as np
 
@@ -24,20 +23,6 @@ class FrameSupply:
         """Make the next frame now."""
         with self._lock:
             self._prepared = step, self._take(step)
-
-    def begin(self, step: PhaseStep) -> Callable[[complex], Frame]:
-        """See `Encoder.begin`."""
-        with self._lock:
-            panel = self._spare()
-            draw = self.encoder.begin(step, panel)
-
-        def finish(weight: complex) -> Frame:
-            with self._lock:
-                draw(weight)
-            panel.flags.writeable = False
-            return panel
-
-        return finish
 
     def take(self, target: Target) -> Frame:
         with self._lock:

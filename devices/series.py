@@ -1,6 +1,5 @@
 """The loop of a software-timed rig: show a frame, let it settle, read the detectors, go on."""
 
-import cmath
 import math
 import queue
 import time
@@ -22,10 +21,6 @@ if TYPE_CHECKING:
 _LONGEST_SERIES = 0.05
 # A core that has gone idle can take this long to wake, in a virtual machine or on Windows.
 _SLOW_WAKING = 1e-3
-
-# A frame or None, and a function that gives its target.
-_Next = tuple[Any, Callable[[], Any]]
-_NOTHING: _Next = None, lambda: None
 
 
 class FrameSeries:
@@ -81,18 +76,15 @@ class FrameSeries:
             late = series and time.perf_counter() > deadline
             if late or call.done or target is not self._unread:
                 break
-            finish, count = (
-                self._prepare(following, series, following is ahead),
-                slm.frame_count.get(),
-            )
+            finish = self._prepare(following, series, following is ahead)
+            count = slm.frame_count.get()
             if (taken := self._take_readings(call)) is None:
                 break
             readings, in_range = taken
-            frame, target_of = finish(readings) if in_range else _NOTHING
-            if goes_on := frame is not None and not (self.stopped or call.done):
+            shown, frame = finish(readings) if in_range else self._encoded(None)
+            self._unread = None if self.stopped or call.done else shown
+            if goes_on := self._unread is not None:
                 self._settled, self._frame = slm.write(frame), frame
-            shown: Any = target_of() if goes_on else None
-            self._unread = shown
             # Only now, since this takes as long as a tenth of a fast panel's frame.
             for detector in self._here if not call.done else ():
                 detector.publish(**readings[detector.name])
@@ -105,22 +97,18 @@ class FrameSeries:
 
     def _prepare(
         self, following: Any, earlier: Sequence[FrameReadings], is_ahead: bool
-    ) -> Callable[[FrameReadings], _Next]:
-        """Do now what can be done for the next frame. The rest waits for this one's readings."""
+    ) -> Callable[[FrameReadings], tuple[Any, Any]]:
+        """A function from this frame's readings to the next target and frame, with little to do."""
         if isinstance(following, Forecast):
-            step, fit = following.sequel(), following.fit(earlier)
-            encode = self._slm.begin_encoding(step)
-
-            def finish(readings: FrameReadings) -> _Next:
-                if not cmath.isfinite(weight := fit(readings)):
-                    return _NOTHING
-                return encode(weight), lambda: step.completed(weight)
-
-            return finish
-        ready = following and self._slm.encode(following), lambda: following
+            next_step = following.prepare(earlier)
+            return lambda readings: self._encoded(next_step(readings))
+        ready = self._encoded(following)
         if is_ahead and isinstance(following, PhaseStep) and following.following:
             self._slm.anticipate([following.following])  # The caller will need the next settling.
         return lambda _: ready
+
+    def _encoded(self, target: Any) -> tuple[Any, Any]:
+        return target, target and self._slm.encode(target)
 
     def _take_readings(self, call: CallStatus) -> tuple[dict[str, Any], bool] | None:
         """And whether all are in range. None after a stop, or a failure on another thread."""

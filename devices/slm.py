@@ -209,11 +209,6 @@ class SoftSLM(CalibratedDevice):
         """Encode the first of `steps` now. The panel does not change."""
         self._frames.prepare(steps[0])
 
-    def begin_encoding(self, step: PhaseStep) -> Callable[[complex], Frame]:
-        """As `encode`, before the weight of the step's `latest` mode is known."""
-        self.check_value(step)
-        return self._frames.begin(step)
-
     def write(self, frame: Frame) -> float:
         """On the SLM's thread. Returns the `time.perf_counter` at which it will have settled."""
         settle_time = self.settle_time.get()

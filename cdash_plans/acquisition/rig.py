@@ -150,7 +150,9 @@ class Rig:
         """Let the frame after the `probe`'s follow them at once, if it can."""
         if self._forecasting and probe.sequel:
             power = self.laser.power if self.laser else math.nan
-            self._forecasting.forecast(Forecast(probe.steps, probe.sequel, normaliser, power))
+            self._forecasting.forecast(
+                Forecast(probe.mode, probe.steps, probe.sequel, normaliser, power)
+            )
 
     @property
     def frames_ahead(self) -> int:

@@ -44,7 +44,6 @@ class PlainStrategy:
         # Stepping piston against the uniform beam, which is piston, would tell nothing.
         self._positions = range(int(start is None), settings.num_modes * settings.num_iterations)
         self.num_measurements = len(self._positions)
-        self._latest: int | None = None
         self._asked: deque[tuple[int, int, bool]] = deque()
 
     @property
@@ -62,15 +61,15 @@ class PlainStrategy:
             reference[mode] = 0
         self._asked.append((iteration, mode, replaces))
         wavefront, fraction = self._wavefront(reference), settings.test_fraction
-        steps = linked_steps(wavefront, mode, fraction, self._phases, self._latest)
-        self._latest = mode if replaces and self._positions and settings.lookahead == 1 else None
-        sequel = None if self._latest is None else partial(self._sequel, wavefront, mode)
+        steps = linked_steps(wavefront, mode, fraction, self._phases)
+        is_known = replaces and self._positions and settings.lookahead == 1
+        sequel = partial(self._sequel, wavefront, mode) if is_known else None
         return Probe(iteration, mode, steps, sequel=sequel)
 
     def _sequel(self, reference: Wavefront, mode: int) -> PhaseStep:
         next_mode, fraction = (mode + 1) % self._settings.num_modes, self._settings.test_fraction
         reference = reference.with_weight(next_mode, 0)
-        return linked_steps(reference, next_mode, fraction, self._phases[:1], mode)[0]
+        return linked_steps(reference, next_mode, fraction, self._phases[:1])[0]
 
     def tell(self, signals: Sequence[float], excitation: float) -> Measurement:
         fit = fit_phase_steps(signals, self._settings.nonlinearity)

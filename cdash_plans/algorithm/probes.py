@@ -19,7 +19,7 @@ class Probe:
         From a strategy whose runs store what it chose: the text to store, and to `tell` in replay.
     sequel
         Gives the next probe's first step, if all of that is known but the weight that this one
-        will find, by `fit_phase_steps`, for the step's `latest` mode.
+        will find for its `mode`, by `fit_phase_steps`.
     """
 
     iteration: int
@@ -40,17 +40,13 @@ class Measurement:
 
 
 def linked_steps(
-    reference: Wavefront,
-    mode: int,
-    test_fraction: float,
-    phases: Sequence[float],
-    latest: int | None = None,
+    reference: Wavefront, mode: int, test_fraction: float, phases: Sequence[float]
 ) -> tuple[PhaseStep, ...]:
     """The steps of one of `reference`'s modes, each of which knows the one that follows."""
     row, column = reference.frequencies[mode].tolist()
     steps: list[PhaseStep] = []
     step = None
     for phase in reversed(phases):
-        step = PhaseStep(reference, (row, column), test_fraction, phase, step, latest)
+        step = PhaseStep(reference, (row, column), test_fraction, phase, step)
         steps.append(step)
     return tuple(reversed(steps))

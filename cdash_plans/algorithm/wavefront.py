@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from typing import Any
 
@@ -96,10 +96,6 @@ class Wavefront:
         The modes are orthonormal, so this scaling is Algorithm 1's division by gamma. Weights
         that are all zero hold no correction and give the uniform beam.
         """
-        return self.spectrum_and_norm()[0]
-
-    def spectrum_and_norm(self) -> tuple[NDArray[np.complex128], float]:
-        """And gamma itself, by which the weights were divided."""
         reach = self.reach
         grid = np.zeros((2 * reach + 1, 2 * reach + 1), dtype=np.complex128)
         parts = self.weights.view(np.float64)
@@ -108,9 +104,9 @@ class Wavefront:
             scaled = (parts / largest).view(np.complex128)
             np.add.at(grid, tuple(self.frequencies.T + reach), scaled)
         if power := float(np.square(grid.view(np.float64)).sum()):
-            return grid / math.sqrt(power), float(largest) * math.sqrt(power)
+            return grid / math.sqrt(power)
         grid[reach, reach] = 1
-        return grid, 0.0
+        return grid
 
     def weights_on(self, frequencies: NDArray[np.int64]) -> NDArray[np.complex128]:
         """The unit-power weights on `frequencies`; other modes are dropped."""
@@ -165,8 +161,6 @@ class PhaseStep:
         The test mode's phase in radians (phi_p).
     following
         The step that comes next, if known, so that an SLM can encode it while the panel settles.
-    latest
-        The reference's mode whose weight was found last, if an SLM may sum the others before that.
     """
 
     reference: Wavefront
@@ -174,23 +168,9 @@ class PhaseStep:
     test_fraction: float
     phase: float
     following: "PhaseStep | None" = None
-    latest: int | None = None
 
     def __repr__(self) -> str:
         return f"<PhaseStep of mode {self.frequency} at {self.phase:.2f} rad>"
-
-    def completed(self, weight: complex) -> "PhaseStep":
-        """The same step with this weight for its `latest` mode."""
-        assert self.latest is not None
-        return replace(self, reference=self.reference.with_weight(self.latest, weight))
-
-    def known_modes(self) -> object:
-        """Compares equal for steps whose references have the same sum of all but the `latest`."""
-        reference, weights = self.reference, self.reference.weights
-        if self.latest is not None:
-            weights = weights.copy()
-            weights[self.latest] = 0
-        return reference.frequencies.tobytes(), weights.tobytes(), self.latest, self.phase_only
 
     @property
     def phase_only(self) -> bool:

@@ -45,7 +45,7 @@ def encode(value: Any) -> str:
 
 
 def encode_document(name: str, document: Mapping[str, Any]) -> bytes:
-    """As `encode`. A page of plain values takes a tenth of the time, while a fast panel waits."""
+    """As `encode`. A page of plain values takes less time, for which a fast panel waits."""
     entry = {"name": name, "doc": document}
     if name == "event_page" and _is_plain(document):
         with suppress(ValueError):  # Text that is not Unicode.

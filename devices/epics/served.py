@@ -246,10 +246,6 @@ class _ServedAcquisition(SeriesAcquisition):
             return super().acquire(targets, meanwhile)
         return StepwiseAcquisition(slm, self._detectors).acquire(targets, meanwhile)
 
-    def forecast(self, forecast: Forecast) -> None:
-        if "forecast" in self._slm._link.offers:
-            super().forecast(forecast)
-
     def stop(self, *, success: bool = False) -> None:
         super().stop()
         self._sent_ahead = None
@@ -298,6 +294,10 @@ class _ServedAcquisition(SeriesAcquisition):
 class _DirectServedAcquisition(_ServedAcquisition):
     _direct = True
     page_period = DirectAcquisition.page_period
+
+    def forecast(self, forecast: Forecast) -> None:
+        if "forecast" in self._slm._link.offers:
+            self._forecast = forecast
 
 
 class _EpicsDetector(_ServedDevice):

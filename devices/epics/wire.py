@@ -78,6 +78,7 @@ def pack_forecast(
         for each in (normaliser.pmt, normaliser.monitor)
     )
     return {
+        "mode": forecast.mode,
         "sequel": pack(forecast.sequel()),
         "normaliser": vars(normaliser) | {"pmt": pmt, "monitor": monitor},
         "laser_power": forecast.laser_power,
@@ -94,7 +95,8 @@ def unpack_forecast(
         for each in (normaliser["pmt"], normaliser["monitor"])
     )
     normaliser = Normaliser(**normaliser | {"pmt": pmt, "monitor": monitor})
-    return Forecast(steps, lambda: sequel, normaliser, packed["laser_power"])
+    mode = whole_number("mode", packed["mode"], 0, sequel.reference.weights.size - 1)
+    return Forecast(mode, steps, lambda: sequel, normaliser, packed["laser_power"])
 
 
 class TargetCodec:
@@ -122,7 +124,7 @@ class TargetCodec:
         self._following = target.following if len(steps) > 1 else None
         if target is expected:
             return {"next": True}
-        return {**self._pack_wavefront(target.reference), "steps": steps, "latest": target.latest}
+        return {**self._pack_wavefront(target.reference), "steps": steps}
 
     def unpack(self, packed: dict[str, Any]) -> Any:
         step, self._following = self._following, None
@@ -134,12 +136,10 @@ class TargetCodec:
             wavefront, step = self._unpack_wavefront(packed), None
             if "steps" not in packed:
                 return wavefront
-            if (latest := packed.get("latest")) is not None:
-                latest = whole_number("latest", latest, 0, wavefront.weights.size - 1)
             for (row, column), fraction, phase in reversed(packed["steps"]):
                 if not (0 <= fraction <= 1 and math.isfinite(phase)):
                     raise ValueError("a phase step needs a fraction from 0 to 1 and a finite phase")
-                step = PhaseStep(wavefront, (int(row), int(column)), fraction, phase, step, latest)
+                step = PhaseStep(wavefront, (int(row), int(column)), fraction, phase, step)
         if step is None:
             raise ValueError("there is no phase step to show")
         self._following = step.following

@@ -1,7 +1,7 @@
 """Algorithm 1's `phi_slm`: from a wavefront to the grey levels of the panel."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -16,7 +16,6 @@ from cdash_plans.frames import GreyFrame, PhaseFrame
 from .efficiency import depth_curve
 from .encoding import Encoding
 from .levels import grey_levels
-from .mode_sum import ModeSum, latest_weight, without_latest
 from .precision import PRECISIONS
 from .stretching import squeezed
 
@@ -26,6 +25,9 @@ Frame = NDArray[np.unsignedinteger[Any]]
 # In waves. It puts the uniform grating in the middle of the grey scale. Across the wrap from white
 # to black, a short stroke or crosstalk between pixels would all but put the beam out.
 _PISTON = 0.5
+# Where the beams cancel, what is left is rounding. This floor keeps it from being scaled up.
+_CANCELLED = 1e-9
+_FAINTEST_REFERENCE = 1e-6
 _NO_BASIS = np.empty((0, 0), "f4")
 _SAME_FIELD = np.empty((0, 0), complex), _NO_BASIS, _NO_BASIS, np.empty((0, 0, 0), "f4")
 
@@ -87,7 +89,7 @@ class Encoder:
         peaks = _zeros(-(-height // tile[0]), padded // tile[1])
         self._scratch = _zeros(2, height, padded), peaks, _zeros(height * padded), _zeros(2, padded)
         self._corner = rows.start, columns.start
-        self._summed: ModeSum | None = None
+        self._reference: Wavefront | None = None
         self._no_shading = _aligned(np.ones((1, width)))
         self._use_base(())
 
@@ -150,53 +152,32 @@ class Encoder:
             raise ValueError(f"{len(steps)} steps cannot be drawn in panels of {panels.shape}")
         self._draw(steps, panels)
 
-    def begin(self, step: PhaseStep, panel: Frame) -> Callable[[complex], None]:
-        """As `draw`, in two parts. The function finishes it, given the `latest` mode's weight."""
-        self._drawing(step, [], panel[None])(0j)
-        return self._drawing(step, [step], panel[None])
-
     def _draw(self, steps: Sequence[PhaseStep], panels: Frame) -> None:
-        self._drawing(steps[0], steps, panels)(latest_weight(steps[0]))
-
-    def _drawing(
-        self, first: PhaseStep, steps: Sequence[PhaseStep], panels: Frame
-    ) -> Callable[[complex], None]:
-        reference, (height, width) = first.reference, self._shape
-        # All phase steps of a mode share the field, so it is summed only once.
-        field = ModeSum.of(first, self._summed)
+        reference, (height, width) = steps[0].reference, self._shape
+        # All phase steps of a mode share the reference's field, so it is summed only once.
+        terms = _SAME_FIELD
+        if reference is not self._reference:
+            self._reference, self._spectrum = None, reference.spectrum()
+            down, across = (_real_basis(reference.reach, side) for side in self._shape)
+            terms = self._spectrum, down, across, _zeros(2, *across.shape)
         if reference.base != self._base:
             self._use_base(reference.base)
-        shading, response, fraction = self._shading, self._response, self._power_fraction
-        (row, column), (last_row, last_column) = first.frequency, field.lacking
-        waves = _planar_waves(row, last_row, height), _planar_waves(column, last_column, width)
-        beams = field.beams(steps)
-
-        def draw(weight: complex) -> None:
-            if not field.can_take(weight):
-                self._draw([without_latest(step, weight) for step in steps], panels)
-                return
-            terms = _SAME_FIELD if self._summed is field else self._terms(field)
-            self._summed = None
-            self._kernels.write_steps(
-                terms,
-                bool(reference.phase_only),
-                shading,
-                *beams(weight),
-                *waves,
-                fraction * reference.transmission,
-                self._depth.floor,
-                response,
-                self._scratch,
-                panels,
-                *self._corner,
-            )
-            self._summed = field
-
-        return draw
-
-    def _terms(self, field: ModeSum) -> tuple[Any, ...]:
-        down, across = (_real_basis(len(field.spectrum) // 2, side) for side in self._shape)
-        return field.spectrum, down, across, _zeros(2, *across.shape)
+        row, column = steps[0].frequency
+        self._kernels.write_steps(
+            terms,
+            bool(reference.phase_only),
+            self._shading,
+            np.array(list(map(self._test_beam, steps))),
+            _planar_wave(row, height),
+            _planar_wave(column, width),
+            self._power_fraction * reference.transmission,
+            self._depth.floor,
+            self._response,
+            self._scratch,
+            panels,
+            *self._corner,
+        )
+        self._reference = reference
 
     def _use_base(self, base: Base) -> None:
         """A base's phase joins the flatness map, so it costs a frame nothing."""
@@ -210,6 +191,17 @@ class Encoder:
             self._response = depth, arctan, sawtooth, phase, bins, table, starts
             if intensity is not None:
                 self._shading = squeezed(intensity, self._shape)
+
+    def _test_beam(self, step: PhaseStep) -> tuple[float, float, float]:
+        """Its two parts and the mean intensity with it, for a reference of amplitude 1."""
+        test = step.test_amplitude / max(step.reference_amplitude, _FAINTEST_REFERENCE)
+        (row, column), reach = step.frequency, step.reference.reach
+        # The modes are orthonormal, so the two beams interfere only in the test mode.
+        shared = 0j
+        if abs(row) <= reach and abs(column) <= reach:
+            shared = self._spectrum.item(row + reach, column + reach)
+        mean_intensity = 1 + abs(test) ** 2 + 2 * (shared.conjugate() * test).real
+        return test.real, test.imag, max(mean_intensity, _CANCELLED)
 
     def _grey(self, waves: NDArray[Any]) -> Frame:
         encoding = self.encoding
@@ -239,17 +231,9 @@ def _aligned(values: NDArray[Any]) -> NDArray[np.float32]:
 
 
 @lru_cache(maxsize=1024)
-def _planar_waves(first: int, second: int, size: int) -> NDArray[np.float32]:
-    """The real and the imaginary part of each of two waves with these cycles."""
-    waves = _zeros(4, _padded(size))
-    waves[:2, :size], waves[2:, :size] = _planar_wave(first, size), _planar_wave(second, size)
-    return waves
-
-
-@lru_cache(maxsize=1024)
 def _planar_wave(cycles: int, size: int) -> NDArray[np.float32]:
-    wave = axis_wave(cycles, size)
-    return np.array([wave.real, wave.imag], np.float32)
+    wave = np.pad(axis_wave(cycles, size), (0, _padded(size) - size))
+    return _aligned(np.array([wave.real, wave.imag]))
 
 
 @lru_cache(maxsize=8)

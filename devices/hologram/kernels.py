@@ -4,8 +4,7 @@ The signatures make importing this module compile everything, which an SLM does 
 never during a run. They stay in one file, since Numba's cache watches only the caller's.
 
 A `field` is a real and an imaginary plane, whose rows are padded with zeros so that no sum ends in
-a slow remainder. `beams` holds the terms of U1: the field, the weights of the test and the latest
-mode, and their waves down and across. Those have four rows: two parts for each mode.
+a slow remainder. `beams` holds the four terms of U1 = field + test down x across.
 """
 
 import math
@@ -75,30 +74,17 @@ def _angle(arctan: Any, turn: Any, real: Any, imag: Any) -> Any:
 
 
 @_inlined
-def _waves_in_row(test: Any, latest: Any, down: Any, y: Any) -> Any:
-    a, b, c, d = down[0, y], down[1, y], down[2, y], down[3, y]
-    return (
-        test.real * a - test.imag * b,
-        test.real * b + test.imag * a,
-        latest.real * c - latest.imag * d,
-        latest.real * d + latest.imag * c,
-    )
+def _test_in_row(test: Any, down: Any, y: Any) -> Any:
+    real, imag = down[0, y], down[1, y]
+    return test.real * real - test.imag * imag, test.real * imag + test.imag * real
 
 
 @_inlined
-def _with_test(field: Any, factors: Any, across: Any, y: Any, x: Any) -> Any:
-    """The field and the test wave at one pixel, in a row where that is (a + ib) `across`."""
-    a, b, _, _ = factors
+def _both_beams(field: Any, a: Any, b: Any, across: Any, y: Any, x: Any) -> Any:
+    """U1 at one pixel, in a row where the test beam is (a + ib) across."""
     u = field[0, y, x] + a * across[0, x] - b * across[1, x]
     v = field[1, y, x] + a * across[1, x] + b * across[0, x]
     return u, v
-
-
-@_inlined
-def _all_beams(field: Any, factors: Any, across: Any, y: Any, x: Any) -> Any:
-    """U1, with the latest mode too."""
-    (u, v), (_, _, c, d) = _with_test(field, factors, across, y, x), factors
-    return u + c * across[2, x] - d * across[3, x], v + c * across[3, x] + d * across[2, x]
 
 
 @_part
@@ -200,7 +186,7 @@ def find_peaks(field: Singles, peaks: Singles) -> None:
 @_inlined
 def _gather_intensities(beams: Any, peaks: Any, least_peak: Any, gathered: Any) -> Any:
     """Copy U1's intensity in the tiles that reach `least_peak`. Returns the count of pixels."""
-    field, test, latest, down, across = beams
+    field, test, down, across = beams
     count = _index(0)
     for band in range(peaks.shape[0]):
         for tile in range(peaks.shape[1]):
@@ -208,9 +194,9 @@ def _gather_intensities(beams: Any, peaks: Any, least_peak: Any, gathered: Any) 
                 continue
             left = _index(tile * _TILE_COLUMNS)
             for y in range(band * _TILE_ROWS, min((band + 1) * _TILE_ROWS, field.shape[1])):
-                factors = _waves_in_row(test, latest, down, y)
+                a, b = _test_in_row(test, down, y)
                 for x in range(_index(_TILE_COLUMNS)):
-                    u, v = _all_beams(field, factors, across, _index(y), left + x)
+                    u, v = _both_beams(field, a, b, across, _index(y), left + x)
                     gathered[count + x] = u * u + v * v
                 count += _index(_TILE_COLUMNS)
     return count
@@ -233,13 +219,13 @@ def _clamp_on_base(
     beams: Any, base: Singles, phase_only: bool, scratch: Singles, alpha: float
 ) -> float:
     """As `_clamp_and_adjust`, on the `base`'s intensity. No sum is known in advance there."""
-    field, test, latest, down, across = beams
+    field, test, down, across = beams
     height, width = _index(base.shape[0]), _index(base.shape[1])
     shaped, flat = f32(not phase_only), f32(phase_only)
     for y in range(height):
-        factors = _waves_in_row(test, latest, down, y)
+        a, b = _test_in_row(test, down, y)
         for x in range(width):
-            u, v = _all_beams(field, factors, across, y, x)
+            u, v = _both_beams(field, a, b, across, y, x)
             scratch[y * width + x] = base[y, x] * (shaped * (u * u + v * v) + flat)
     count = height * width
     mean = max(_sum_above(scratch, count, f32(0)) / count, 1e-9)
@@ -257,16 +243,16 @@ def _clamp_and_adjust(
 
     `mean` is U1's mean intensity. A round can only raise the gain, so the three collapse into one
     gain and one clamp at 1, and each needs to know only how much the clamp cuts off. Few tiles can
-    reach it, since the two waves add no more than their own amplitudes to their `peaks`.
+    reach it, since the test beam adds no more than its own amplitude to their `peaks`.
     """
-    waves = abs(beams[1]) + abs(beams[2])
+    test = beams[1]
     gain, count = alpha / mean, _index(0)
     complete_above = 2 / gain
     for _ in range(2):
         ceiling = f32(1 / gain)
         if ceiling < complete_above:
             complete_above = 1 / (_GAIN_MARGIN * gain)
-            needed = max(math.sqrt(complete_above) - waves, 0)
+            needed = max(math.sqrt(complete_above) - abs(test), 0)
             count = _gather_intensities(beams, peaks, needed**2, scratch)
         cut_off = _sum_above(scratch, count, ceiling)
         gain = alpha / max(mean - cut_off / pixels, 1e-3 * mean)
@@ -293,29 +279,23 @@ def _write_pattern(
 ) -> None:
     """Write U1's hologram at an efficiency of base (gain |U1|^2 + level) + offset."""
     gain, level, offset = efficiency
-    field, test, latest, down, across = beams
+    field, test, down, across = beams
     depth_polynomial, arctan, sawtooth, flatness, bins, grey_of_bin, table_starts = response
     panel, top, left = window
     size, shares, phases = _index(sawtooth.shape[1]), scratch[0], scratch[1]
     row_bins = np.empty(size, np.uint16)
     for y in range(_index(field.shape[1])):
-        factors = _waves_in_row(test, latest, down, y)
+        a, b = _test_in_row(test, down, y)
         flat = _repeating(y, flatness)
         tooth, line = _repeating(y, sawtooth), _repeating(y, table_starts)
         # Two loops, since the processor overlaps more pixels of a short one.
-        if latest:
-            for x in range(size):
-                u, v = _all_beams(field, factors, across, y, x)
-                shares[x] = min(max(gain * (u * u + v * v) + (level + offset), f32(0)), f32(1))
-                phases[x] = _angle(arctan, f32(bins), u, v) + flatness[flat, x]
-        else:  # The same, so that a frame without one pays nothing for it.
-            for x in range(size):
-                u, v = _with_test(field, factors, across, y, x)
-                shares[x] = min(max(gain * (u * u + v * v) + (level + offset), f32(0)), f32(1))
-                phases[x] = _angle(arctan, f32(bins), u, v) + flatness[flat, x]
+        for x in range(size):
+            u, v = _both_beams(field, a, b, across, y, x)
+            shares[x] = min(max(gain * (u * u + v * v) + (level + offset), f32(0)), f32(1))
+            phases[x] = _angle(arctan, f32(bins), u, v) + flatness[flat, x]
         if len(base) > 1:  # Again, so that the usual case pays nothing for it.
             for x in range(size):
-                u, v = _all_beams(field, factors, across, y, x)
+                u, v = _both_beams(field, a, b, across, y, x)
                 share = base[y, x] * (gain * (u * u + v * v) + level) + offset
                 shares[x] = min(max(share, f32(0)), f32(1))
         if grey_of_bin.size:
@@ -333,7 +313,7 @@ def _write_pattern(
 @_compiled(
     *(
         "void(Tuple((c16[:, ::1], f4[:, ::1], f4[:, ::1], f4[:, :, ::1])), b1, f4[:, ::1],"
-        " f8[:, ::1], c16, f4[:, ::1], f4[:, ::1], f8, f8,"
+        " f8[:, ::1], f4[:, ::1], f4[:, ::1], f8, f8,"
         f" Tuple((UniTuple(f4, {precision.depth_terms}), UniTuple(f4, {len(precision.arctan)}),"
         " f4[:, ::1], f4[:, ::1], i8, u2[::1], u2[:, ::1])),"
         " Tuple((f4[:, :, ::1], f4[:, ::1], f4[::1], f4[:, ::1])),"
@@ -346,7 +326,6 @@ def write_steps(
     phase_only: bool,
     base: Singles,
     steps: NDArray[np.float64],
-    latest: complex,
     down: Singles,
     across: Singles,
     alpha: float,
@@ -367,9 +346,7 @@ def write_steps(
     base
         The base's intensity, or one row of ones. Its phase is part of the flatness.
     steps
-        For each panel: the test's two parts and U1's mean intensity, where the field's is 1.
-    latest
-        The weight of a mode that the field lacks.
+        For each panel: the test's two parts and U1's mean intensity, where the reference's is 1.
     floor
         The lowest efficiency.
     response
@@ -392,7 +369,7 @@ def write_steps(
             find_peaks(field, peaks)
     for n in range(len(steps)):
         test = np.complex64(complex(steps[n, 0], steps[n, 1]))
-        beams = field, test, np.complex64(latest), down, across
+        beams = field, test, down, across
         gain = alpha
         if len(base) > 1:
             gain = _clamp_on_base(beams, base, phase_only, intensities, alpha)

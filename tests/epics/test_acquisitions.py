@@ -69,10 +69,7 @@ def test_all_give_the_same_weights_and_frame(RE, documents, rig, options):
     np.testing.assert_array_equal(stored, bench.frames[-1])
 
 
-@pytest.mark.parametrize("acquisition", ["auto", "direct"])
-def test_the_ioc_shows_the_next_modes_first_frame_unasked(
-    RE, documents, ioc, monkeypatch, acquisition
-):
+def test_the_ioc_shows_the_next_modes_first_frame_unasked(RE, documents, ioc, monkeypatch):
     rig, shown, tell = connect(ioc.prefix), [], Optimiser.tell
 
     def spy(*arguments):
@@ -80,7 +77,7 @@ def test_the_ioc_shows_the_next_modes_first_frame_unasked(
         return tell(*arguments)
 
     monkeypatch.setattr(Optimiser, "tell", spy)
-    RE(cdash(**rig, **SMALL, acquisition=acquisition))
+    RE(cdash(**rig, **SMALL, acquisition="direct"))
     record = RunRecord(documents)
     read_under = record.column("phase_steps", "pmt_frame")
     # Only the two reads that check a leap of the signal come between, and no wrong forecast.

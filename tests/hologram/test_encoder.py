@@ -62,29 +62,6 @@ def test_the_kernel_is_within_one_grey_level_of_plain_numpy(
     assert grey_error(frame, expected, 2**bits).max() <= 1
 
 
-@pytest.mark.parametrize("scale", [0, 1e-12, 1, 30, 1e5, 1e200])
-@pytest.mark.parametrize("kind", ["usual", "phase only", "alone", "twice", "tested", "on a base"])
-def test_a_latest_mode_that_is_added_last_gives_the_same_hologram(kind, scale):
-    whole = random_wavefront(3, 40)
-    frequencies, weights = whole.frequencies.copy(), whole.weights * (kind != "alone")
-    weights[7] = weight = scale * (0.8 - 2j)
-    frequencies[8] = frequencies[7 if kind == "twice" else 8]
-    base = [random_wavefront(5, 5)] if kind == "on a base" else ()
-    reference = Wavefront(frequencies, weights, kind == "phase only", base=base)
-    tested = tuple(frequencies[7 if kind == "tested" else 9].tolist())
-    step, ours = PhaseStep(reference, tested, 0.2, 1.0, latest=7), encoder(203)
-    frame = ours.frame(step)
-    assert grey_error(frame, plain.phi_slm(step.field(203), 0.2, 10)).max() <= 1
-
-    for disturbed in (False, True):
-        panel = ours.frame(whole)
-        finish = ours.begin(step.completed(0), panel)
-        if disturbed:
-            ours.frame(random_wavefront(6).on((random_wavefront(7, 5),)))
-        finish(weight)
-        assert np.array_equal(panel, frame)
-
-
 def test_at_full_size_nearly_every_pixel_is_exact():
     wavefront = random_wavefront(0, 256)
     error = grey_error(encoder(400).frame(wavefront), plain.phi_slm(wavefront.field(400), 0.2, 10))

@@ -9,7 +9,6 @@ from cdash_plans.algorithm import Optimiser, PhaseStep, Wavefront
 from devices import series
 from devices.acquisition import Request
 
-FAST = pytest.mark.parametrize("acquisition", ["auto", "direct"])
 # Of the fourth measurement, which has a forecast.
 LAST_STEP = OFFSET_READS + 10 + 12
 
@@ -25,7 +24,6 @@ def run(RE, documents, bench, **options):
     return load_correction(documents).weights
 
 
-@FAST
 @pytest.mark.parametrize(
     "options",
     [
@@ -36,9 +34,7 @@ def run(RE, documents, bench, **options):
     ],
     ids=str,
 )
-def test_it_is_the_frame_that_the_plan_goes_on_to_ask_for(
-    RE, documents, monkeypatch, acquisition, options
-):
+def test_it_is_the_frame_that_the_plan_goes_on_to_ask_for(RE, documents, monkeypatch, options):
     stepwise, fast, is_ahead, tell = Bench(), Bench(), [], Optimiser.tell
     expected = run(RE, documents, stepwise, acquisition="stepwise", **options)
     read_under = []
@@ -49,7 +45,7 @@ def test_it_is_the_frame_that_the_plan_goes_on_to_ask_for(
         return tell(*arguments)
 
     monkeypatch.setattr(Optimiser, "tell", spy)
-    assert np.array_equal(run(RE, documents, fast, acquisition=acquisition, **options), expected)
+    assert np.array_equal(run(RE, documents, fast, acquisition="direct", **options), expected)
     # The first mode is added to a lone piston, and nothing follows the last.
     assert is_ahead[:17] == [False, *[True] * 15, False]
     # A wrong forecast would be a frame that nobody reads.
@@ -57,19 +53,16 @@ def test_it_is_the_frame_that_the_plan_goes_on_to_ask_for(
     assert set(np.diff(in_modes)) == {1}
 
 
-@FAST
 @pytest.mark.parametrize(
     ("device", "reading"),
     [("pmt", 1e9), ("pmt", 1e308), ("photodiode", 0), ("photodiode", -1), ("photodiode", 1e-200)],
 )
-def test_a_frame_forecast_from_a_bad_reading_is_never_read(
-    RE, documents, acquisition, device, reading
-):
+def test_a_frame_forecast_from_a_bad_reading_is_never_read(RE, documents, device, reading):
     expected, bench = run(RE, documents, Bench(), acquisition="stepwise"), Bench()
     bench.hooks[device] = lambda call: reading if call == LAST_STEP else None
     passed = []
     bench.hooks["slm"] = lambda _: passed.append(bench.transmission if bench.frames else 0)
-    assert np.array_equal(run(RE, documents, bench, acquisition=acquisition), expected)
+    assert np.array_equal(run(RE, documents, bench, acquisition="direct"), expected)
     assert max(passed) < 0.3
 
 
