@@ -1,20 +1,15 @@
 """The next mode's first frame, straight from the readings that decide it."""
 
-import cmath
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from ..algorithm import PhaseStep
-from ..algorithm.phase_stepping import step_phases
+from ..algorithm.phase_stepping import fit_phase_steps
 from .readings import LASER_POWER, Normaliser
 
 Readings = Mapping[str, Any]
-
-# Far finer than a hologram's single precision.
-_ROUNDING = 1e-10
 
 
 @dataclass(frozen=True)
@@ -39,46 +34,41 @@ class Forecast:
     laser_power: float
 
     def prepare(self, earlier: Sequence[Readings]) -> Callable[[Readings], PhaseStep | None]:
-        """A function from the last step's readings to the next step, if they give a weight.
-
-        Its fit is `fit_phase_steps`, with all done beforehand that the `earlier` readings allow.
-        """
-        step, powers = self.sequel(), list(map(self._power, earlier))
-        phasors = [cmath.rect(1, phase) for phase in step_phases(len(earlier) + 1).tolist()]
-        known = sum((power - powers[0]) * phasors[n] for n, power in enumerate(powers))
+        """A function from the last step's readings to the next step, if they give a weight."""
+        step, known = self.sequel(), list(map(self._signal, earlier))
 
         def next_step(last: Readings) -> PhaseStep | None:
-            weight = (known + (self._power(last) - powers[0]) * phasors[-1]) / len(phasors)
-            if not cmath.isfinite(weight):
+            signals = [*known, self._signal(last)]
+            if not all(map(math.isfinite, signals)):
                 return None
+            weight = fit_phase_steps(signals, self.normaliser.nonlinearity).weight
             reference = step.reference.with_weight(self.mode, weight)
             return PhaseStep(reference, step.frequency, step.test_fraction, step.phase)
 
         return next_step
 
-    def _power(self, readings: Readings) -> float:
+    def _signal(self, readings: Readings) -> float:
         normaliser, row = self.normaliser, {LASER_POWER: self.laser_power}
         for field, reading in readings.items():
             row[field] = reading["value"]
         try:
             if normaliser.monitor and normaliser.monitor.light(row) <= 0:
-                return cmath.nan
-            return float(max(normaliser.signal(row), 0) ** (1 / normaliser.nonlinearity))
+                return math.nan
+            return normaliser.signal(row)
         except (ArithmeticError, KeyError):
-            return cmath.nan
+            return math.nan
 
 
 def came_true(forecast: object, asked: object) -> bool:
     """Whether the step that was forecast has the frame of the one that is `asked` for."""
-    if not (isinstance(forecast, PhaseStep) and isinstance(asked, PhaseStep)):
-        return False
-    if _but_for_the_weights(forecast) != _but_for_the_weights(asked):
-        return False
-    guessed, found = forecast.reference.weights, asked.reference.weights
-    return bool((np.abs(guessed - found) <= _ROUNDING * np.abs(found)).all())
+    return (
+        isinstance(forecast, PhaseStep)
+        and isinstance(asked, PhaseStep)
+        and forecast.reference.has_sum_of(asked.reference)
+        and _but_for_the_sum(forecast) == _but_for_the_sum(asked)
+    )
 
 
-def _but_for_the_weights(step: PhaseStep) -> object:
-    reference = step.reference
-    factors = reference.base, reference.transmission, reference.phase_only
-    return reference.frequencies.tobytes(), factors, step.frequency, step.test_fraction, step.phase
+def _but_for_the_sum(step: PhaseStep) -> object:
+    factors = step.reference.base, step.reference.transmission
+    return factors, step.frequency, step.test_fraction, step.phase

@@ -85,6 +85,14 @@ class Wavefront:
         shape = self.frequencies, weights, self.phase_only
         return Wavefront(*shape, base=self.base, transmission=self.transmission)
 
+    def has_sum_of(self, other: "Wavefront") -> bool:
+        """Whether `sum_of_modes` is the very same for both."""
+        return self is other or (
+            self.phase_only == other.phase_only
+            and self.weights.tobytes() == other.weights.tobytes()
+            and self.frequencies.tobytes() == other.frequencies.tobytes()
+        )
+
     @cached_property
     def reach(self) -> int:
         """The highest frequency along either axis, in cycles across the pattern."""

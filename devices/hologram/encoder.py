@@ -156,7 +156,7 @@ class Encoder:
         reference, (height, width) = steps[0].reference, self._shape
         # All phase steps of a mode share the reference's field, so it is summed only once.
         terms = _SAME_FIELD
-        if reference is not self._reference and not _same_sum(reference, self._reference):
+        if not (self._reference and reference.has_sum_of(self._reference)):
             self._reference, self._spectrum = None, reference.spectrum()
             down, across = (_real_basis(reference.reach, side) for side in self._shape)
             terms = self._spectrum, down, across, _zeros(2, *across.shape)
@@ -210,16 +210,6 @@ class Encoder:
         bins = np.rint(waves * self._bins).astype(np.int64) % self._bins
         grey = self._grey_of_bin[self._table_starts + bins] if self._grey_of_bin.size else bins
         return np.broadcast_to(grey, encoding.shape).astype(encoding.dtype, order="C")
-
-
-def _same_sum(one: Wavefront, other: Wavefront | None) -> bool:
-    """A forecast frame's reference is a twin of that of the steps after it."""
-    return (
-        other is not None
-        and one.phase_only == other.phase_only
-        and one.weights.tobytes() == other.weights.tobytes()
-        and one.frequencies.tobytes() == other.frequencies.tobytes()
-    )
 
 
 def _padded(size: int) -> int:
