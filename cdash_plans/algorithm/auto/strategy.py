@@ -30,8 +30,8 @@ _BIAS = 0.6
 # This many Zernike measurements repeat an unbiased read to learn the noise, then one in as many.
 _REPEATS = 6
 # What a read costs beside its light, as a dose. There are few Zernike reads, so theirs is low.
-_ZERNIKE_PRICE, _WAVE_PRICE = 0.1, 0.25
-_LEAST_EXCITATION = 0.1
+# The Zernike modes are dimmed as far as their price, and the plane waves to the least excitation.
+_ZERNIKE_PRICE, _WAVE_PRICE, _LEAST_EXCITATION = 0.03, 0.25, 0.1
 # With this many photons a read, more would not find a focus or an aberration sooner.
 _ENOUGH_PHOTONS = 100
 # Zernike modes pay while a dose of 1 gains this share of the signal, about what plane waves gain.
@@ -176,7 +176,7 @@ class AutoStrategy:
         photons = 10 if self._stages.found_aberration else _ENOUGH_PHOTONS
         enough = photons * 4 * modal.noise / modal.level**2
         best = best_excitation(doubt, variance, _ZERNIKE_PRICE)
-        self._excitation.approach(max(best, enough, _LEAST_EXCITATION), 0.5)
+        self._excitation.approach(max(best, enough, _ZERNIKE_PRICE), 0.5)
 
     def _ask_plane_wave(self) -> Probe | None:
         stages = self._stages
