@@ -49,11 +49,14 @@ class Zernike:
 
     def phase(self, size: int) -> NDArray[np.float32]:
         """In radians, on `size` x `size` pixels. The corners continue the rim's phase."""
-        phase = np.zeros((size, size), np.float32)
+        half = (size + 1) // 2
+        # Each mode is even or odd along each axis, so a quarter of the pixels tell all.
+        sums = np.zeros((2, 2, half, half), np.float32)
         for index, coefficient in self.coefficients.items():
             if coefficient:
-                phase += np.float32(coefficient) * zernike_mode(index, size)
-        return phase
+                parity, quadrant = _quadrant(index, size)
+                sums[parity] += np.float32(coefficient) * quadrant
+        return _unfolded(_unfolded(sums, size, -2), size, -1)
 
     def to_dict(self) -> dict[str, Any]:
         return {"zernike": {str(index): value for index, value in self.coefficients.items()}}
@@ -73,21 +76,41 @@ def zernike_orders(index: int) -> tuple[int, int]:
     return radial, -azimuthal if index % 2 else azimuthal
 
 
-@lru_cache(maxsize=160)
 def zernike_mode(index: int, size: int) -> NDArray[np.float32]:
     """One polynomial, with an rms of 1 over the disc."""
+    return Zernike({index: 1}).phase(size)
+
+
+@lru_cache(maxsize=160)
+def _quadrant(index: int, size: int) -> tuple[tuple[int, int], NDArray[np.float32]]:
+    """Whether a polynomial is odd in the row and the column, and its values from the centre on."""
     n, signed = zernike_orders(index)
-    m = abs(signed)
-    position = (2 * np.arange(size) - (size - 1)) / size
-    radius = np.minimum(np.hypot(position[:, None], position), 1)
+    m, is_sine = abs(signed), int(signed < 0)
+    radius, angle = _polar(size)
     terms = [
         (-1) ** k * math.comb(n - k, k) * math.comb(n - 2 * k, (n - m) // 2 - k)
         for k in range((n - m) // 2 + 1)
     ]
     mode = math.sqrt(n + 1) * radius**m * np.polyval(terms, radius**2)
     if m:
-        angle = m * np.arctan2(position[:, None], position)
-        mode *= math.sqrt(2) * (np.cos(angle) if signed > 0 else np.sin(angle))
-    single: NDArray[np.float32] = mode.astype(np.float32)
-    single.flags.writeable = False
-    return single
+        mode *= math.sqrt(2) * (np.sin if is_sine else np.cos)(m * angle)
+    return (is_sine, (m + is_sine) % 2), mode.astype(np.float32)
+
+
+@lru_cache(maxsize=4)
+def _polar(size: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    position = (2 * np.arange(size // 2, size) - (size - 1)) / size
+    radius = np.minimum(np.hypot(position[:, None], position), 1)
+    return radius, np.arctan2(position[:, None], position)
+
+
+def _unfolded(halves: NDArray[np.float32], size: int, axis: int) -> NDArray[np.float32]:
+    """All `size` pixels along `axis`, from an even and an odd part from the centre on."""
+    even, odd = halves
+    shape = list(even.shape)
+    shape[axis] = size
+    whole = np.empty(shape, np.float32)
+    along, even, odd = (part.swapaxes(axis, 0) for part in (whole, even, odd))
+    np.subtract(even, odd, out=along[len(even) - 1 :: -1])
+    np.add(even, odd, out=along[size // 2 :])
+    return whole

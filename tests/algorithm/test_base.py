@@ -56,6 +56,16 @@ def test_zernike_modes_follow_noll(index, closed_form):
     assert np.abs(zernike_mode(index, SIZE) - closed_form)[PUPIL].max() < 1e-5
 
 
+@pytest.mark.parametrize("size", [2, 3, 47, 48])
+def test_a_sum_of_modes_of_every_symmetry_on_odd_and_even_sizes(size):
+    y, x = (2 * np.indices((size, size)) - (size - 1)) / size
+    # The corners continue the rim.
+    y, x = (part / np.maximum(np.hypot(y, x), 1) for part in (y, x))
+    expected = 0.6 * x - 1.4 * y + 6**0.5 * (2 * x * y + 0.5 * (x**2 - y**2))
+    phase = Zernike({2: 0.3, 3: -0.7, 5: 1, 6: 0.5}).phase(size)
+    np.testing.assert_allclose(phase, expected, atol=1e-5)
+
+
 def test_zernike_modes_are_orthonormal():
     modes = np.array([zernike_mode(index, SIZE)[PUPIL] for index in range(1, 46)])
     np.testing.assert_allclose(modes @ modes.T / PUPIL.sum(), np.eye(45), atol=0.03)
