@@ -52,7 +52,9 @@ def main(command: str = "--help", *arguments: str) -> None:
     elif command == "test":
         install("test")
         # Three workers on two cores, since many tests wait for a server or a device.
-        python("-m", "pytest", "-n", "3", "--dist", "loadfile", *arguments, cwd=ROOT)
+        # Files go in their own order: by their number of tests, the longest test would come last.
+        workers = ("-n", "3", "--dist", "loadfile", "--no-loadscope-reorder")
+        python("-m", "pytest", *workers, *arguments, cwd=ROOT)
     elif command == "lint":
         install("test,lint")
         python("-m", "ruff", "check", cwd=ROOT)
