@@ -17,8 +17,9 @@ from cdash_plans.algorithm import STRATEGIES
 from devices import SoftLaserPower, SoftPMT
 
 from .paths import PATHS, spread
+from .recording import RecordedRun
 from .release import RELEASE, in_turns
-from .seconds import instant_rig, seconds_a_read
+from .seconds import instant_rig
 
 SETTLE, DWELL = 0.0007, 0.0003
 
@@ -61,10 +62,11 @@ def seconds_to_darkness(cause: str, **options: Any) -> float:
 def main(out: Path, quick: bool) -> None:
     for noisy in ("cdash_plans", "bluesky"):
         logging.getLogger(noisy).setLevel(logging.CRITICAL)
-    repeats, rig = 1 if quick else 5, instant_rig(settle=SETTLE, dwell=DWELL)
+    repeats = 1 if quick else 5
     for path, options in PATHS.items():
         for strategy in STRATEGIES:
-            times = [seconds_a_read(rig, strategy=strategy, **options) for _ in range(repeats)]
+            run = RecordedRun(strategy=strategy, **options)
+            times = [run.seconds_a_read(SETTLE, DWELL) for _ in range(repeats)]
             ratios = [each / (SETTLE + DWELL) for each in times]
             print(f"{path}, {strategy}: {spread(ratios)} times 1 ms (target 1.10)", flush=True)
         rounds = in_turns(_WORKER, repeats, ("{}", json.dumps(options)))

@@ -1,0 +1,48 @@
+"""A run on the simulated microscope, played again by devices that cost nothing."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from bluesky import RunEngine
+
+from cdash_plans import cdash
+from devices import SoftPhotodiode, SoftPMT
+from sim_devices import SimulatedMicroscope
+
+from .samples import make_optics
+from .seconds import instant_rig, seconds_a_read
+
+# It has 2.5 radians of Zernike aberration, so auto goes through both of its stages.
+_SAMPLE, _SEED = "Zernike and fine", 305
+_DETECTORS = {"pmt": SoftPMT, "photodiode": SoftPhotodiode}
+
+
+class RecordedRun:
+    """Random counts would spare a strategy much of its work, such as dimming the laser."""
+
+    def __init__(self, **options: Any) -> None:
+        self._options = options
+        self._values: dict[str, list[float]] = {role: [] for role in _DETECTORS}
+        microscope = SimulatedMicroscope(_SEED, system=make_optics(_SAMPLE, _SEED), shutter=False)
+
+        def recording(role: str, detector: SoftPMT | SoftPhotodiode) -> Callable[[], float]:
+            def read() -> float:
+                self._values[role].append(value := detector.sample(0))
+                return value
+
+            return read
+
+        pmt = SoftPMT(recording("pmt", microscope.pmt))
+        photodiode = SoftPhotodiode(recording("photodiode", microscope.photodiode))
+        plan = cdash(pmt, microscope.slm, photodiode=photodiode, laser=microscope.laser, **options)
+        RunEngine(context_managers=[])(plan)
+
+    def seconds_a_read(self, settle: float, dwell: float) -> float:
+        values: dict[str, Iterator[float]] = {role: iter(v) for role, v in self._values.items()}
+        rig = instant_rig(settle=settle)
+        rig["pmt"] = SoftPMT(values["pmt"].__next__, dwell=dwell)
+        rig["photodiode"] = SoftPhotodiode(values["photodiode"].__next__)
+        seconds = seconds_a_read(rig, **self._options)
+        if left := len(list(values["pmt"])):
+            raise RuntimeError(f"the run left its recording, with {left} reads to go")
+        return seconds
