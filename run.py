@@ -52,7 +52,7 @@ def main(command: str = "--help", *arguments: str) -> None:
     elif command == "test":
         install("test")
         # Three workers on two cores, since many tests wait for a server or a device.
-        # Files go in their own order: by their number of tests, the longest test would come last.
+        # Files go in the order of collection, since xdist would put the few long tests last.
         workers = ("-n", "3", "--dist", "loadfile", "--no-loadscope-reorder")
         python("-m", "pytest", *workers, *arguments, cwd=ROOT)
     elif command == "lint":

@@ -26,6 +26,11 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    """The system tests are few and long. At the end they would leave the other workers idle."""
+    items.sort(key=lambda item: item.path.parent.name != "system")
+
+
 def pytest_collection_finish():
     """What the imports made lives to the end, so the garbage collector need not search it."""
     gc.freeze()
