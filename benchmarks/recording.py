@@ -14,7 +14,6 @@ from .seconds import instant_rig, seconds_a_read
 
 # It has 2.5 radians of Zernike aberration, so auto goes through both of its stages.
 _SAMPLE, _SEED = "Zernike and fine", 305
-_DETECTORS = {"pmt": SoftPMT, "photodiode": SoftPhotodiode}
 
 
 class RecordedRun:
@@ -22,7 +21,8 @@ class RecordedRun:
 
     def __init__(self, **options: Any) -> None:
         self._options = options
-        self._values: dict[str, list[float]] = {role: [] for role in _DETECTORS}
+        self._values: dict[str, list[float]] = {"pmt": [], "photodiode": []}
+        # `instant_rig` has no shutter either, so both find their offsets with the same reads.
         microscope = SimulatedMicroscope(_SEED, system=make_optics(_SAMPLE, _SEED), shutter=False)
 
         def recording(role: str, detector: SoftPMT | SoftPhotodiode) -> Callable[[], float]:
