@@ -21,9 +21,9 @@ PYTHON = VENV / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
 
 
 def install(extras: str) -> None:
-    stamp = VENV / f"installed-{extras or 'base'}"
+    stamps = [VENV / f"installed-{extra}" for extra in {"base", *extras.split(",")} - {""}]
     wanted = f"{ROOT}\n{(ROOT / 'setup.cfg').read_text(encoding='utf-8')}"
-    if stamp.exists() and stamp.read_text(encoding="utf-8") == wanted:
+    if all(stamp.exists() and stamp.read_text(encoding="utf-8") == wanted for stamp in stamps):
         return
     print(f"Installing into {VENV}. This takes a few minutes, once.", flush=True)
     if not PYTHON.exists():
@@ -31,7 +31,8 @@ def install(extras: str) -> None:
         # The pip that comes with Python gives up on conflicts that a current one resolves.
         python("-m", "pip", "install", "--quiet", "--upgrade", "pip")
     python("-m", "pip", "install", "--quiet", "-e", f".[{extras}]" if extras else ".", cwd=ROOT)
-    stamp.write_text(wanted, encoding="utf-8")
+    for stamp in stamps:
+        stamp.write_text(wanted, encoding="utf-8")
 
 
 def python(*arguments: str, cwd: Path | None = None) -> None:

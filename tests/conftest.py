@@ -2,6 +2,7 @@ import gc
 import os
 import shutil
 import subprocess
+import sys
 
 # Before anything imports a Channel Access library: it broadcasts by default.
 os.environ.update(
@@ -25,6 +26,8 @@ from hypothesis import settings
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
+ONE_CORE = ("microscope", "plans")
+
 
 def pytest_collection_modifyitems(items):
     """The system tests are few and long. At the end they would leave the other workers idle."""
@@ -34,6 +37,20 @@ def pytest_collection_modifyitems(items):
 def pytest_collection_finish():
     """What the imports made lives to the end, so the garbage collector need not search it."""
     gc.freeze()
+    gc.set_threshold(10_000)
+
+
+@pytest.fixture(autouse=True)
+def one_core(request):
+    """These tests wake a thread for every read, which costs far less within one core."""
+    worker = os.getenv("PYTEST_XDIST_WORKER")
+    if not (worker and sys.platform == "linux" and request.path.parent.name in ONE_CORE):
+        yield
+        return
+    cores = sorted(os.sched_getaffinity(0))
+    os.sched_setaffinity(0, {cores[int(worker.removeprefix("gw")) % len(cores)]})
+    yield
+    os.sched_setaffinity(0, cores)
 
 
 @pytest.fixture
