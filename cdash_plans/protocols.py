@@ -103,6 +103,9 @@ class RunsPlans(Protocol):
 
     def run(self, plan: MsgGenerator[T]) -> MsgGenerator[T]: ...
 
+    def move(self, device: Any, value: float) -> MsgGenerator[None]:
+        """Set `device` and wait for it, without leaving that thread if the device allows."""
+
 
 @runtime_checkable
 class OffersAcquisition(Protocol):

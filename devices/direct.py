@@ -1,5 +1,6 @@
 """The acquisition for kilohertz rates: the SLM's thread runs the plan's closed loop too."""
 
+import math
 import threading
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -9,12 +10,13 @@ from bluesky import Msg
 from bluesky.utils import MsgGenerator
 
 from cdash_plans.acquisition.forecast import Forecast
-from cdash_plans.acquisition.messages import Pending
+from cdash_plans.acquisition.messages import Pending, move
 from cdash_plans.protocols import FrameReadings
 
 from .acquisition import SeriesAcquisition
 from .detectors import SoftDetector
 from .driver import CallStatus, current_call
+from .laser import PowerSetpoint
 from .series import FrameSeries
 
 if TYPE_CHECKING:
@@ -30,7 +32,7 @@ class DirectAcquisition(SeriesAcquisition):
     """While a plan asks for nothing but frames and readings, the SLM's thread steps it.
 
     So no thread has to wake another between one mode and the next. Any other message, such as a
-    move of the laser or a page of rows, goes back to the RunEngine. The plan is never in the
+    move of the shutter or a page of rows, goes back to the RunEngine. The plan is never in the
     middle of a step while a driver's function runs, so an abort does not have to wait for one.
     """
 
@@ -42,6 +44,7 @@ class DirectAcquisition(SeriesAcquisition):
         self._stepping = threading.RLock()
         self._has_plan = False
         self._handed_over: _Stretch | None = None
+        self._moved: set[PowerSetpoint] = set()
 
     def acquire(
         self, targets: Sequence[object], meanwhile: MsgGenerator[None]
@@ -57,6 +60,17 @@ class DirectAcquisition(SeriesAcquisition):
 
     def forecast(self, forecast: Forecast) -> None:
         self._forecast = forecast
+
+    def move(self, device: Any, value: float) -> MsgGenerator[None]:
+        """A soft laser's first move is a message, so that wrappers note where it began."""
+        if not (self._has_plan and isinstance(device, PowerSetpoint)):
+            yield from move(device, value)
+        elif device in self._moved:
+            # Begun in the plan's own step, so never after a `stop`.
+            yield Msg(_CALL, _wait_for, device.set(value))
+        else:
+            self._moved.add(device)
+            yield from move(device, value)
 
     def run(self, plan: MsgGenerator[T]) -> MsgGenerator[T]:
         """The same plan, whose calls are made on the SLM's thread."""
@@ -124,6 +138,13 @@ class _Stretch:
     def __init__(self, plan: MsgGenerator[Any], first: Callable[[], Msg] | None = None) -> None:
         self.plan, self.next = plan, first or plan.__next__
         self.passed_checkpoint = False
+
+
+def _wait_for(status: CallStatus) -> None:
+    call = current_call()
+    call.deadline = math.inf  # The other device has a timeout of its own.
+    if error := status.exception():
+        call.finish(error)
 
 
 def _giving(message: Msg) -> Callable[[], Msg]:

@@ -9,6 +9,9 @@ from cdash_plans.algorithm import PhaseStep, Wavefront
 
 from .hologram.encoder import Encoder, Frame, Target
 
+# Frames that are kept for later: a mode's steps, or the wavefronts that are read in turns.
+MOST_READY = 4
+
 
 class FrameSupply:
     """Frames for one encoder, with only the pattern's window redrawn where that is safe."""
@@ -16,27 +19,34 @@ class FrameSupply:
     def __init__(self, encoder: Encoder) -> None:
         self.encoder = encoder
         self._panels: list[tuple[bytearray, weakref.ref[Frame]]] = []
-        self._prepared: tuple[PhaseStep, Frame] | None = None
+        self._ready: dict[Wavefront | PhaseStep, Frame] = {}
         self._lock = threading.Lock()
 
     def prepare(self, step: PhaseStep) -> None:
-        """Make the next frame now."""
+        """Make its frame now."""
         with self._lock:
-            self._prepared = step, self._take(step)
+            if step not in self._ready:
+                self._keep(step, self._draw(step))
 
     def take(self, target: Target) -> Frame:
         with self._lock:
-            return self._take(target)
+            if not isinstance(target, Wavefront | PhaseStep):
+                panel = self.encoder.frame(target)
+                panel.flags.writeable = False
+                return panel
+            frame = self._ready.pop(target) if target in self._ready else self._draw(target)
+            if isinstance(target, Wavefront):
+                self._keep(target, frame)
+            return frame
 
-    def _take(self, target: Target) -> Frame:
-        prepared, self._prepared = self._prepared, None
-        if prepared and prepared[0] is target:
-            return prepared[1]
-        if not isinstance(target, Wavefront | PhaseStep):
-            panel = self.encoder.frame(target)
-        else:
-            panel = self._spare()
-            self.encoder.draw(target, panel)
+    def _keep(self, target: Wavefront | PhaseStep, frame: Frame) -> None:
+        self._ready[target] = frame
+        if len(self._ready) > MOST_READY:
+            del self._ready[next(iter(self._ready))]
+
+    def _draw(self, target: Wavefront | PhaseStep) -> Frame:
+        panel = self._spare()
+        self.encoder.draw(target, panel)
         panel.flags.writeable = False
         return panel
 
@@ -49,5 +59,5 @@ class FrameSupply:
         else:
             memory, _ = self._panels.pop(free)
         panel: Frame = np.ndarray(encoding.shape, encoding.dtype, memory)
-        self._panels = [*self._panels[-2:], (memory, weakref.ref(panel))]
+        self._panels = [*self._panels[-2 - MOST_READY :], (memory, weakref.ref(panel))]
         return panel

@@ -41,7 +41,7 @@ class _Request(Quantity):
         super().put(value)
 
 
-class _Setpoint(_Request):
+class PowerSetpoint(_Request):
     def locate(self) -> Location[float]:
         """For plans that return here. A power that was never set returns to the lower limit."""
         setpoint = self.parent._allowed(self.get())
@@ -104,7 +104,7 @@ class SoftLaserPower(CalibratedDevice):
     """
 
     power = Component(Quantity, value=math.nan, kind="hinted")
-    setpoint = Component(_Setpoint, method="_set_power", value=math.nan, kind="normal")
+    setpoint = Component(PowerSetpoint, method="_set_power", value=math.nan, kind="normal")
     shutter = Component(_Request, method="_set_shutter", value=0, kind="normal")
     low_limit = Component(Quantity, value=0.0, kind="config")
     high_limit = Component(Quantity, value=0.0, kind="config")

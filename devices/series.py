@@ -13,6 +13,7 @@ from cdash_plans.protocols import FrameReadings
 
 from .detectors import SoftDetector
 from .driver import OVERSLEEP, CallStatus, current_call, sleep_until
+from .frame_supply import MOST_READY
 
 if TYPE_CHECKING:
     from .slm import SoftSLM
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
 _LONGEST_SERIES = 0.05
 # A core that has gone idle can take this long to wake, in a virtual machine or on Windows.
 _SLOW_WAKING = 1e-3
+# No frame is encoded ahead with less than this share of the settling left.
+_ENCODING_SHARE = 0.4
 
 
 class FrameSeries:
@@ -72,11 +75,15 @@ class FrameSeries:
         """
         slm, call, series = self._slm, current_call(), list[FrameReadings]()
         deadline = time.perf_counter() + _LONGEST_SERIES
-        for target, following in zip(targets, (*targets[1:], ahead), strict=True):
+        coming = [*targets, ahead]
+        while isinstance(coming[-1], PhaseStep) and coming[-1].following:
+            coming.append(coming[-1].following)
+        for number, target in enumerate(targets, 1):
             late = series and time.perf_counter() > deadline
             if late or call.done or target is not self._unread:
                 break
-            finish = self._prepare(following, series, following is ahead)
+            finish = self._prepare(coming[number], series)
+            self._encode_ahead(coming[number + 1 : number + MOST_READY], number == len(targets))
             count = slm.frame_count.get()
             if (taken := self._take_readings(call)) is None:
                 break
@@ -96,16 +103,25 @@ class FrameSeries:
         return series
 
     def _prepare(
-        self, following: Any, earlier: Sequence[FrameReadings], is_ahead: bool
+        self, following: Any, earlier: Sequence[FrameReadings]
     ) -> Callable[[FrameReadings], tuple[Any, Any]]:
         """A function from this frame's readings to the next target and frame, with little to do."""
         if isinstance(following, Forecast):
             next_step = following.prepare(earlier)
             return lambda readings: self._encoded(next_step(readings))
         ready = self._encoded(following)
-        if is_ahead and isinstance(following, PhaseStep) and following.following:
-            self._slm.anticipate([following.following])  # The caller will need the next settling.
         return lambda _: ready
+
+    def _encode_ahead(self, targets: Sequence[Any], at_least_one: bool) -> None:
+        """While there is time, since the caller needs the settling of a series' first frame."""
+        latest = self._settled - _ENCODING_SHARE * self._slm.settle_time.get()
+        for target in targets:
+            if not (
+                isinstance(target, PhaseStep) and (at_least_one or time.perf_counter() < latest)
+            ):
+                return
+            self._slm.anticipate([target])
+            at_least_one = False
 
     def _encoded(self, target: Any) -> tuple[Any, Any]:
         return target, target and self._slm.encode(target)

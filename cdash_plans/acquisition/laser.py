@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 from bluesky.utils import MsgGenerator
@@ -21,7 +22,7 @@ class LaserControl:
     `power` is NaN for a laser that was never set and cannot be read back. Such a laser is only
     ever turned off, since any other value would be a guess. `home` is the power that the plan
     goes back to: the one that it found, unless it was lowered on purpose. `has_shutter` is
-    true for a real one, and not for an attenuator that stands in.
+    true for a real one, and not for an attenuator that stands in. `move` changes the power.
     """
 
     def __init__(self, laser: Any) -> None:
@@ -35,6 +36,7 @@ class LaserControl:
         self.power = self.home = math.nan
         self._was_open, self.has_shutter = True, False
         self._set_by_hand = math.inf
+        self.move: Callable[[Any, float], MsgGenerator[None]] = move
 
     @property
     def adjustable(self) -> bool:
@@ -71,7 +73,7 @@ class LaserControl:
             power = min(max(power, self.low), self.high)
             if power != self.power:
                 self.power = power
-                yield from move(self._setpoint, power)
+                yield from self.move(self._setpoint, power)
 
     def open(self) -> MsgGenerator[None]:
         if self._shutter is not None:

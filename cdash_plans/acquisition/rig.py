@@ -69,6 +69,8 @@ class Rig:
         self._acquisition = chosen = ACQUISITIONS[self.acquisition](self.slm, self.detectors)
         self._fast = chosen if isinstance(chosen, FastAcquisition) else None
         self._forecasting = chosen if isinstance(chosen, TakesForecasts) else None
+        if self.laser and isinstance(chosen, RunsPlans):
+            self.laser.move = chosen.move
         self.read_stream: Callable[..., Stream] = MonitoredStream if self._fast else Stream
         self.side_stream: Callable[..., Stream] = Stream
         self._unflushed: list[PagedStream] = []

@@ -153,3 +153,21 @@ def test_panels_that_nobody_keeps_are_used_again():
         slm.set(step).wait()
         memories.append(slm.frame.base)
     assert len(addresses) <= 4
+
+
+def test_wavefronts_that_are_read_in_turns_are_encoded_once(monkeypatch):
+    bench, drawn, draw = Bench(), [], Encoder.draw
+    turns = [steps(seed)[0].reference for seed in range(3)] * 4
+    expected = [Encoder(bench.slm.encoding).frame(each) for each in turns]
+    monkeypatch.setattr(Encoder, "draw", lambda *a: drawn.append(a[1]) or draw(*a))
+    assert len(acquire(bench, turns)) == 12
+    np.testing.assert_array_equal(bench.frames, expected)
+    assert [drawn.count(each) for each in turns[:3]] == [1, 1, 1]
+
+
+def test_a_long_settling_is_used_to_encode_the_next_modes_frames(monkeypatch):
+    bench, drawn, draw = Bench(settle_time=0.5), [], Encoder.draw
+    first, second = steps(1)[2:], steps(2)[1:]
+    monkeypatch.setattr(Encoder, "draw", lambda *a: drawn.append(a[1]) or draw(*a))
+    acquire(bench, first, ahead=second[0])
+    assert [drawn.count(step) for step in (*first, *second)] == [1] * 5
