@@ -65,16 +65,29 @@ def _doubtful_descriptor(descriptor: dict[str, Any]) -> Any:
 def _without_plain_keys(holder: Any) -> Any:
     if type(holder) is not dict:
         return holder
-    if type(keys := holder.get("data_keys")) is not dict:
-        return holder.copy()
-    return holder | {"data_keys": {n: key for n, key in keys.items() if not _is_plain_key(n, key)}}
+    rest = holder.copy()
+    for part, is_plain in (
+        ("data_keys", _is_plain_key),
+        ("data", _is_flat),
+        ("timestamps", _is_flat),
+    ):
+        if isinstance(entries := holder.get(part), dict):
+            rest[part] = {
+                name: entry
+                for name, entry in entries.items()
+                if not (type(name) is str and name.isidentifier() and is_plain(entry))
+            }
+    return rest
 
 
-def _is_plain_key(name: Any, key: Any) -> bool:
+def _is_flat(value: Any) -> bool:
+    """The schema asks nothing of a value but that any keys within it are good names."""
+    return type(value) in (str, int, float, bool, list, tuple)
+
+
+def _is_plain_key(key: Any) -> bool:
     return (
-        type(name) is str
-        and name.isidentifier()
-        and type(key) is dict
+        type(key) is dict
         and all(type(value) is _KEY_PARTS.get(part) for part, value in key.items())
         and "source" in key
         and key.get("dtype") in ("string", "number", "array", "boolean", "integer")

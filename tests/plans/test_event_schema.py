@@ -93,6 +93,23 @@ def test_descriptors_get_the_verdicts_of_the_stock_validator(keys, configured, v
     assert descriptor == before
 
 
+@pytest.mark.parametrize("part", ["data", "timestamps"])
+@pytest.mark.parametrize(
+    ("values", "valid"),
+    [
+        ({"x": 1.0, "y": [{"a.b": 1}], "z": None}, True),
+        ({"x.y": 1.0}, False),
+        ({"x": {"a.b": 1}}, False),
+        ([], False),
+    ],
+    ids=str,
+)
+def test_configurations_get_the_verdicts_of_the_stock_validator(values, part, valid):
+    descriptor = {"uid": "d", "run_start": "r", "time": 0.5, "data_keys": {"z": KEY}}
+    descriptor["configuration"] = {"slm": {part: values}}
+    assert_verdict(event_model.DocumentNames.descriptor, descriptor, valid)
+
+
 def assert_verdict(name, document, valid):
     kind = type(event_model.schema_validators[event_model.DocumentNames.stop])
     assert kind(event_model.schemas[name]).is_valid(document) == valid
