@@ -6,7 +6,7 @@ from .result import Outcome
 from .setup import Caps
 
 _REASONS = {
-    "max_dose": "the dose reached max_dose ({:g})",
+    "max_dose": "going on could have passed max_dose ({:g})",
     "max_time": "the time reached max_time ({:g} s)",
     "min_gain": "an iteration gained less than min_gain ({:g})",
 }
