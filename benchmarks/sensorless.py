@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cdash_plans.algorithm.zernike import zernike_mode
+from cdash_plans.algorithm.zernike import Zernike
 
 from .auto import AUTO, FIRST_SEED
 from .counting import BEAD_DIAMETERS, BUDGET, Counter
@@ -33,7 +33,7 @@ def rounds(
     """
     bench, rng, bias = counter.bench, np.random.default_rng(seed), settings.bias
     last = (settings.order + 1) * (settings.order + 2) // 2
-    modes = [zernike_mode(index, bench.system.grid) for index in range(4, last + 1)]
+    modes = [Zernike({index: 1}).phase(bench.system.grid) for index in range(4, last + 1)]
     reads = settings.averaged * (3 * len(modes) if scheme == "3N" else 2 * len(modes) + 1)
 
     def signal(phase: np.ndarray) -> float:

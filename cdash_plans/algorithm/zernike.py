@@ -76,11 +76,6 @@ def zernike_orders(index: int) -> tuple[int, int]:
     return radial, -azimuthal if index % 2 else azimuthal
 
 
-def zernike_mode(index: int, size: int) -> NDArray[np.float32]:
-    """One polynomial, with an rms of 1 over the disc."""
-    return Zernike({index: 1}).phase(size)
-
-
 @lru_cache(maxsize=160)
 def _quadrant(index: int, size: int) -> tuple[tuple[int, int], NDArray[np.float32]]:
     """Whether a polynomial is odd in the row and the column, and its values from the centre on."""

@@ -18,7 +18,6 @@ from cdash_plans.algorithm.auto.stages import (
     write_choice,
 )
 from cdash_plans.algorithm.base import base_cycles
-from cdash_plans.algorithm.zernike import zernike_mode
 from sim_devices.bench import Bench
 from sim_devices.optics import ScreenSystem, smooth_screen, white_screen
 
@@ -57,7 +56,7 @@ def test_the_slopes_are_those_of_the_polynomials():
     position = np.linspace(-1, 1, 600)
     disc = np.hypot(position[:, None], position) < 0.995
     for index in (4, 5, 7, 11, 14):
-        steps = np.gradient(zernike_mode(index, 600).astype(float))
+        steps = np.gradient(Zernike({index: 1}).phase(600).astype(float))
         cycles = np.sqrt(np.mean(np.hypot(*steps)[disc] ** 2)) * 600 / (2 * np.pi)
         assert modal._SLOPES[modal.NOLL_INDICES.index(index)] == pytest.approx(cycles, rel=0.04)
 

@@ -15,7 +15,6 @@ from cdash_plans.algorithm import (
 )
 from cdash_plans.algorithm.base import base_cycles
 from cdash_plans.algorithm.wavefront import as_base
-from cdash_plans.algorithm.zernike import zernike_mode
 from devices import FlatnessMap
 from devices.hologram import Encoder, Encoding
 
@@ -53,7 +52,7 @@ BASES = {
     ],
 )
 def test_zernike_modes_follow_noll(index, closed_form):
-    assert np.abs(zernike_mode(index, SIZE) - closed_form)[PUPIL].max() < 1e-5
+    assert np.abs(Zernike({index: 1}).phase(SIZE) - closed_form)[PUPIL].max() < 1e-5
 
 
 @pytest.mark.parametrize("size", [2, 3, 47, 48])
@@ -67,7 +66,7 @@ def test_a_sum_of_modes_of_every_symmetry_on_odd_and_even_sizes(size):
 
 
 def test_zernike_modes_are_orthonormal():
-    modes = np.array([zernike_mode(index, SIZE)[PUPIL] for index in range(1, 46)])
+    modes = np.array([Zernike({index: 1}).phase(SIZE)[PUPIL] for index in range(1, 46)])
     np.testing.assert_allclose(modes @ modes.T / PUPIL.sum(), np.eye(45), atol=0.03)
 
 
