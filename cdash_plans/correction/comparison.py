@@ -116,6 +116,9 @@ class Comparison:
             proven = (inverse + sigmas * inverse_error) * most < 1 >= inverse * most * _WORTHWHILE
         lost = value + sigmas * error < expected
         settled = lost or error < _PRECISE * value * (1 if proven else 1 / 3)
+        # A few rounds may scatter little by chance. This is the width of Student's t.
+        freedom = max(len(new) - 1, 3)
+        error *= math.sqrt(freedom / (freedom - 2))
         return Gain(value / expected, error / expected, likely, proven, settled)
 
     def best(self) -> str:

@@ -1,0 +1,28 @@
+"""The error that a run states, against the true scatter of its figure."""
+
+import numpy as np
+import pytest
+
+from cdash_plans.acquisition.offsets import SHUTTER, Offsets
+from cdash_plans.acquisition.readings import DetectorField, Normaliser
+from cdash_plans.algorithm import Wavefront
+from cdash_plans.correction.comparison import CORRECTION, LEAST_ROUNDS, UNCORRECTED, Comparison
+
+
+def miss_in_errors(rng, photons, gain, num_rounds):
+    means = {UNCORRECTED: photons, CORRECTION: gain * photons}
+    normaliser = Normaliser(DetectorField("pmt"), None, 1, 2)
+    wavefronts = dict.fromkeys(means, Wavefront.uniform())
+    comparison = Comparison(wavefronts, normaliser, Offsets(SHUTTER, 0, 0, 1, 0), None)
+    for _ in range(num_rounds):
+        names = comparison.next_round()
+        comparison.add_round(names, [{"pmt": float(rng.poisson(means[name]))} for name in names])
+    stated = comparison.gain(CORRECTION, UNCORRECTED)
+    return (stated.value - gain) / stated.error
+
+
+@pytest.mark.parametrize("num_rounds", [LEAST_ROUNDS, 21])
+def test_the_figure_misses_the_truth_by_its_stated_error(num_rounds):
+    rng = np.random.default_rng(0)
+    misses = [miss_in_errors(rng, 100, 10, num_rounds) for _ in range(1000)]
+    assert np.sqrt(np.mean(np.square(misses))) == pytest.approx(1, abs=0.12)
