@@ -14,23 +14,38 @@ from .paths import PATHS, spread
 SETTLE, DWELL, TARGET = 0.003, 0.001, 1.15
 PREFIX = "BENCHMARK:"
 
-# The drivers take no time. The counts vary, so that every mode gets a weight.
+# The drivers take no time. They play back the readings that the client has put beside this file.
 STARTUP = f"""
-import itertools
+import json
+from pathlib import Path
 from devices import SoftLaserPower, SoftPhotodiode, SoftPMT, SoftSLM
 
-counts = itertools.cycle([1000.0, 1030.0, 980.0, 1010.0, 990.0, 1020.0, 970.0])
+values = {{}}
+
+class RewindingPMT(SoftPMT):
+    def stage(self):
+        recorded = json.loads(Path(__file__).with_name("playing.json").read_text())
+        values.update({{role: iter(each) for role, each in recorded.items()}})
+        return super().stage()
+
 slm = SoftSLM(lambda frame: None, (1152, 1920), pattern_size=400, settle_time={SETTLE}, name="slm")
-pmt = SoftPMT(lambda: next(counts), dwell={DWELL})
-photodiode = SoftPhotodiode(lambda: 4.0)
+pmt = RewindingPMT(lambda: next(values["pmt"]), dwell={DWELL})
+photodiode = SoftPhotodiode(lambda: next(values["photodiode"]))
 laser = SoftLaserPower(lambda power: None, limits=(0, 50))
 laser.set(20).wait()
 """
 
 
 def main(out: Path, quick: bool) -> None:
+    from .recording import RecordedRun
+
     results = {}
     with tempfile.TemporaryDirectory() as folder:
+        runs = {name: RecordedRun(**options) for name, options in PATHS.items()}
+        recorded = {
+            name: (run.values, run.weights.view(float).tolist()) for name, run in runs.items()
+        }
+        Path(folder, "recorded.json").write_text(json.dumps(recorded), encoding="utf-8")
         startup = Path(folder, "rig.py")
         startup.write_text(STARTUP, encoding="utf-8")
         command = [sys.executable, "-m", "cdash_cli", "ioc", "--prefix", PREFIX]
@@ -77,6 +92,7 @@ def _loopback_environment() -> dict[str, str]:
 def _client(folder: str, quick: bool) -> dict[str, list[float]]:
     import logging
 
+    import numpy as np
     from bluesky import RunEngine
 
     from cdash_plans import cdash, open_store
@@ -85,13 +101,18 @@ def _client(folder: str, quick: bool) -> dict[str, list[float]]:
     logging.getLogger("cdash_plans").setLevel(logging.ERROR)
     rig = connect(PREFIX)
     ratios: dict[str, list[float]] = {name: [] for name in PATHS}
+    recorded = json.loads(Path(folder).with_name("recorded.json").read_text(encoding="utf-8"))
     with open_store(folder) as store:
-        engine = RunEngine()
+        engine = RunEngine(call_returns_result=True)
         engine.subscribe(store)
         for name, options in [*PATHS.items()] * (1 if quick else 5):
+            values, weights = recorded[name]
+            Path(folder).with_name("playing.json").write_text(json.dumps(values), encoding="utf-8")
             frames, began = rig["slm"].frame_count.get(), time.perf_counter()
-            engine(cdash(**rig, **options))
+            found = engine(cdash(**rig, **options)).plan_result
             seconds = (time.perf_counter() - began) / (rig["slm"].frame_count.get() - frames)
+            if not np.allclose(found.weights.view(float), weights):
+                raise RuntimeError("the run left its recording")
             ratios[name].append(seconds / (SETTLE + DWELL))
     return ratios
 

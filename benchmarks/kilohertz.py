@@ -14,6 +14,7 @@ from bluesky.utils import RunEngineInterrupted
 
 from cdash_plans import CorrectionError, cdash
 from cdash_plans.algorithm import STRATEGIES
+from cdash_plans.views import LivePlot
 from devices import SoftLaserPower, SoftPMT
 
 from .paths import PATHS, spread
@@ -22,6 +23,7 @@ from .release import RELEASE, in_turns
 from .seconds import instant_rig
 
 SETTLE, DWELL = 0.0007, 0.0003
+_SLOWER = 0.003, 0.001
 
 # For each line of options, this prints the seconds a frame of a stored run on instant devices.
 _WORKER = """
@@ -64,11 +66,16 @@ def main(out: Path, quick: bool) -> None:
         logging.getLogger(noisy).setLevel(logging.CRITICAL)
     repeats = 1 if quick else 5
     for path, options in PATHS.items():
-        for strategy in STRATEGIES:
-            run = RecordedRun(strategy=strategy, **options)
+        runs = {strategy: RecordedRun(strategy=strategy, **options) for strategy in STRATEGIES}
+        for strategy, run in runs.items():
             times = [run.seconds_a_read(SETTLE, DWELL) for _ in range(repeats)]
             ratios = [each / (SETTLE + DWELL) for each in times]
             print(f"{path}, {strategy}: {spread(ratios)} times 1 ms (target 1.10)", flush=True)
+        with LivePlot(out / "live.png") as plot:
+            plot.wait()
+            times = [runs["plain"].seconds_a_read(*_SLOWER, plot) for _ in range(repeats)]
+        ratios = [each / sum(_SLOWER) for each in times]
+        print(f"{path}, live plot: {spread(ratios)} times 4 ms (target 1.04)", flush=True)
         rounds = in_turns(_WORKER, repeats, ("{}", json.dumps(options)))
         ratios = [before / now for before, now in rounds]
         print(f"{path}, instant: {spread(ratios)} times the rate of {RELEASE} (target 2.5)")

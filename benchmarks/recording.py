@@ -17,17 +17,25 @@ _SAMPLE, _SEED = "Zernike and fine", 305
 
 
 class RecordedRun:
-    """Random counts would spare a strategy much of its work, such as dimming the laser."""
+    """Random counts would spare a strategy much of its work, such as dimming the laser.
+
+    Attributes
+    ----------
+    values
+        What the "pmt" and the "photodiode" read, in order.
+    weights
+        Those of the correction, which a faithful playback finds again.
+    """
 
     def __init__(self, **options: Any) -> None:
         self._options = options
-        self._values: dict[str, list[float]] = {"pmt": [], "photodiode": []}
+        self.values: dict[str, list[float]] = {"pmt": [], "photodiode": []}
         # `instant_rig` has no shutter either, so both find their offsets with the same reads.
         microscope = SimulatedMicroscope(_SEED, system=make_optics(_SAMPLE, _SEED), shutter=False)
 
         def recording(role: str, detector: SoftPMT | SoftPhotodiode) -> Callable[[], float]:
             def read() -> float:
-                self._values[role].append(value := detector.sample(0))
+                self.values[role].append(value := detector.sample(0))
                 return value
 
             return read
@@ -35,14 +43,15 @@ class RecordedRun:
         pmt = SoftPMT(recording("pmt", microscope.pmt))
         photodiode = SoftPhotodiode(recording("photodiode", microscope.photodiode))
         plan = cdash(pmt, microscope.slm, photodiode=photodiode, laser=microscope.laser, **options)
-        RunEngine(context_managers=[])(plan)
+        engine = RunEngine(call_returns_result=True, context_managers=[])
+        self.weights = engine(plan).plan_result.weights
 
-    def seconds_a_read(self, settle: float, dwell: float) -> float:
-        values: dict[str, Iterator[float]] = {role: iter(v) for role, v in self._values.items()}
+    def seconds_a_read(self, settle: float, dwell: float, *callbacks: Any) -> float:
+        values: dict[str, Iterator[float]] = {role: iter(v) for role, v in self.values.items()}
         rig = instant_rig(settle=settle)
         rig["pmt"] = SoftPMT(values["pmt"].__next__, dwell=dwell)
         rig["photodiode"] = SoftPhotodiode(values["photodiode"].__next__)
-        seconds = seconds_a_read(rig, **self._options)
+        seconds = seconds_a_read(rig, *callbacks, **self._options)
         if left := len(list(values["pmt"])):
             raise RuntimeError(f"the run left its recording, with {left} reads to go")
         return seconds

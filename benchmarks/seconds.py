@@ -9,7 +9,6 @@ import time
 import timeit
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,15 +20,12 @@ from bluesky.utils import MsgGenerator
 from cdash_plans import cdash, open_store
 from cdash_plans.acquisition.streams import MonitoredStream
 from cdash_plans.algorithm import PhaseStep, Wavefront, mode_frequencies
-from cdash_plans.views import LivePlot
 from devices import SoftLaserPower, SoftPhotodiode, SoftPMT, SoftSLM
 from devices.hologram import Encoder
 
 from .literal import literal_plan, plain_phi_slm
-from .paths import PATHS
 
 PANEL = (1152, 1920)
-SETTLE, DWELL = 0.003, 0.001
 
 
 def instant_rig(
@@ -123,14 +119,6 @@ def _events_alone(num_modes: int = 300) -> float:
     return timeit.timeit(lambda: engine(run_wrapper(plan())), number=1) / (3 * num_modes)
 
 
-def whole_run(repeats: int, out: Path, **options: Any) -> str:
-    rig = instant_rig(settle=SETTLE, dwell=DWELL)
-    with LivePlot(out / "live.png") as plot:
-        plot.wait()
-        (each,) = _medians(repeats, lambda: seconds_a_read(rig, plot, **options))
-    return f"{each / (SETTLE + DWELL):.2f} times ({each * 1e3:.2f} ms a read)"
-
-
 def many_modes(repeats: int) -> str:
     # 2,560 modes need a finer grating to pass the iris; both runs get it.
     rig = instant_rig(period=5)
@@ -204,14 +192,6 @@ def main(out: Path, quick: bool) -> None:
         ("One hologram, 400x400", "80 times", lambda: hologram(400, repeats)),
         ("One hologram, 1152x1152", "50 times", lambda: hologram(1152, repeats)),
         ("One read, instant devices", "30 times", lambda: one_read(repeats)),
-        *(
-            (
-                f"Over settling and dwell, {path}",
-                "1.04",
-                partial(whole_run, repeats, out, **options),
-            )
-            for path, options in PATHS.items()
-        ),
         ("2,560 modes over 256", "1.2, 100 MB", lambda: many_modes(repeats)),
         (f"A store of {num_runs} runs over 5", "1.5", lambda: large_store(repeats, num_runs)),
     ):
