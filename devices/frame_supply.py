@@ -19,13 +19,14 @@ class FrameSupply:
     def __init__(self, encoder: Encoder) -> None:
         self.encoder = encoder
         self._panels: list[tuple[bytearray, weakref.ref[Frame]]] = []
-        self._ready: dict[Wavefront | PhaseStep, Frame] = {}
+        # By identity, since a user's subclass may not be hashable.
+        self._ready: dict[int, tuple[Target, Frame]] = {}
         self._lock = threading.Lock()
 
     def prepare(self, step: PhaseStep) -> None:
         """Make its frame now."""
         with self._lock:
-            if step not in self._ready:
+            if id(step) not in self._ready:
                 self._keep(step, self._draw(step))
 
     def take(self, target: Target) -> Frame:
@@ -34,13 +35,14 @@ class FrameSupply:
                 panel = self.encoder.frame(target)
                 panel.flags.writeable = False
                 return panel
-            frame = self._ready.pop(target) if target in self._ready else self._draw(target)
+            key = id(target)
+            frame = self._ready.pop(key)[1] if key in self._ready else self._draw(target)
             if isinstance(target, Wavefront):
                 self._keep(target, frame)
             return frame
 
     def _keep(self, target: Wavefront | PhaseStep, frame: Frame) -> None:
-        self._ready[target] = frame
+        self._ready[id(target)] = target, frame
         if len(self._ready) > MOST_READY:
             del self._ready[next(iter(self._ready))]
 

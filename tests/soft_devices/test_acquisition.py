@@ -165,6 +165,15 @@ def test_wavefronts_that_are_read_in_turns_are_encoded_once(monkeypatch):
     assert [drawn.count(each) for each in turns[:3]] == [1, 1, 1]
 
 
+def test_a_wavefront_of_an_unhashable_subclass_is_shown():
+    class Named(Wavefront):
+        __hash__ = None
+
+    slm, wavefront = Bench().slm, Named(mode_frequencies(2), [1, 1j])
+    slm.set(wavefront).wait()
+    np.testing.assert_array_equal(slm.frame, Encoder(slm.encoding).frame(wavefront))
+
+
 def test_a_long_settling_is_used_to_encode_the_next_modes_frames(monkeypatch):
     bench, drawn, draw = Bench(settle_time=0.5), [], Encoder.draw
     first, second = steps(1)[2:], steps(2)[1:]
