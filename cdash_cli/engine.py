@@ -4,6 +4,7 @@ from bluesky import RunEngine
 
 from cdash_plans import Store, run_engine
 from cdash_plans.ctrl_c import listen_for_ctrl_c
+from cdash_plans.engine import allow_late_statuses
 
 
 def engine_for(store: Store, own: RunEngine | None = None) -> RunEngine:
@@ -12,4 +13,5 @@ def engine_for(store: Store, own: RunEngine | None = None) -> RunEngine:
         return run_engine(store)
     own.subscribe(store)
     listen_for_ctrl_c(own)
+    allow_late_statuses(own)
     return own

@@ -1,5 +1,6 @@
 """A RunEngine that is ready for work."""
 
+import asyncio
 from collections.abc import Mapping
 from typing import Any
 
@@ -60,6 +61,7 @@ def run_engine(
         raise TypeError(f"store must be what open_store gives, not {store!r}")
     engine = _Engine(dict(md or {}), **{"call_returns_result": True, **options})
     listen_for_ctrl_c(engine)
+    allow_late_statuses(engine)
     if is_coarse:
         engine.subscribe(_stamp_finely, "event")
     if store is not None:
@@ -68,6 +70,21 @@ def run_engine(
     if progress:
         engine.subscribe(Progress())
     return engine
+
+
+def allow_late_statuses(engine: RunEngine) -> None:
+    """Bluesky 1.16 logs a traceback when a move or a read ends after a pause has ended its wait.
+
+    It has already noted a failure by then, so nothing is lost with that traceback.
+    """
+
+    def report(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+        of_status = "_status_object_completed" in context["message"]
+        if not (of_status and isinstance(context.get("exception"), asyncio.InvalidStateError)):
+            loop.default_exception_handler(context)
+
+    if engine.loop.get_exception_handler() is None:
+        engine.loop.set_exception_handler(report)
 
 
 def _stamp_finely(_: str, event: dict[str, Any]) -> None:

@@ -15,6 +15,7 @@ from cdash_plans import Store, Wavefront, cdash, dash
 from cdash_plans.acquisition.rig import describe_fault
 from cdash_plans.algorithm import STRATEGIES, Settings
 from cdash_plans.checks import MAX_ITERATIONS, MAX_MODES, MAX_STEPS, real_number
+from cdash_plans.engine import allow_late_statuses
 
 from ..epics import Interlock
 from .pvs import FAULT, FINE, UNDEFINED, WARNING, Alarm, Database, Pv, Refused, as_word, text_of
@@ -52,6 +53,7 @@ class Control:
         self._engine = RunEngine(
             {"scan_id": store.last_scan_id()}, context_managers=[], during_task=DuringTask()
         )
+        allow_late_statuses(self._engine)
         self._engine.subscribe(store)
         self._engine.subscribe(lambda name, document: self._run.on_document(name, document))
         self._engine.msg_hook = self._on_message  # type: ignore[assignment]

@@ -1,10 +1,14 @@
+import asyncio
+import threading
 import time
 
 import numpy as np
 import pytest
 from bench import Bench
 from bluesky import Msg, RunEngine
-from bluesky.utils import DuringTask
+from bluesky.utils import DuringTask, FailedStatus, RunEngineInterrupted
+from ophyd import Signal
+from ophyd.status import Status
 from processes import finish, start_python
 
 from cdash_cli.engine import engine_for
@@ -111,3 +115,54 @@ def test_a_result_still_unpacks_to_the_uids():
     result = run_engine(progress=False, context_managers=[])(Bench().plan())
     (uid,) = result
     assert (uid, result.plan_result.outcome.verdict) == (result.run_start_uids[0], "corrected")
+
+
+def _pause_in_a_move(engine):
+    """The status of that move, which is still under way."""
+    status, motor = Status(), Signal(name="motor")
+    motor.set = lambda _: status
+
+    def plan():
+        yield Msg("rewindable", None, False)
+        yield Msg("set", motor, 1, group="move")
+        yield Msg("wait", group="move")
+        yield Msg("null")
+
+    engine.waiting_hook = lambda waits: (
+        waits and threading.Thread(target=engine.request_pause).start()
+    )
+    with pytest.raises(RunEngineInterrupted):
+        engine(plan())
+    return status
+
+
+def _let_the_loop_run(engine):
+    asyncio.run_coroutine_threadsafe(asyncio.sleep(0.05), engine.loop).result(10)
+
+
+@pytest.mark.parametrize("own", [False, True])
+@pytest.mark.parametrize("fails", [False, True])
+def test_a_move_that_ends_in_a_pause_logs_no_traceback(caplog, tmp_path, own, fails):
+    with open_store(tmp_path) as store:
+        engine = engine_for(store, RunEngine() if own else None)
+        status, told = _pause_in_a_move(engine), threading.Event()
+        status.add_callback(lambda _: told.set())
+        status.set_exception(OSError("stuck")) if fails else status.set_finished()
+        assert told.wait(10)
+        _let_the_loop_run(engine)
+        assert "InvalidStateError" not in caplog.text
+        if fails:
+            with pytest.raises(FailedStatus):
+                engine.resume()
+        else:
+            engine.resume()
+        assert engine.state == "idle"
+
+
+def test_other_errors_in_the_engines_loop_are_still_logged(caplog):
+    engine = run_engine(progress=False)
+    cancelled = engine.loop.create_future()
+    cancelled.cancel()
+    engine.loop.call_soon_threadsafe(cancelled.set_result, None)
+    _let_the_loop_run(engine)
+    assert "InvalidStateError" in caplog.text
