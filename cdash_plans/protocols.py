@@ -78,6 +78,10 @@ class FastAcquisition(Acquisition, Protocol):
     def frames_ahead(self) -> int:
         """How many frames have been or will be read, and are not yet acquired."""
 
+    @property
+    def frames_lost(self) -> int:
+        """How many frames so far were sent in vain: their readings will never be acquired."""
+
     def stop(self, *, success: bool = False) -> None:
         """Once this returns, no further frame is sent, and what was read ahead is forgotten."""
 

@@ -26,7 +26,7 @@ class SeriesAcquisition:
     parent = None
     # No request: `reset_positions_wrapper` resets the SLM itself, and has nothing to do here.
     position = None
-    frames_ahead = 0
+    frames_ahead = frames_lost = 0
 
     def __init__(self, name: str) -> None:
         self.name = name

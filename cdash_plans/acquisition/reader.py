@@ -71,6 +71,7 @@ class CheckedReader:
         self._num_stale = -1
         self._truly_dim: deque[object] = deque(maxlen=2)
         self._interruptions = rig.interruptions.count
+        self._frames_lost = rig.frames_lost
         self.lowered = False
         self.excitation = 1.0
         self.dose = self.elapsed = 0.0
@@ -104,15 +105,21 @@ class CheckedReader:
             self._expected_level = rig.laser.power
         if math.isnan(self._wanted_level):
             self._wanted_level = self._expected_level
+        self._count_lost_frames()
         return readings
 
     def stop_ahead(self) -> None:
-        """Give up the frames that are read ahead. They count as a dose at the latest power."""
-        if ahead := self._rig.frames_ahead:
-            level = self._expected_level if self._rig.monitor else 1.0
-            self.dose += ahead * level**self._nonlinearity
+        """Give up the frames that are read ahead."""
         self._rig.stop_ahead()
+        self._count_lost_frames()
         self._num_stale = -1
+
+    def _count_lost_frames(self) -> None:
+        """They count as a dose at the latest power, as soon as there is one."""
+        level = self._expected_level if self._rig.monitor else 1.0
+        if (lost := self._rig.frames_lost - self._frames_lost) and not math.isnan(level):
+            self.dose += lost * level**self._nonlinearity
+            self._frames_lost += lost
 
     def count_dose(self, readings: Sequence[Reading]) -> None:
         monitor, most = self._rig.monitor, _BELIEVED_SURGE * self._expected_level

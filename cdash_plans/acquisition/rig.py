@@ -160,6 +160,10 @@ class Rig:
     def frames_ahead(self) -> int:
         return self._fast.frames_ahead if self._fast else 0
 
+    @property
+    def frames_lost(self) -> int:
+        return self._fast.frames_lost if self._fast else 0
+
     def stop_ahead(self) -> None:
         """Send no more of the upcoming frames, and forget those that were read."""
         if self._fast:

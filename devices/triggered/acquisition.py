@@ -85,6 +85,7 @@ class BatchAcquisition:
         self._latest: _Batch | None = None
         self._delay = self._clock_offset = 0.0
         self._dwells: dict[str, float] = {}
+        self._sent_less_taken = 0
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.name!r})"
@@ -122,6 +123,11 @@ class BatchAcquisition:
     @property
     def frames_ahead(self) -> int:
         return len(self._ahead)
+
+    @property
+    def frames_lost(self) -> int:
+        with self._lock:
+            return self._sent_less_taken - sum(bool(slot.batch) for slot in self._ahead)
 
     def stop(self, *, success: bool = False) -> None:
         """The RunEngine calls this at a pause. A batch that the panel has already plays on."""
@@ -165,6 +171,7 @@ class BatchAcquisition:
                     self._ahead.popleft()
                 series.append(slot.readings)
                 self._latest = slot.batch
+            self._sent_less_taken -= len(series)
         return series
 
     def _answer(self) -> None:
@@ -182,6 +189,7 @@ class BatchAcquisition:
             for slot in batch.slots:
                 slot.batch = batch
             self._under_way.append(batch)
+            self._sent_less_taken += len(batch.slots)
             self._sending = slm.in_turn(partial(self._send, batch))
             self._sending.add_callback(partial(self._sent, batch))
 

@@ -251,6 +251,36 @@ def test_the_dose_of_all_gates_stays_within_its_cap(RE, rig, monkeypatch):
         assert 0.8 * cap < np.sum(np.square(powers)) / powers[0] ** 2 <= cap
 
 
+def test_batches_that_are_measured_again_count_towards_the_dose(RE, rig):
+    rig.disturb_at_random(missed=0.02, extra=0.02)
+    began = rig.board.now()
+    RE(plan(rig, laser=rig.laser, num_modes=200, max_dose=1000))
+    assert rig.slm.repeated_batches.get() > 10
+    power = rig.history(began)[:, 1]  # One row for each frame that the panel showed.
+    # The repeats of the last two batches cannot be foreseen.
+    assert 800 < np.sum(np.square(power / power[0])) < 1000 + 4 * 24
+
+
+def test_frames_that_a_pause_discards_count_towards_the_dose(RE, rig):
+    play, whole_batches = rig.slm._play_batch, itertools.count(1)
+
+    def play_and_pause(frames):
+        if len(frames) == 24 and next(whole_batches) in (3, 6, 9):
+            threading.Thread(target=RE.request_pause).start()
+        return play(frames)
+
+    rig.slm._play_batch, began = play_and_pause, rig.board.now()
+    # No shutter darkens the frames that were sent, and with no photodiode each counts as 1.
+    with pytest.raises(RunEngineInterrupted):
+        RE(plan(rig, photodiode=None, num_modes=200, max_dose=1000))
+    for _ in range(2):
+        with pytest.raises(RunEngineInterrupted):
+            RE.resume()
+    RE.resume()
+    power = rig.history(began)[:, 1]
+    assert 800 < np.count_nonzero(power > 0.1 * power[0]) <= 1000
+
+
 def test_a_dwell_that_is_set_during_a_pause_is_used(RE, documents, rig):
     when_row(RE, 30, threading.Thread(target=RE.request_pause).start)
     with pytest.raises(RunEngineInterrupted):
