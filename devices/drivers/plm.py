@@ -132,13 +132,16 @@ def _packer(device: Any, colours: str) -> Callable[[Frame], NDArray[np.uint8]]:
     # For each level, the four electrodes' bits as the four bytes of one number.
     bits = (memory[:, None, None] >> np.flip(layout, flipped)) & 1
     electrodes = (bits.reshape(-1, 4) << 8 * np.arange(4)).sum(axis=1).astype(np.uint32)
+    # Two holograms' levels make one byte, which halves the look-ups.
+    electrodes = np.resize(electrodes, 16)
+    pairs = (electrodes[:, None] << 1 | electrodes).ravel()
     rows, columns = device.shape
     video = np.empty((3, 2 * rows, 2 * columns), np.uint8)
     planes = np.array(["RGB".index(colour) for colour in colours])
     flips, kernel = (0 in flipped, 1 in flipped), _compiled_packing()
 
     def pack(frames: Frame) -> NDArray[np.uint8]:
-        kernel(frames, electrodes, planes, *flips, video)
+        kernel(frames, pairs, planes, *flips, video.view("<u2"))
         return video
 
     return pack
@@ -152,21 +155,25 @@ def _compiled_packing() -> Any:
 
 
 def _pack(
-    frames: Any, electrodes: Any, planes: Any, flip_rows: bool, flip_columns: bool, video: Any
+    frames: Any, pairs: Any, planes: Any, flip_rows: bool, flip_columns: bool, video: Any
 ) -> None:
+    """Each number in `video` is two electrodes side by side."""
     count, rows, columns = frames.shape
-    packed = np.empty(columns, np.uint32)
+    levels, packed = np.empty((4, columns), np.uint8), np.empty(columns, np.uint32)
     for colour in range(3):
         for row in range(rows):
-            packed[:] = 0
-            for bit in range(8):
+            for pair in range(4):
                 # A short batch is filled up with its last frame: an empty bit plane is a blank.
-                levels = frames[min(8 * colour + bit, count - 1), row]
+                first = frames[min(8 * colour + 2 * pair, count - 1), row]
+                second = frames[min(8 * colour + 2 * pair + 1, count - 1), row]
                 for column in range(columns):
-                    packed[column] |= electrodes[levels[column]] << np.uint32(bit)
+                    levels[pair, column] = first[column] | second[column] << 4
+            for column in range(columns):
+                four = np.uint32(0)
+                for pair in range(4):
+                    four |= pairs[levels[pair, column]] << np.uint32(2 * pair)
+                packed[columns - 1 - column if flip_columns else column] = four
             top = 2 * (rows - 1 - row if flip_rows else row)
             upper, lower = video[planes[colour], top], video[planes[colour], top + 1]
             for column in range(columns):
-                four = packed[columns - 1 - column if flip_columns else column]
-                upper[2 * column], upper[2 * column + 1] = four & 255, (four >> 8) & 255
-                lower[2 * column], lower[2 * column + 1] = (four >> 16) & 255, four >> 24
+                upper[column], lower[column] = packed[column] & 0xFFFF, packed[column] >> 16
