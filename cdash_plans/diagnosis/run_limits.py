@@ -8,6 +8,7 @@ import numpy as np
 
 from ..acquisition.noise import Mean, spikes
 from ..acquisition.readings import Normaliser
+from ..algorithm.auto.dose import BUDGET_SPENT
 from ..correction import Outcome
 from ..correction.comparison import CORRECTION
 from ..correction.replay import load_correction, measured_detectors, read_setup
@@ -62,7 +63,7 @@ class _History:
         elif (cap := self.outcome.ended_early or self._cap_reached()) in ("max_dose", "max_time"):
             advice = "Raise it to go on" if chooses else "Fewer modes would get further within it"
             yield f"{cap} ended the run. {advice}."
-        elif chooses and self.rows and not self._tracked and self.rows[-1]["dose"] > budget:
+        elif BUDGET_SPENT.format(budget) in self.outcome.message:
             yield "The dose budget ended the run. A larger max_dose lets it go on while that pays."
 
     def _cap_reached(self) -> str:

@@ -96,6 +96,20 @@ def test_the_caps_hold(scope):
     assert np.mean(counts > 400) < 0.05
 
 
+def test_the_report_blames_the_budget_only_if_that_ended_the_run(scope, monkeypatch):
+    def run(budget, aberration):
+        monkeypatch.setattr("cdash_plans.correction.setup.DOSE_BUDGET", budget)
+        microscope = scope(system=optics(aberration), photons=100)
+        microscope(cdash, strategy="auto")
+        blamed = any("dose budget" in limit for limit in limits(microscope.record))
+        return microscope.record.column("primary", "dose")[-1], blamed
+
+    # The stored dose has the first reads in it too, which the budget does not count.
+    whole, _ = run(2500, {})
+    assert run(whole - 1, {}) == (pytest.approx(whole), False)
+    assert run(60, ABERRATION)[1]
+
+
 @pytest.mark.parametrize(("after", "lookahead"), [(9, 1), (100, 4)])
 def test_a_paused_and_then_aborted_run_is_resumed(scope, RE, after, lookahead):
     microscope, rows = scope(system=optics()), []

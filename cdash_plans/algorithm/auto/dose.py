@@ -5,6 +5,8 @@ import math
 
 import numpy as np
 
+# A stored run tells by these words in its message that the budget ended it.
+BUDGET_SPENT = "its dose budget of {:g} was spent"
 # A rise of the signal by less than this, from one stretch of measurements to the next, is little.
 LITTLE_GAIN = 0.01
 # A stretch is a quarter of the stage, and at least this long. Its parts show its uncertainty.

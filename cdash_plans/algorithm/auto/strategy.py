@@ -11,7 +11,14 @@ from ..modes import mode_frequencies
 from ..phase_stepping import step_phases
 from ..probes import Measurement, Probe
 from ..wavefront import Wavefront
-from .dose import LITTLE_GAIN, SteadyExcitation, best_excitation, is_unsteady, levelled_off
+from .dose import (
+    BUDGET_SPENT,
+    LITTLE_GAIN,
+    SteadyExcitation,
+    best_excitation,
+    is_unsteady,
+    levelled_off,
+)
 from .focus_check import NUM_CHECKS
 from .modal import MISFIT, NOLL_INDICES, steepness
 from .plane_waves import PlaneWaveStage
@@ -83,9 +90,8 @@ class AutoStrategy:
             return self._follow(read_choice(choice))
         if self.stop_reason:
             return None
-        if self._dose >= self._settings.dose_budget:
-            budget = self._settings.dose_budget
-            return self._stop(f"its dose budget of {budget:g} was spent, which max_dose can raise")
+        if self._dose >= (budget := self._settings.dose_budget):
+            return self._stop(f"{BUDGET_SPENT.format(budget)}, which max_dose can raise")
         if self._num_asked >= self.num_measurements:
             return self._stop("it had made all the measurements that num_iterations allows")
         if not self._zernike_over:
