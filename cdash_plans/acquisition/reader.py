@@ -48,6 +48,8 @@ class CheckedReader:
         The share of the full power, raised to the nonlinearity, that the laser is steered to.
     dose
         The sum over all reads of the monitor's light, raised to the nonlinearity.
+    shaping
+        A factor on the dose of the reads to come, for light that the monitor cannot see.
     elapsed
         Seconds spent measuring, pauses left out.
     """
@@ -73,7 +75,7 @@ class CheckedReader:
         self._interruptions = rig.interruptions.count
         self._frames_lost = rig.frames_lost
         self.lowered = False
-        self.excitation = 1.0
+        self.excitation = self.shaping = 1.0
         self.dose = self.elapsed = 0.0
         self.num_rejected = 0
 
@@ -118,7 +120,7 @@ class CheckedReader:
         """They count as a dose at the latest power, as soon as there is one."""
         level = self._expected_level if self._rig.monitor else 1.0
         if (lost := self._rig.frames_lost - self._frames_lost) and not math.isnan(level):
-            self.dose += lost * level**self._nonlinearity
+            self.dose += lost * self.shaping * level**self._nonlinearity
             self._frames_lost += lost
 
     def count_dose(self, readings: Sequence[Reading]) -> None:
@@ -126,7 +128,7 @@ class CheckedReader:
         for reading in readings:
             light = monitor.light(reading) if monitor else 1.0
             if 0 < light < OVERLOAD:
-                self.dose += (most if light > most else light) ** self._nonlinearity
+                self.dose += self.shaping * (most if light > most else light) ** self._nonlinearity
 
     def hold_power(
         self, readings: Sequence[Reading], excitation: float = 1.0

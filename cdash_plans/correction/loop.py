@@ -41,6 +41,8 @@ _DARK_READS = 60
 _MOST_COMPARED = 84
 _STEERING_READS = 3
 _RECENT_MEASUREMENTS = 24
+# The pupil's share of the light changes slowly, and takes longer to work out than a hologram.
+_SHAPING_EVERY = 16
 
 
 class CorrectionLoop:
@@ -82,6 +84,17 @@ class CorrectionLoop:
     def dose(self) -> float:
         """In reads at the starting power."""
         return self._earlier_dose + self.reader.dose / self.normaliser.level**self._order
+
+    def dose_of(self, reading: Reading) -> float:
+        """That of one more read like it."""
+        return self.normaliser.excitation(reading) * self.reader.shaping
+
+    def _unseen_rise(self, wavefront: Wavefront, over: str = UNCORRECTED) -> float:
+        """What its shape adds to the excitation in the pupil, unless a photodiode measures that."""
+        if self.rig.photodiode:
+            return 1.0
+        rise = pupil_shares(wavefront)[0] / pupil_shares(self.rivals[over])[0]
+        return float(max(rise, 1) ** self._order)
 
     @property
     def _order(self) -> float:
@@ -144,6 +157,7 @@ class CorrectionLoop:
         if START in self.rivals:
             # What the optimiser makes of a start may have fewer modes.
             first = setup.optimiser(1).correction
+            reader.shaping = self._unseen_rise(first)
             readings = yield from self._read_reference("start", first)
             self._first_signals[START] = self._mean_signal(readings)
             yield from reader.hold_power(readings, self.optimiser.excitation)
@@ -157,7 +171,8 @@ class CorrectionLoop:
 
     def improve(self, early_stop: EarlyStop) -> MsgGenerator[str]:
         """Measure modes to the end, or else return "no light" or the cap that was reached."""
-        reader, full_excitation = self.reader, 1.0
+        reader = self.reader
+        full_excitation = reader.shaping = self._unseen_rise(self.optimiser.correction)
         searching: list[float] | None = [] if self._in_doubt_of_light() else None
         self._look_ahead(full_excitation)
         while probe := self.optimiser.ask():
@@ -182,7 +197,9 @@ class CorrectionLoop:
                     searching = None
                 elif len(searching) > _DARK_READS - _REFERENCE_READS:
                     break
-            full_excitation = self.normaliser.excitation(readings[-1]) / reader.excitation
+            if not self.rig.photodiode and self.num_done % _SHAPING_EVERY == 0:
+                reader.shaping = self._unseen_rise(self.optimiser.correction)
+            full_excitation = self.dose_of(readings[-1]) / reader.excitation
             yield from reader.hold_power(readings, self.optimiser.excitation)
         return "" if searching is None else "no light"
 
@@ -206,6 +223,7 @@ class CorrectionLoop:
         """Read all in turns until the gains are clear, leaving a dose of `reserve` unspent."""
         reader, offset_check = self.reader, self._offset_check
         reader.stop_ahead()
+        reader.shaping = self._unseen_rise(correction)
         for _ in range(3):
             readings = yield from reader.measure([correction] * _STEERING_READS)
             yield from self.streams.emit_reference(["steering"] * len(readings), readings)
@@ -281,9 +299,7 @@ class CorrectionLoop:
                 # side. The last few tell of a sudden collapse.
                 steps, began = Mean.of(recent), first[self.shown]
                 least = min(steps.value - 2 * steps.error, sum(recent[-3:]) / 3)
-                if not self.rig.photodiode:
-                    rise = pupil_shares(correction)[0] / pupil_shares(self.rivals[self.shown])[0]
-                    least /= max(rise, 1) ** self._order
+                least /= self._unseen_rise(correction, self.shown)
                 if least > max(began.value + 2 * began.error, 0):
                     self.shown = CORRECTION
         self.rig.resting = self.rivals.get(self.shown, correction)

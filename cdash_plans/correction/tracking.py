@@ -207,7 +207,7 @@ class _Tracker:
     def _read(self, count: int) -> MsgGenerator[Mean]:
         loop = self._loop
         readings = yield from loop.reader.measure([self._rig.resting] * count)
-        self._excitation = loop.normaliser.excitation(readings[-1])
+        self._excitation = loop.dose_of(readings[-1])
         yield from loop.reader.hold_power(readings)
         return Mean.of(list(map(loop.normaliser.signal, readings)))
 

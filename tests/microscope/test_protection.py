@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from bluesky.utils import RunEngineInterrupted
 
-from cdash_plans import cdash, load_correction
+from cdash_plans import cdash, load_correction, track_correction
 from sim_devices import DetectorDefects
 
 RUN = {"num_modes": 50, "num_iterations": 2}
@@ -30,6 +30,17 @@ def test_max_dose_holds_in_truth(scope, max_signal):
     one_read = rig.truth.get().pupil_power ** 2
     rig(cdash, num_modes=50, num_iterations=9, max_dose=150, max_signal=max_signal)
     assert 120 < rig.truth.get().dose / one_read <= 150
+
+
+@pytest.mark.parametrize("missing", [["photodiode"], ["photodiode", "laser"]])
+def test_max_dose_counts_the_light_that_shaping_moves_into_the_pupil(scope, missing):
+    rig, devices = scope(drift=0), dict.fromkeys(missing)
+    one_read = rig.truth.get().pupil_power ** 2
+    start = rig(cdash, num_modes=50, num_iterations=9, max_dose=500, **devices)
+    assert rig.truth.get().pupil_power ** 2 > 1.2 * one_read
+    assert 400 < (first := rig.truth.get().dose / one_read) <= 500
+    rig(track_correction, start, interval=0, max_dose=1000, **devices)
+    assert 600 < rig.truth.get().dose / one_read - first <= 1000
 
 
 def test_max_time_ends_the_run(scope):
