@@ -69,5 +69,10 @@ class MediumSurvey:
             return None
         fall = 1 / max(overlap, _LEAST_OVERLAP) - 1
         fineness = self._squared_cycles / self._squared_cycles[-1]
-        powers: NDArray[np.float64] = (1 + fall * fineness) ** -2.0
-        return powers / float(powers.mean())
+        return speckle_profile(fall * fineness)
+
+
+def speckle_profile(squared_widths: NDArray[np.float64]) -> NDArray[np.float64]:
+    """The modes' powers about a mean of 1. At one width from piston, a quarter is left."""
+    powers: NDArray[np.float64] = (1 + squared_widths) ** -2.0
+    return powers / float(powers.mean())

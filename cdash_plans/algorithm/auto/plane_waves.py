@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from ...checks import MAX_ITERATIONS
 from ..adaptive.estimates import Age
 from ..adaptive.strategy import AdaptiveStrategy, Choice
+from ..adaptive.survey import speckle_profile
 from ..base import Base
 from ..modes import mode_frequencies
 from ..probes import Measurement
@@ -64,8 +65,8 @@ class PlaneWaveStage(AdaptiveStrategy):
     def begin_in_speckle(self, width: float) -> None:
         """Expect the modes' power to have fallen to a quarter at `width` cycles."""
         self._survey.skip(in_speckle=True)
-        profile = (1 + np.square(self._frequencies).sum(axis=1) / width**2) ** -2.0
-        self._estimates.expect_speckle(1, profile / profile.mean())
+        profile = speckle_profile(np.square(self._frequencies).sum(axis=1) / width**2)
+        self._estimates.expect_speckle(1, profile)
         if width < self.finest:
             self._noise_trust = self._tuning.narrow_noise_trust
 
