@@ -261,7 +261,9 @@ def test_batches_that_are_measured_again_count_towards_the_dose(RE, rig):
     assert 800 < np.sum(np.square(power / power[0])) < 1000 + 4 * 24
 
 
-def test_frames_that_a_pause_discards_count_towards_the_dose(RE, rig):
+def test_frames_that_a_pause_discards_count_towards_the_dose(RE, rig, monkeypatch):
+    # The allowance for the correction's shape would hide frames that went uncounted.
+    monkeypatch.setattr("cdash_plans.correction.loop.pupil_shares", lambda _: np.ones(1))
     play, whole_batches = rig.slm._play_batch, itertools.count(1)
 
     def play_and_pause(frames):
@@ -270,7 +272,7 @@ def test_frames_that_a_pause_discards_count_towards_the_dose(RE, rig):
         return play(frames)
 
     rig.slm._play_batch, began = play_and_pause, rig.board.now()
-    # No shutter darkens the frames that were sent, and with no photodiode each counts as 1.
+    # No shutter darkens the frames that were sent, and with no photodiode each then counts as 1.
     with pytest.raises(RunEngineInterrupted):
         RE(plan(rig, photodiode=None, num_modes=200, max_dose=1000))
     for _ in range(2):
