@@ -5,9 +5,12 @@ Arguments: the screen's file, a sample's name to type, and where to save a scree
 
 import json
 import os
+import re
 import sys
 import time
+from pathlib import Path
 
+import epics
 import numpy as np
 from pydm import PyDMApplication
 from qtpy.QtCore import Qt
@@ -15,6 +18,10 @@ from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QWidget
 
 screen, sample, screenshot = sys.argv[1:]
+# PyDM 1.29 leaves a widget disconnected if its channel connects just as it is being attached.
+names = set(re.findall(r'ca://([^"\s<]+)', Path(screen).read_text(encoding="utf-8")))
+for pv in [epics.PV(name, auto_monitor=False) for name in names]:
+    assert pv.wait_for_connection(60), pv.pvname
 app = PyDMApplication(
     ui_file=screen,
     command_line_args=[],
