@@ -69,8 +69,8 @@ class Request:
         self.series: list[FrameReadings] = []
 
 
-class SoftAcquisition(SeriesAcquisition):
-    """One call on the SLM's thread for each request."""
+class LocalAcquisition(SeriesAcquisition):
+    """For devices in this process, whose SLM can encode the frames that are anticipated."""
 
     def __init__(
         self, slm: "SoftSLM", detectors: Sequence[SoftDetector], direct: bool = False
@@ -78,9 +78,18 @@ class SoftAcquisition(SeriesAcquisition):
         super().__init__(slm.name)
         self._slm, self._series = slm, FrameSeries(slm, detectors, direct)
 
+    def anticipate(self, targets: Sequence[object]) -> None:
+        super().anticipate(targets)
+        self._slm.expect(targets)
+
     def stop(self, *, success: bool = False) -> None:
         super().stop()
         self._series.stop()
+        self._slm.expect(())
+
+
+class SoftAcquisition(LocalAcquisition):
+    """One call on the SLM's thread for each request."""
 
     def set(self, request: Request | None) -> CallStatus:
         self._series.stopped, shown = False, threading.Event()

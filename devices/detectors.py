@@ -90,11 +90,14 @@ class SoftDetector(CalibratedDevice):
         while self._averages and time.perf_counter() + _ANALOG_SAMPLE_PERIOD < end:
             time.sleep(_ANALOG_SAMPLE_PERIOD)
             samples.append(float(self._read()))
-        # One clipped sample spoils the mean, which alone would not show it.
-        peak = max(samples, key=abs)
-        reading = peak if self.saturates_at(peak) else sum(samples) / len(samples)
+        reading = samples[0] if len(samples) == 1 else self._average(samples)
         sleep_until(end, awake)
         return reading
+
+    def _average(self, samples: list[float]) -> float:
+        # One clipped sample spoils the mean, which alone would not show it.
+        peak = max(samples, key=abs)
+        return peak if self.saturates_at(peak) else sum(samples) / len(samples)
 
 
 def _takes_dwell(function: Callable[..., float]) -> bool:

@@ -11,13 +11,13 @@ from bluesky.utils import MsgGenerator
 
 from cdash_plans.acquisition.forecast import Forecast
 from cdash_plans.acquisition.messages import Pending, move
+from cdash_plans.algorithm import PhaseStep, Wavefront
 from cdash_plans.protocols import FrameReadings
 
-from .acquisition import SeriesAcquisition
+from .acquisition import LocalAcquisition
 from .detectors import SoftDetector
 from .driver import CallStatus, current_call
 from .laser import PowerSetpoint
-from .series import FrameSeries
 
 if TYPE_CHECKING:
     from .slm import SoftSLM
@@ -28,7 +28,7 @@ T = TypeVar("T")
 _CALL = "call"
 
 
-class DirectAcquisition(SeriesAcquisition):
+class DirectAcquisition(LocalAcquisition):
     """While a plan asks for nothing but frames and readings, the SLM's thread steps it.
 
     So no thread has to wake another between one mode and the next. Any other message, such as a
@@ -39,8 +39,7 @@ class DirectAcquisition(SeriesAcquisition):
     page_period = 0.15
 
     def __init__(self, slm: "SoftSLM", detectors: Sequence[SoftDetector]) -> None:
-        super().__init__(slm.name)
-        self._slm, self._series = slm, FrameSeries(slm, detectors, direct=True)
+        super().__init__(slm, detectors, direct=True)
         self._stepping = threading.RLock()
         self._has_plan = False
         self._handed_over: _Stretch | None = None
@@ -54,8 +53,13 @@ class DirectAcquisition(SeriesAcquisition):
         request = self._request(targets)
         while not request.series:
             yield Msg(_CALL, self._series.show, targets[0])
+            rest = request.targets
+            if len(rest) > 1 and isinstance(request.ahead, Wavefront | PhaseStep):
+                # The plan has used up the first frame's settling, so the rows get the second's.
+                request.series = yield Msg(_CALL, self._series.read, rest[:1], rest[1])
+                rest = rest[1:]
             yield from meanwhile
-            request.series = yield Msg(_CALL, self._series.read, request.targets, request.ahead)
+            request.series += yield Msg(_CALL, self._series.read, rest, request.ahead)
         return request.series
 
     def forecast(self, forecast: Forecast) -> None:
@@ -104,9 +108,8 @@ class DirectAcquisition(SeriesAcquisition):
     def stop(self, *, success: bool = False) -> None:
         """Once this returns, the SLM's thread leaves the plan alone."""
         with self._stepping:
-            super().stop()
             self._handed_over = None
-            self._series.stop()
+            super().stop()
 
     def set(self, stretch: "_Stretch | None") -> CallStatus:
         self._series.stopped, self._handed_over = False, stretch

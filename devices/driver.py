@@ -293,8 +293,9 @@ _watchdog = _Watchdog()
 def sleep_until(moment: float, awake: float = OVERSLEEP) -> None:
     """Return no earlier than `moment` on the `time.perf_counter` clock."""
     while (remaining := moment - time.perf_counter()) > 0:
-        if remaining > awake:
-            time.sleep(remaining - awake)
+        # Even the shortest sleep lets other threads have the GIL.
+        if remaining > min(awake, 1.5 * OVERSLEEP):
+            time.sleep(max(remaining - awake, 0))
 
 
 def require_function(name: str, value: object) -> None:

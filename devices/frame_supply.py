@@ -8,6 +8,7 @@ import numpy as np
 from cdash_plans.algorithm import PhaseStep, Wavefront
 
 from .hologram.encoder import Encoder, Frame, Target
+from .patterns_ahead import PatternsAhead
 
 # Frames that are kept for later: a mode's steps, or the wavefronts that are read in turns.
 MOST_READY = 4
@@ -17,16 +18,16 @@ class FrameSupply:
     """Frames for one encoder, with only the pattern's window redrawn where that is safe."""
 
     def __init__(self, encoder: Encoder) -> None:
-        self.encoder = encoder
+        self.encoder, self.ahead = encoder, PatternsAhead(encoder.encoding)
         self._panels: list[tuple[bytearray, weakref.ref[Frame]]] = []
         # By identity, since a user's subclass may not be hashable.
         self._ready: dict[int, tuple[Target, Frame]] = {}
         self._lock = threading.Lock()
 
     def prepare(self, step: PhaseStep) -> None:
-        """Make its frame now."""
+        """Make its frame now, unless that is being done on another core."""
         with self._lock:
-            if id(step) not in self._ready:
+            if id(step) not in self._ready and not self.ahead.is_pending(step):
                 self._keep(step, self._draw(step))
 
     def take(self, target: Target) -> Frame:
@@ -48,7 +49,10 @@ class FrameSupply:
 
     def _draw(self, target: Wavefront | PhaseStep) -> Frame:
         panel = self._spare()
-        self.encoder.draw(target, panel)
+        if (pattern := self.ahead.pattern(target)) is None:
+            self.encoder.draw(target, panel)
+        else:
+            panel[self.encoder.encoding.window] = pattern
         panel.flags.writeable = False
         return panel
 
@@ -57,7 +61,7 @@ class FrameSupply:
         encoding = self.encoder.encoding
         free = next((i for i, (_, lent) in enumerate(self._panels) if lent() is None), None)
         if free is None:
-            memory = bytearray(self.encoder.frame(Wavefront.uniform()).data)
+            memory = bytearray(self.encoder.background.data)
         else:
             memory, _ = self._panels.pop(free)
         panel: Frame = np.ndarray(encoding.shape, encoding.dtype, memory)

@@ -209,6 +209,10 @@ class SoftSLM(CalibratedDevice):
         """Encode the first of `steps` now. The panel does not change."""
         self._frames.prepare(steps[0])
 
+    def expect(self, targets: Sequence[object]) -> None:
+        """Encode these coming frames on another core. The panel does not change."""
+        self._frames.ahead.expect(targets)
+
     def write(self, frame: Frame) -> float:
         """On the SLM's thread. Returns the `time.perf_counter` at which it will have settled."""
         settle_time = self.settle_time.get()

@@ -1,7 +1,7 @@
 """Algorithm 1's `phi_slm`: from a wavefront to the grey levels of the panel."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -22,6 +22,8 @@ from .stretching import squeezed
 Target = Wavefront | PhaseStep | GreyFrame | PhaseFrame
 Frame = NDArray[np.unsignedinteger[Any]]
 
+# Seconds to wait for another thread's encoder, which may have to compile its loops first.
+LONGEST_ENCODING = 60.0
 # In waves. It puts the uniform grating in the middle of the grey scale. Across the wrap from white
 # to black, a short stroke or crosstalk between pixels would all but put the beam out.
 _PISTON = 0.5
@@ -35,8 +37,8 @@ _SAME_FIELD = np.empty((0, 0), complex), _NO_BASIS, _NO_BASIS, np.empty((0, 0, 0
 class Encoder:
     """Makes frames for one `Encoding`. A frame depends on its target alone, not on earlier ones.
 
-    Around the pattern the panel holds the darkest grating, which sends stray light to the iris.
-    An encoder has scratch space, so only one thread may use it at a time.
+    Around the pattern the panel holds the `background`: the darkest grating, which sends stray
+    light to the iris. An encoder has scratch space, so only one thread may use it at a time.
     """
 
     def __init__(self, encoding: Encoding) -> None:
@@ -66,7 +68,7 @@ class Encoder:
         # Dithering runs across the grating, so that the two cannot beat.
         across = np.arange(encoding.shape[1 - axis] if len(table) > 1 else 1)
         self._table_starts = np.expand_dims(across % len(table) * self._bins, axis)
-        self._background = self._grey(_PISTON + self._depth.darkest_depth * sawtooth)
+        self.background = self._grey(_PISTON + self._depth.darkest_depth * sawtooth)
         flatness: NDArray[Any] = np.zeros((1, width))
         if encoding.flatness_map is not None:
             flatness = encoding.flatness_map.waves[rows, columns]
@@ -134,7 +136,7 @@ class Encoder:
             return target.grey.astype(self.encoding.dtype)
         if isinstance(target, PhaseFrame):
             return self._grey(target.phase / (2 * np.pi))
-        panel = self._background.copy()
+        panel = self.background.copy()
         self.draw(target, panel)
         return panel
 
@@ -143,16 +145,25 @@ class Encoder:
         encoding = self.encoding
         if panel.shape != encoding.shape:
             raise ValueError(f"the frame has shape {panel.shape}, the panel {encoding.shape}")
-        step = target if isinstance(target, PhaseStep) else PhaseStep(target, (0, 0), 0, 0)
-        self._draw([step], panel[None])
+        self._prepare([_as_step(target)], panel[None], self._corner)()
 
     def draw_mode(self, steps: Sequence[PhaseStep], panels: Frame) -> None:
         """As `draw`, for one mode's `steps` and a stack of as many panels."""
         if panels.shape != (len(steps), *self.encoding.shape):
             raise ValueError(f"{len(steps)} steps cannot be drawn in panels of {panels.shape}")
-        self._draw(steps, panels)
+        self._prepare(steps, panels, self._corner)()
 
-    def _draw(self, steps: Sequence[PhaseStep], panels: Frame) -> None:
+    def prepare_patterns(self, targets: Sequence[Wavefront | PhaseStep]) -> Callable[[], Frame]:
+        """The part of drawing one mode's steps, or one wavefront, that needs the GIL.
+
+        Call the result next. It does the rest, and gives a new stack of the pattern's window alone.
+        """
+        patterns = np.empty((len(targets), *self._shape), self.encoding.dtype)
+        return self._prepare(list(map(_as_step, targets)), patterns, (0, 0))
+
+    def _prepare(
+        self, steps: Sequence[PhaseStep], panels: Frame, corner: tuple[int, int]
+    ) -> Callable[[], Frame]:
         reference, (height, width) = steps[0].reference, self._shape
         # All phase steps of a mode share the reference's field, so it is summed only once.
         terms = _SAME_FIELD
@@ -163,7 +174,7 @@ class Encoder:
         if reference.base != self._base:
             self._use_base(reference.base)
         row, column = steps[0].frequency
-        self._kernels.write_steps(
+        arguments = (
             terms,
             bool(reference.phase_only),
             self._shading,
@@ -174,10 +185,14 @@ class Encoder:
             self._depth.floor,
             self._response,
             self._scratch,
-            panels,
-            *self._corner,
         )
-        self._reference = reference
+
+        def draw() -> Frame:
+            self._kernels.write_steps(*arguments, panels, *corner)
+            self._reference = reference
+            return panels
+
+        return draw
 
     def _use_base(self, base: Base) -> None:
         """A base's phase joins the flatness map, so it costs a frame nothing."""
@@ -210,6 +225,15 @@ class Encoder:
         bins = np.rint(waves * self._bins).astype(np.int64) % self._bins
         grey = self._grey_of_bin[self._table_starts + bins] if self._grey_of_bin.size else bins
         return np.broadcast_to(grey, encoding.shape).astype(encoding.dtype, order="C")
+
+
+def mode_of(target: object) -> object:
+    """Equal for the steps of one mode, which are drawn together. Any other target stands alone."""
+    return (id(target.reference), target.frequency) if isinstance(target, PhaseStep) else id(target)
+
+
+def _as_step(target: Wavefront | PhaseStep) -> PhaseStep:
+    return target if isinstance(target, PhaseStep) else PhaseStep(target, (0, 0), 0, 0)
 
 
 def _padded(size: int) -> int:

@@ -13,9 +13,7 @@ from cdash_plans.algorithm import PhaseStep, Wavefront
 
 from ..driver import DriverThread
 from ..hologram import Encoder, Encoding
-from ..hologram.encoder import Frame, Target
-
-_LONGEST_ENCODING = 60.0
+from ..hologram.encoder import LONGEST_ENCODING, Frame, Target, mode_of
 
 
 class BatchEncoder:
@@ -31,13 +29,13 @@ class BatchEncoder:
 
     def encode(self, targets: Sequence[Target]) -> Frame:
         modes: deque[slice] = deque()
-        for _, alike in groupby(targets, _mode):
+        for _, alike in groupby(targets, mode_of):
             first = modes[-1].stop if modes else 0
             modes.append(slice(first, first + len(list(alike))))
         helping = None
         if len(modes) > 1:
             work = partial(self._work, self._helpers, targets, modes)
-            helping = self._helper.call(work, _LONGEST_ENCODING)
+            helping = self._helper.call(work, LONGEST_ENCODING)
         try:
             self._work(self._ours, targets, modes)
         finally:
@@ -49,7 +47,7 @@ class BatchEncoder:
 
     def _work(self, encoder: Encoder, targets: Sequence[Any], modes: deque[slice]) -> None:
         while part := _next(modes):
-            if _mode(targets[part.start]) and self._surrounded[part].all():
+            if isinstance(targets[part.start], PhaseStep) and self._surrounded[part].all():
                 encoder.draw_mode(targets[part], self._panels[part])
                 continue
             for number, target in enumerate(targets[part], part.start):
@@ -65,7 +63,3 @@ def _next(modes: deque[slice]) -> slice | None:
     with suppress(IndexError):
         return modes.popleft()
     return None
-
-
-def _mode(target: Target) -> object:
-    return (target.reference, target.frequency) if isinstance(target, PhaseStep) else None
