@@ -90,6 +90,7 @@ class Encoder:
         padded, tile = _padded(width), kernels.TILE
         peaks = _zeros(-(-height // tile[0]), padded // tile[1])
         self._scratch = _zeros(2, height, padded), peaks, _zeros(height * padded), _zeros(2, padded)
+        self._profiles = _zeros(2, 0, 0)
         self._corner = rows.start, columns.start
         self._reference: Wavefront | None = None
         self._no_shading = _aligned(np.ones((1, width)))
@@ -170,7 +171,9 @@ class Encoder:
         if not (self._reference and reference.has_sum_of(self._reference)):
             self._reference, self._spectrum = None, reference.spectrum()
             down, across = (_real_basis(reference.reach, side) for side in self._shape)
-            terms = self._spectrum, down, across, _zeros(2, *across.shape)
+            if self._profiles.shape[1:] != across.shape:
+                self._profiles = _zeros(2, *across.shape)
+            terms = self._spectrum, down, across, self._profiles
         if reference.base != self._base:
             self._use_base(reference.base)
         row, column = steps[0].frequency

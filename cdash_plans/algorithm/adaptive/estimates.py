@@ -115,9 +115,13 @@ class Estimates:
         )
         prior = expected + self._start_variance
         self.weights = self._start + self._means * (prior / (prior + self._variances))
-        at_stake = self._strong_ageing * _power(self.weights)
-        growth, iterations = np.array(now)[:, None] - self._measured_at
-        drift = _DRIFT * _power(self.weights).mean()
+        powers = _power(self.weights)
+        at_stake = self._strong_ageing * powers
+        growth, iterations = (
+            now.growth - self._measured_at[0],
+            now.iterations - self._measured_at[1],
+        )
+        drift = _DRIFT * (powers.sum() / len(powers))
         self._aged = self._variances + (expected + at_stake) * growth + drift * iterations
         prior += at_stake
         self.doubt = np.where(self.measured, prior * self._aged / (prior + self._aged), prior)

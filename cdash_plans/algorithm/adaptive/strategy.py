@@ -111,7 +111,7 @@ class AdaptiveStrategy:
 
     def tell(self, signals: Sequence[float], excitation: float) -> Measurement:
         settings = self._settings
-        if not np.isfinite(signals).all():
+        if not all(map(math.isfinite, signals)):
             raise ValueError(f"readings must be finite, not {list(signals)}")
         choice = self._asked.popleft()
         powers = np.maximum(signals, 0) ** (1 / settings.nonlinearity)
@@ -119,7 +119,7 @@ class AdaptiveStrategy:
             fit = self._fit_glance(choice, powers / self._unit)
         else:
             last = settings.num_steps - 1
-            steps = [*signals[:last], float(np.mean(signals[last:]))]
+            steps = [*signals[:last], sum(signals[last:]) / len(signals[last:])]
             fit = fit_phase_steps(steps, settings.nonlinearity)
         if not self._num_done and self._unit < _DARK * fit.mean_power:
             self._unit = fit.mean_power
