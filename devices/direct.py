@@ -57,7 +57,7 @@ class DirectAcquisition(LocalAcquisition):
             if len(rest) > 1 and isinstance(request.ahead, Wavefront | PhaseStep):
                 # The plan has used up the first frame's settling, so the rows get the second's.
                 request.series = yield Msg(_CALL, self._series.read, rest[:1], rest[1])
-                rest = rest[1:]
+                rest = rest[len(request.series) :]
             yield from meanwhile
             request.series += yield Msg(_CALL, self._series.read, rest, request.ahead)
         return request.series
