@@ -19,6 +19,7 @@ class FrameSupply:
 
     def __init__(self, encoder: Encoder) -> None:
         self.encoder, self.ahead = encoder, PatternsAhead(encoder.encoding)
+        self._window = encoder.encoding.window
         self._panels: list[tuple[bytearray, weakref.ref[Frame]]] = []
         # By identity, since a user's subclass may not be hashable.
         self._ready: dict[int, tuple[Target, Frame]] = {}
@@ -52,7 +53,7 @@ class FrameSupply:
         if (pattern := self.ahead.pattern(target)) is None:
             self.encoder.draw(target, panel)
         else:
-            panel[self.encoder.encoding.window] = pattern
+            panel[self._window] = pattern
         panel.flags.writeable = False
         return panel
 
