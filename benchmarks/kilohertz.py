@@ -14,6 +14,7 @@ from bluesky.utils import RunEngineInterrupted
 
 from cdash_plans import CorrectionError, cdash
 from cdash_plans.algorithm import STRATEGIES
+from cdash_plans.engine import allow_late_statuses
 from cdash_plans.views import LivePlot
 from devices import SoftLaserPower, SoftPMT
 
@@ -40,6 +41,7 @@ for line in sys.stdin:
 def seconds_to_darkness(cause: str, **options: Any) -> float:
     """From a "request_pause", an "abort" or a "saturation" in mid-run until the shutter closes."""
     engine, rig, struck, closed = RunEngine(context_managers=[]), instant_rig(settle=SETTLE), [], []
+    allow_late_statuses(engine)
 
     def read() -> float:
         if rig["slm"].frame_count.get() >= 300 and not struck:
