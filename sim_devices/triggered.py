@@ -2,6 +2,7 @@
 
 import json
 import math
+import mmap
 import subprocess
 import sys
 import tempfile
@@ -36,8 +37,10 @@ class SimulatedBoard:
 
     def __init__(self, shape: tuple[int, ...], **hardware: Any) -> None:
         folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
-        path = str(Path(folder.name) / "frames")
-        self.memory = np.asarray(np.memmap(path, np.uint8, "w+", shape=shape))
+        path = Path(folder.name) / "frames"
+        with path.open("w+b") as file:
+            file.truncate(math.prod(shape))
+            self._memory = mmap.mmap(file.fileno(), 0)
         self._process = subprocess.Popen(
             [sys.executable, "-m", "sim_devices.triggered_hardware"],
             stdin=subprocess.PIPE,
@@ -47,11 +50,11 @@ class SimulatedBoard:
             process_group=None if sys.platform == "win32" else 0,
             creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
         )
-        self.close = weakref.finalize(self, _end, self._process, folder)
+        self.close = weakref.finalize(self, _end, self._process, self._memory, folder)
         self._lock = threading.Lock()
         # When the board's clock began, on ours.
         self._began, self._gate_length = math.inf, 0.0
-        self._write({"path": path, "shape": shape, **hardware})
+        self._write({"path": str(path), "shape": shape, **hardware})
 
     def ask(self, *request: Any) -> Any:
         assert self._process.stdout is not None
@@ -62,6 +65,11 @@ class SimulatedBoard:
         answer, now = json.loads(line)
         self._began = min(time.perf_counter() - now, self._began)
         return answer
+
+    def play(self, frames: Frame) -> float:
+        """Returns the time at which the first is shown."""
+        self._memory[: frames.nbytes] = np.ascontiguousarray(frames).data
+        return float(self.ask("play", len(frames)))
 
     def now(self) -> float:
         return float(self.ask("now"))
@@ -212,9 +220,7 @@ class TriggeredRig:
         return np.array(self.board.ask("history", start))
 
     def _play(self, frames: Frame) -> FrameTimes | None:
-        count = len(frames)
-        self.board.memory[:count] = frames[:, *self._sampled]
-        start = self.board.ask("play", count)
+        count, start = len(frames), self.board.play(frames[:, *self._sampled])
         if self._tells_times:
             return lambda: evenly_spaced(start, count, self._period, _RESOLUTION)
         while self.board.now() < (last := start + (count - 1) * self._period):
@@ -222,7 +228,13 @@ class TriggeredRig:
         return None
 
 
-def _end(process: "subprocess.Popen[bytes]", folder: "tempfile.TemporaryDirectory[str]") -> None:
+def _end(
+    process: "subprocess.Popen[bytes]",
+    memory: mmap.mmap,
+    folder: "tempfile.TemporaryDirectory[str]",
+) -> None:
     process.kill()
     process.communicate()
+    # Windows cannot delete a file that is mapped.
+    memory.close()
     folder.cleanup()

@@ -1,6 +1,7 @@
 """Plans on the simulated triggered rig."""
 
 import itertools
+import tempfile
 import threading
 import time
 
@@ -359,3 +360,14 @@ def test_bad_arguments_are_named(rig):
         GatedPMT(rig.board, "ai0", dwell=1e-4)
     with pytest.raises(ValueError, match="dwell"):
         GatedPMT(rig.board, "counts", dwell=0)
+
+
+def test_a_closed_rig_leaves_no_file_behind(make_rig, tmp_path, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    rig = make_rig()
+    assert list(tmp_path.iterdir())
+    rig.close()
+    assert not list(tmp_path.iterdir())
+    # Linux deletes a file that is still mapped, so only this shows the fault there.
+    with pytest.raises(ValueError, match="mmap closed"):
+        rig.board.play(np.zeros(1, np.uint8))
