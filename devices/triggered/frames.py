@@ -23,7 +23,7 @@ class BatchEncoder:
         self.encoding = encoding
         self._ours, self._helpers = Encoder(encoding), Encoder(encoding)
         self._helper = DriverThread("encoder")
-        self._panels = np.tile(self._ours.frame(Wavefront.uniform()), (batch_size, 1, 1))
+        self._panels = np.tile(self._ours.background, (batch_size, 1, 1))
         # Whether each holds the grating that surrounds the pattern.
         self._surrounded = np.ones(batch_size, bool)
 
