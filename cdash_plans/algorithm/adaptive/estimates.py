@@ -117,10 +117,8 @@ class Estimates:
         self.weights = self._start + self._means * (prior / (prior + self._variances))
         powers = _power(self.weights)
         at_stake = self._strong_ageing * powers
-        growth, iterations = (
-            now.growth - self._measured_at[0],
-            now.iterations - self._measured_at[1],
-        )
+        growth = now.growth - self._measured_at[0]
+        iterations = now.iterations - self._measured_at[1]
         drift = _DRIFT * (powers.sum() / len(powers))
         self._aged = self._variances + (expected + at_stake) * growth + drift * iterations
         prior += at_stake
