@@ -7,6 +7,7 @@ import numpy as np
 from ..checks import real_number, whole_number
 
 _MAX_PLANES = 4096
+_USUAL_DEPTHS = 3
 
 
 def check_planes(planes: Any) -> list[float]:
@@ -20,6 +21,8 @@ def check_planes(planes: Any) -> list[float]:
 
 def correction_depths(correct_at: Any, planes: list[float]) -> list[float]:
     """In the direction of `planes`. A count puts one in the middle of each equal part."""
+    if correct_at is None:
+        correct_at = min(_USUAL_DEPTHS, len(planes))
     if np.ndim(correct_at) == 0:
         count = whole_number("correct_at", correct_at, 1, len(planes))
         return [planes[(2 * part + 1) * len(planes) // (2 * count)] for part in range(count)]

@@ -46,7 +46,7 @@ def correct_stack(
     planes: list[float],
     size: float | list[float],
     pixel_size: float,
-    correct_at: int | list[float] = 3,
+    correct_at: int | list[float] | None = None,
     center: list[float] | None = None,
     guide: list[float] | None = None,
     compare: bool = False,
@@ -85,7 +85,8 @@ def correct_stack(
     planes
         Its position for each plane, evenly spaced. Begin with the shallowest.
     correct_at
-        How many depths to correct at, or the position of each.
+        How many depths to correct at, or the position of each. By default three, or every plane
+        of a shorter stack.
     guide
         The (y, x) place to correct on. By default, an extra image at each of those depths finds a
         bright one.
