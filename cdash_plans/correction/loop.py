@@ -171,10 +171,15 @@ class CorrectionLoop:
 
     def improve(self, early_stop: EarlyStop) -> MsgGenerator[str]:
         """Measure modes to the end, or else return "no light" or the cap that was reached."""
+        ending = yield from self._measure_modes(early_stop)
+        self.reader.stop_ahead()
+        return ending
+
+    def _measure_modes(self, early_stop: EarlyStop) -> MsgGenerator[str]:
         reader = self.reader
         full_excitation = reader.shaping = self._unseen_rise(self.optimiser.correction)
         searching: list[float] | None = [] if self._in_doubt_of_light() else None
-        self._look_ahead(full_excitation)
+        self._look_ahead(full_excitation, early_stop)
         while probe := self.optimiser.ask():
             dose_after = (
                 self.dose
@@ -190,7 +195,7 @@ class CorrectionLoop:
             self._note(probe, signals)
             totals = self.num_done, sum(signals) / len(signals), self.dose, reader.elapsed
             self.rig.record(self.streams.measurement_rows(probe, readings, measurement, *totals))
-            self._look_ahead(full_excitation)
+            self._look_ahead(full_excitation, early_stop)
             if searching is not None:
                 searching += signals
                 if self._shows_light(Mean.of(searching)):
@@ -203,13 +208,12 @@ class CorrectionLoop:
             yield from reader.hold_power(readings, self.optimiser.excitation)
         return "" if searching is None else "no light"
 
-    def _look_ahead(self, excitation: float) -> None:
+    def _look_ahead(self, excitation: float, early_stop: EarlyStop) -> None:
         """A panel may play the known frames at once, so all must fit under the cap."""
         # Without lookahead, the laser is steered and the caps are asked before the next frame.
         if len(upcoming := self.optimiser.upcoming()) > 1:
             steps = [step for probe in upcoming for step in probe.steps]
-            dose = self.dose + (len(steps) + self.closing_reads) * excitation
-            if dose <= (self.setup.caps.max_dose or math.inf):
+            if early_stop.allows(self.dose + (len(steps) + self.closing_reads) * excitation):
                 self.rig.anticipate(steps)
 
     @property
@@ -222,7 +226,6 @@ class CorrectionLoop:
     ) -> MsgGenerator[Comparison]:
         """Read all in turns until the gains are clear, leaving a dose of `reserve` unspent."""
         reader, offset_check = self.reader, self._offset_check
-        reader.stop_ahead()
         reader.shaping = self._unseen_rise(correction)
         for _ in range(3):
             readings = yield from reader.measure([correction] * _STEERING_READS)
@@ -261,7 +264,6 @@ class CorrectionLoop:
 
     def finish(self, correction: Wavefront, outcome: Outcome) -> MsgGenerator[Correction]:
         """Record the result, and make what the outcome names the SLM's last frame."""
-        self.reader.stop_ahead()
         self.shown = outcome.shown
         self.rig.resting = self.rivals.get(outcome.shown, correction)
         notes = [self._offset_check.offsets.remark]

@@ -19,13 +19,16 @@ class EarlyStop:
         self._caps = caps
         self._signals: dict[int, list[float]] = {}
 
+    def allows(self, dose: float) -> bool:
+        return self._caps.max_dose is None or dose <= self._caps.max_dose
+
     def note(self, iteration: int, signals: list[float]) -> None:
         self._signals.setdefault(iteration, []).append(sum(signals) / len(signals))
 
     def reason(self, next_iteration: int, dose_after_next: float, elapsed: float) -> str | None:
         """The cap that forbids the next measurement, if one does."""
         caps = self._caps
-        if caps.max_dose is not None and dose_after_next > caps.max_dose:
+        if not self.allows(dose_after_next):
             return "max_dose"
         if caps.max_time is not None and elapsed >= caps.max_time:
             return "max_time"

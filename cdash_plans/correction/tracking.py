@@ -48,6 +48,7 @@ def track_correction(
     strategy: str = "plain",
     base: Any = None,
     acquisition: str = "auto",
+    lookahead: int = 1,
     max_signal: float | None = None,
     max_dose: float | None = None,
     pmt_field: str | None = None,
@@ -76,7 +77,9 @@ def track_correction(
         The fraction by which the signal may fall. Passes go on while each gains more than this.
     num_modes
         By default as many as `start` has, or for "auto" as many as pay.
-    num_steps, test_fraction, nonlinearity, strategy, base, acquisition, max_signal, max_dose
+    num_steps, test_fraction, nonlinearity, strategy, base
+        As for `cdash`.
+    acquisition, lookahead, max_signal, max_dose
         As for `cdash`.
     pmt_field, photodiode_field
         The field to use, of a detector that has several.

@@ -120,6 +120,7 @@ def correct_patches(
     strategy: str = "plain",
     base: Any = None,
     acquisition: str = "auto",
+    lookahead: int = 1,
     max_signal: float | None = None,
     scale: float | None = None,
     pmt_field: str | None = None,
@@ -141,7 +142,7 @@ def correct_patches(
         Passes over the modes for a patch that starts from the uncorrected beam.
     neighbour_iterations
         Passes for a patch that starts from the correction of its nearest neighbour.
-    photodiode, laser, acquisition, max_signal
+    photodiode, laser, acquisition, lookahead, max_signal
         As for `cdash`.
     num_modes, num_steps, test_fraction, nonlinearity, strategy, base
         As for `cdash`.

@@ -63,6 +63,7 @@ def correct_stack(
     start: Any = None,
     base: Any = None,
     acquisition: str = "auto",
+    lookahead: int = 1,
     max_signal: float | None = None,
     scale: float | None = None,
     focus_scale: float | None = None,
@@ -98,7 +99,7 @@ def correct_stack(
         Passes over the modes from the uncorrected beam, and from an earlier correction.
     start
         A correction for the first depth to start from.
-    photodiode, laser, acquisition, max_signal
+    photodiode, laser, acquisition, lookahead, max_signal
         As for `cdash`.
     num_modes, num_steps, test_fraction, nonlinearity, strategy, base
         As for `cdash`.

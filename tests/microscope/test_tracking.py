@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
+from bench import Bench
 from ophyd import Signal
 
-from cdash_plans import cdash, replay, track_correction
+from cdash_plans import Wavefront, cdash, replay, track_correction
 from sim_devices import Sample
 
 
@@ -15,6 +16,19 @@ def test_tracking_holds_the_signal_that_a_single_correction_loses(scope):
     assert tracked.signal_at_unit_power > 0.5 * fresh > 2 * left.signal_at_unit_power
     assert tracked.record.column("checks", "dose")[-1] <= 1200
     assert np.allclose(replay(tracked.record).weights, latest.weights)
+
+
+def test_a_direct_run_that_looks_ahead_tracks_as_single_reads_do(RE, documents):
+    def track(**options):
+        bench, start = Bench(), {"start": Wavefront.uniform(), "num_modes": 9, "num_checks": 4}
+        devices = bench.pmt, bench.slm
+        documents.clear()
+        return RE(track_correction(*devices, **start, interval=0, **options)).plan_result.weights
+
+    expected = track(acquisition="stepwise", lookahead=2)
+    assert not np.allclose(expected, track(acquisition="stepwise"))
+    np.testing.assert_array_equal(track(acquisition="direct", lookahead=2), expected)
+    np.testing.assert_array_equal(replay(documents).weights, expected)
 
 
 def test_a_still_sample_is_only_watched_and_lies_dark_in_between(scope, RE):

@@ -19,8 +19,11 @@ from cdash_plans import (
     calibrate,
     cdash,
     check_microscope,
+    correct_patches,
+    correct_stack,
     replay,
     scan_image,
+    track_correction,
 )
 from cdash_plans.algorithm import STRATEGIES, PhaseStep
 from cdash_plans.storage.record import RunRecord
@@ -322,6 +325,50 @@ def test_the_other_plans_run_on_it(RE, documents, make_rig):
     counts = RunRecord(documents).column("primary", "pmt")
     truth = 10_000 * (rig.history()[-1, 1] * rig.history()[-1, 2] / 4) ** 2
     assert counts.max() == pytest.approx(truth, rel=0.1)
+
+
+@pytest.fixture
+def batch_sizes(rig):
+    play, sizes = rig.slm._play_batch, []
+    rig.slm._play_batch = lambda frames: sizes.append(len(frames)) or play(frames)
+    return sizes
+
+
+@pytest.mark.parametrize("strategy", STRATEGIES)
+def test_tracking_looks_ahead_and_replays(RE, documents, rig, batch_sizes, strategy):
+    options = {"strategy": strategy, "num_modes": 25, "lookahead": 8, "num_checks": 3}
+    devices = {"photodiode": rig.photodiode, "laser": rig.laser}
+    began = rig.board.now()
+    tracking = track_correction(rig.pmt, rig.slm, Wavefront.uniform(), **devices, **options)
+    kept = RE(tracking).plan_result
+    strehl = rig.history(began)[:, 2]
+    assert strehl[-1] > 1.5 * strehl[0]
+    assert max(batch_sizes) == 24
+    assert len(RunRecord(documents).rows("restarts")) == 2
+    np.testing.assert_allclose(replay(documents).weights, kept.weights)
+
+
+def test_tracking_keeps_its_dose_with_frames_ahead(RE, rig):
+    options = {"photodiode": rig.photodiode, "laser": rig.laser, "num_modes": 100, "lookahead": 8}
+    for cap in (190, 230, 400):
+        began = rig.board.now()
+        RE(track_correction(rig.pmt, rig.slm, Wavefront.uniform(), **options, max_dose=cap))
+        power = rig.history(began)[:, 1]
+        assert cap / 2 < np.sum(np.square(power / power[0])) <= cap
+
+
+def test_patches_and_stacks_look_ahead(RE, documents, rig, batch_sizes):
+    y, x, z = (SynAxis(name=name) for name in "yxz")
+    options = {"size": 2, "pixel_size": 1, "num_modes": 16, "num_iterations": 1, "lookahead": 8}
+    for imaging, prefix in [
+        (correct_patches(rig.pmt, rig.slm, y, x, patches=[1, 2], **options), "patch_0_1_"),
+        (correct_stack(rig.pmt, rig.slm, y, x, z, planes=[0, 1], **options), "depth_1_"),
+    ]:
+        batch_sizes.clear()
+        documents.clear()
+        RE(imaging)
+        assert batch_sizes.count(24) >= 2
+        assert replay(documents, stream_prefix=prefix).enhancement > 2
 
 
 def test_the_light_tells_of_a_gate_that_opens_too_soon(RE, rig):
