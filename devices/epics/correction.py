@@ -50,6 +50,8 @@ class EpicsCorrection(Device):
     test_fraction = _setting("TestFraction")
     nonlinearity = _setting("Nonlinearity")
     initial_weight = _setting("InitialWeight")
+    acquisition = _setting("Acquisition", string=True)
+    lookahead = _setting("Lookahead")
     max_signal = _setting("MaxSignal")
     max_dose = _setting("MaxDose")
     max_time = _setting("MaxTime")

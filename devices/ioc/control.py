@@ -13,6 +13,7 @@ from bluesky.utils import DuringTask, MsgGenerator, RunEngineInterrupted
 
 from cdash_plans import Store, Wavefront, cdash, dash
 from cdash_plans.acquisition.rig import describe_fault
+from cdash_plans.acquisition.stepwise import ACQUISITIONS
 from cdash_plans.algorithm import STRATEGIES, Settings
 from cdash_plans.checks import MAX_ITERATIONS, MAX_MODES, MAX_STEPS, real_number
 from cdash_plans.engine import allow_late_statuses
@@ -32,6 +33,7 @@ _SETTINGS: dict[str, tuple[type, tuple[float, float]]] = {
     "test_fraction": (float, (0, 1)),
     "nonlinearity": (float, (0.5, 10)),
     "initial_weight": (float, (0, 0)),
+    "lookahead": (int, (1, MAX_MODES // 2)),
 }
 _CAPS = {"max_signal": "", "max_dose": "reads", "max_time": "s", "min_gain": ""}
 
@@ -65,6 +67,7 @@ class Control:
         self._settings: dict[str, Pv] = {
             "method": database.choice("Method", list(_PLANS), _accept),
             "strategy": database.choice("Strategy", list(STRATEGIES), _accept),
+            "acquisition": database.choice("Acquisition", list(ACQUISITIONS), _accept),
         }
         for name, (kind, limits) in _SETTINGS.items():
             default, check = kind(getattr(Settings(), name)), partial(_check_setting, name, kind)
@@ -302,7 +305,8 @@ async def _accept(_: Any) -> None:
 
 
 async def _check_setting(name: str, kind: type, value: Any) -> Any:
-    return kind(getattr(Settings(**{name: kind(value)}), name))
+    # Only a start asks whether the settings suit each other, so they can be written in any order.
+    return kind(getattr(Settings(**{"num_modes": MAX_MODES, name: kind(value)}), name))
 
 
 async def _check_cap(name: str, value: Any) -> None:

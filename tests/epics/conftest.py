@@ -144,7 +144,7 @@ def ioc(_shared_ioc):
     ioc = _shared_ioc
     ioc.put("Abort", 1)
     settings = {"NumModes": 9, "NumIterations": 2, "Method": "cdash", "Sample": ""}
-    settings |= {"Strategy": "plain", "MaxDose": 0}
+    settings |= {"Strategy": "plain", "MaxDose": 0, "Acquisition": "auto", "Lookahead": 1}
     devices = {"PMT:Dwell": 0, "PMT:Saturation": 0, "SLM:SettleTime": 0, "Laser:Power": 10}
     for name, value in (settings | devices | {"Laser:Shutter": "Open"}).items():
         ioc.put(name, value)

@@ -19,6 +19,7 @@ from processes import start_python
 from cdash_cli.main import main
 from cdash_plans import Wavefront, dash, load_correction, open_store
 from cdash_plans.algorithm import mode_frequencies
+from cdash_plans.storage.record import RunRecord
 from devices.ioc import Ioc
 from devices.ioc.descriptions import description_of
 from devices.ioc.rig import ServedRig
@@ -83,6 +84,35 @@ def test_auto_is_not_limited_by_the_number_of_modes(ioc):
     # The iris of 4 cycles passes 49.
     assert (plan_args["strategy"], plan_args["num_modes"]) == ("auto", 49)
     assert ioc.get("NumModes") != 49
+
+
+def test_an_operators_run_at_kilohertz_rates(ioc, weights_in_process, until):
+    ioc.put("Acquisition", "direct")
+    ioc.put("Lookahead", 2)
+    ioc.put("PMT:Dwell", 0.01)
+    ioc.put("Start", 1)
+    until(lambda: np.size(ioc.get("Signal")) > 2)
+    ioc.put("Pause", 1)
+    assert (ioc.text("State"), ioc.shutter) == ("Paused", "closed")
+    ioc.put("Resume", 1)
+    assert ioc.wait_for("State", "Done", "Failed") == "Done"
+    run = stored(ioc)
+    weights = load_correction(run).weights
+    np.testing.assert_array_equal(weights, weights_in_process(lookahead=2))
+    assert not np.allclose(weights, weights_in_process())
+    assert "event_page" in {name for name, _ in run.documents()}
+    signals = RunRecord(run).column("primary", "signal")
+    np.testing.assert_allclose(ioc.get("Signal"), signals, rtol=1e-6)
+
+    start_a_long_run(ioc, until)
+    ioc.put("Abort", 1)
+    assert (ioc.text("State"), ioc.shutter) == ("Failed", "closed")
+
+
+def test_a_lookahead_beyond_the_modes_fails_before_a_run(ioc):
+    ioc.put("Lookahead", 200)
+    assert (ioc.get("Lookahead"), correct(ioc), ioc.text("RunUID")) == (200, "Failed", "")
+    assert "lookahead" in ioc.text("Message")
 
 
 def test_shown_follows_the_slm(ioc, until):
@@ -165,6 +195,7 @@ def test_a_second_start_and_outside_writes_are_refused(ioc, until):
         ("Laser:Shutter", 2),
         ("NumSteps", 2),
         ("TestFraction", 1),
+        ("Lookahead", 0),
         ("MaxDose", -1),
         ("Method", 7),
         ("PMT:Dwell", math.inf),
