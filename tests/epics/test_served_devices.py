@@ -44,9 +44,11 @@ def at_measurement(RE, number, action):
     ("plan", "strategy"), [(cdash, "plain"), (dash, "plain"), (cdash, "adaptive")]
 )
 def test_a_run_gives_the_weights_of_one_in_process(
-    RE, documents, rig, plan, strategy, weights_in_process
+    RE, documents, ioc, rig, plan, strategy, weights_in_process
 ):
-    correction = RE(plan(**rig, **SMALL, strategy=strategy)).plan_result
+    # A series that a busy machine cuts short may leave a frame unread.
+    with ioc.fault("unhurried"):
+        correction = RE(plan(**rig, **SMALL, strategy=strategy)).plan_result
     record = RunRecord(list(documents))
 
     assert correction.enhancement > 2
@@ -60,6 +62,17 @@ def test_a_run_gives_the_weights_of_one_in_process(
     np.testing.assert_array_equal(record.column("phase_steps", "photodiode_frame"), frames)
     rebuilt = Encoder(Encoding.from_record(record.configuration("slm"))).frame(correction)
     np.testing.assert_array_equal(rig["slm"].frame, rebuilt)
+
+
+def test_series_that_are_cut_short_change_no_weight(RE, documents, ioc, weights_in_process):
+    rig = connect(ioc.prefix)
+    rig["pmt"].dwell.put(0.051)  # Longer than a series may last.
+    weights = RE(cdash(**rig, num_modes=9, num_iterations=1)).plan_result.weights
+    record = RunRecord(list(documents))
+    np.testing.assert_array_equal(weights, weights_in_process(num_iterations=1))
+    frames = [record.column(stream, "pmt_frame") for stream in ("phase_steps", "controls")]
+    # The check of a leap in the signal replaces a frame that was shown ahead.
+    assert np.diff(np.sort(np.concatenate(frames))).tolist().count(2) == 1
 
 
 @pytest.mark.parametrize("offered", [True, False], ids=["this IOC", "one of the first release"])
