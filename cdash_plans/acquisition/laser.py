@@ -75,6 +75,9 @@ class LaserControl:
                 self.power = power
                 yield from self.move(self._setpoint, power)
 
+    def lower_home(self, power: float) -> None:
+        self.home = min(self.home, max(power, self.low))
+
     def open(self) -> MsgGenerator[None]:
         if self._shutter is not None:
             yield from move(self._shutter, 1)

@@ -4,13 +4,15 @@ import math
 import time
 from collections import deque
 from collections.abc import Sequence
+from statistics import fmean
 
 from bluesky import Msg
 from bluesky.utils import MsgGenerator
 
+from ..clock import timestamp
 from .messages import move, wait
 from .offsets import DARKEST
-from .readings import Reading
+from .readings import LASER_POWER, Reading
 from .rig import Rig
 from .streams import Stream
 from .validation import OVERLOAD, ReadingValidator
@@ -20,8 +22,10 @@ _RETRY_DELAYS = (0, 0, 0, 0.01, 0.02, 0.05, 0.1, 0.3, 0.5)
 # Errors in the pupil power below this are left to the normalisation, to spare the attenuator.
 _DEADBAND = 0.02
 _LARGEST_RAISE = 1.2
-# After a larger fall, the reads from before it would pass for a surge or a spike.
-_LARGEST_UNSEEN_FALL = 0.7
+# After a larger move, reads from before and after it would pass for a surge, a dropout or a spike.
+_LARGEST_UNSEEN_MOVE = 1 / 0.7
+# The share of `max_signal` to which a signal above it is brought.
+_HEADROOM = 0.8
 # A photodiode that reads more than this times its level has more likely failed than the laser.
 _BELIEVED_SURGE = 10
 
@@ -42,8 +46,6 @@ class CheckedReader:
 
     Attributes
     ----------
-    lowered
-        Whether the full power has been lowered on purpose.
     excitation
         The share of the full power, raised to the nonlinearity, that the laser is steered to.
     dose
@@ -71,17 +73,19 @@ class CheckedReader:
         self._validator = ReadingValidator(rig)
         # Counts down the reads that were under way as the laser last moved.
         self._num_stale = -1
+        self._power_before, self._moved_at = math.nan, -math.inf
+        # The setting that gives the wanted level with the uncorrected beam.
+        self._full_power = rig.laser.home if rig.laser else math.nan
         self._truly_dim: deque[object] = deque(maxlen=2)
         self._interruptions = rig.interruptions.count
         self._frames_lost = rig.frames_lost
-        self.lowered = False
         self.excitation = self.shaping = 1.0
         self.dose = self.elapsed = 0.0
         self.num_rejected = 0
 
     def measure(self, targets: Sequence[object]) -> MsgGenerator[list[Reading]]:
         """One good reading for each target, all from one stretch without a pause."""
-        rig = self._rig
+        rig, is_repeated = self._rig, len(set(targets)) == 1
         while True:
             yield Msg("checkpoint")
             yield from self._follow_user()
@@ -91,7 +95,7 @@ class CheckedReader:
                 while rest := targets[len(readings) :]:
                     for target, first_try in zip(rest, (yield from self._read(rest)), strict=False):
                         readings.append((yield from self._make_good(target, first_try)))
-                if self._validator.known_target is None and len(set(targets)) == 1:
+                if self._validator.known_target is None and is_repeated:
                     yield from self._check_first_set(targets[0], readings)
             except _Interrupted:
                 continue
@@ -108,7 +112,28 @@ class CheckedReader:
         if math.isnan(self._wanted_level):
             self._wanted_level = self._expected_level
         self._count_lost_frames()
+        if is_repeated:
+            self._keep_home_below_max_signal(readings)
         return readings
+
+    def _keep_home_below_max_signal(self, readings: Sequence[Reading]) -> None:
+        """A wavefront that is read repeatedly may stay on the SLM when the laser goes home."""
+        laser, order = self._rig.laser, self._nonlinearity
+        if self._max_signal is None or not (laser and laser.adjustable):
+            return
+        at_home = fmean(
+            self._rig.pmt.main.light(reading) * (laser.home / reading[LASER_POWER]) ** order
+            for reading in readings
+        )
+        if at_home > self._max_signal:
+            laser.lower_home(laser.home * (_HEADROOM * self._max_signal / at_home) ** (1 / order))
+
+    @property
+    def undimmed_dose(self) -> float:
+        """That of one read once the laser is steered back to the full power, or 0 without one."""
+        if not (self._rig.laser and self._rig.laser.adjustable):
+            return 0.0
+        return float(self.shaping * self._wanted_level**self._nonlinearity)
 
     def stop_ahead(self) -> None:
         """Give up the frames that are read ahead."""
@@ -146,7 +171,7 @@ class CheckedReader:
         factor = self._wanted_level * self._dimming / self._expected_level
         peak = max(map(self._rig.pmt.main.light, readings)) * factor**self._nonlinearity
         if self._max_signal is not None and peak > self._max_signal:
-            factor *= self._aim_lower(0.8 * self._max_signal / peak)
+            factor *= self._aim_lower(_HEADROOM * self._max_signal / peak)
         if abs(factor - 1) < _DEADBAND:
             return False
         return (yield from self._scale_power(min(factor, _LARGEST_RAISE * planned_raise)))
@@ -158,6 +183,10 @@ class CheckedReader:
     def _read(self, targets: Sequence[object]) -> MsgGenerator[Sequence[Reading]]:
         """Readings for the first of `targets`, and maybe for more."""
         readings = yield from self._rig.read_some(targets)
+        if self._num_stale >= 0:
+            for reading in readings:
+                if reading.timestamps[self._rig.pmt.main.field] < self._moved_at:
+                    reading[LASER_POWER] = self._power_before
         self.count_dose(readings)
         self._num_stale -= len(readings)
         if self._rig.interruptions.count != self._interruptions:
@@ -245,21 +274,21 @@ class CheckedReader:
     def _aim_lower(self, signal_factor: float) -> float:
         factor = float(signal_factor ** (1 / self._nonlinearity))
         self._wanted_level *= factor
-        self.lowered = True
+        self._full_power *= factor
+        assert self._rig.laser is not None
+        self._rig.laser.lower_home(self._full_power)
         return factor
 
     def _scale_power(self, factor: float) -> MsgGenerator[bool]:
         laser = self._rig.laser
         assert laser is not None
         old = laser.power
-        if self.lowered:
-            laser.home = min(laser.home, max(old * factor / self._dimming, laser.low))
-        if not self._rig.photodiode or factor < _LARGEST_UNSEEN_FALL:
+        if not self._rig.photodiode or max(factor, 1 / factor) > _LARGEST_UNSEEN_MOVE:
             # Only a photodiode tells at which power the frames under way are read.
             self.stop_ahead()
         yield from laser.set(old * factor)
         if laser.power != old and (ahead := self._rig.frames_ahead):
-            self._num_stale = ahead + 2
+            self._num_stale, self._power_before, self._moved_at = ahead + 2, old, timestamp()
         self._expect(laser.power / old)
         return laser.power != old
 
@@ -278,8 +307,8 @@ class CheckedReader:
             if abs(laser.power / old - 1) > _DEADBAND:
                 self._wanted_level *= self._dimming * laser.power / old
                 self._expect(laser.power / old)
-                self.excitation, laser.home = 1.0, laser.power
-                self.lowered = was_set = True
+                self._full_power = laser.home = laser.power
+                self.excitation, was_set = 1.0, True
         return was_set
 
     def _expect(self, power_factor: float) -> None:

@@ -5,6 +5,7 @@ import logging
 import math
 from collections import deque
 from collections.abc import Mapping, Sequence
+from statistics import median
 
 import numpy as np
 from bluesky.utils import MsgGenerator
@@ -178,6 +179,7 @@ class CorrectionLoop:
     def _measure_modes(self, early_stop: EarlyStop) -> MsgGenerator[str]:
         reader = self.reader
         full_excitation = reader.shaping = self._unseen_rise(self.optimiser.correction)
+        latest = deque([full_excitation] * 2, maxlen=3)
         searching: list[float] | None = [] if self._in_doubt_of_light() else None
         self._look_ahead(full_excitation, early_stop)
         while probe := self.optimiser.ask():
@@ -204,7 +206,10 @@ class CorrectionLoop:
                     break
             if not self.rig.photodiode and self.num_done % _SHAPING_EVERY == 0:
                 reader.shaping = self._unseen_rise(self.optimiser.correction)
-            full_excitation = self.dose_of(readings[-1]) / reader.excitation
+            # One mode may send far more light into the pupil than the others will.
+            latest.append(self.dose_of(readings[-1]))
+            undimmed = reader.undimmed_dose / self.normaliser.level**self._order
+            full_excitation = max(median(latest), undimmed)
             yield from reader.hold_power(readings, self.optimiser.excitation)
         return "" if searching is None else "no light"
 

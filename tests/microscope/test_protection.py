@@ -85,3 +85,31 @@ def test_the_sample_is_dark_during_a_pause(scope, RE):
     assert rig.truth.get().pupil_power == 0
     assert RE.resume().plan_result.outcome.verdict == "corrected"
     assert rig.truth.get().pupil_power > 0
+
+
+def test_max_signal_holds_for_the_light_that_shaping_adds_at_the_restored_power(scope):
+    free, held = (scope(shot_noise=False, drift=0) for _ in range(2))
+    free(cdash, **RUN)
+    streams = "phase_steps", "reference"
+    brightest_read = max(free.record.column(stream, "pmt").max() for stream in streams)
+    assert free.truth.get().signal > 1.1 * brightest_read
+    held(cdash, **RUN, max_signal=(cap := 1.05 * brightest_read))
+    assert held.truth.get().signal == pytest.approx(0.8 * cap, rel=0.02)
+
+
+def test_steering_does_not_lower_the_power_that_a_run_ends_at(scope, RE):
+    capped, paused = scope(), scope()
+    capped(cdash, strategy="auto", max_dose=300, max_signal=3000)
+    assert 0.7 * 3000 < capped.truth.get().signal < 3000
+
+    def pause(message):
+        if paused.slm.frame_count.get() > 150:
+            RE.msg_hook = None
+            RE.loop.create_task(RE._request_pause_coro())
+
+    RE.msg_hook = pause
+    with pytest.raises(RunEngineInterrupted):
+        paused(cdash, strategy="auto", max_dose=200)
+    paused.laser.set(10).wait()
+    RE.resume()
+    assert paused.laser.position == 10

@@ -68,6 +68,17 @@ def test_max_dose_allows_for_the_last_reads_at_full_power(RE, documents):
     assert 100 < np.sum(np.square(dose)) / dose[0] ** 2 <= 120
 
 
+def test_one_bright_mode_does_not_end_a_run_long_before_its_dose(RE, documents):
+    bench = speckled()
+
+    def flicker(frame):
+        bench.laser_health = 2.5 if 150 < frame <= 153 else 1
+
+    bench.hooks["slm"] = flicker
+    RE(plan(bench, strategy="plain", max_dose=300))
+    assert 250 < RunRecord(documents).column("primary", "dose")[-1] < 300
+
+
 def test_a_power_set_while_dimmed_is_never_exceeded(RE):
     bench = speckled()
 

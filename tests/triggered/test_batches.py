@@ -25,7 +25,7 @@ from cdash_plans import (
     scan_image,
     track_correction,
 )
-from cdash_plans.algorithm import STRATEGIES, PhaseStep
+from cdash_plans.algorithm import STRATEGIES, Optimiser, PhaseStep
 from cdash_plans.storage.record import RunRecord
 from devices import SoftPhotodiode
 from devices.hologram import Encoder
@@ -253,6 +253,31 @@ def test_the_dose_of_all_gates_stays_within_its_cap(RE, rig, monkeypatch):
         powers.clear()
         RE(plan(rig, laser=rig.laser, num_modes=100, max_dose=cap))
         assert 0.8 * cap < np.sum(np.square(powers)) / powers[0] ** 2 <= cap
+
+
+def test_a_planned_rise_of_the_power_is_no_surge(RE, documents, rig, monkeypatch):
+    wanted = property(lambda optimiser: 0.03 if 20 < optimiser.num_done < 70 else 1.0)
+    monkeypatch.setattr(Optimiser, "excitation", wanted)
+    RE(plan(rig, laser=rig.laser, num_iterations=6))
+    record = RunRecord(documents)
+    powers = record.column("phase_steps", "laser_power")
+    assert powers.min() < 0.2 * powers[-1]
+    assert not record.rows("rejected")
+
+
+def test_no_read_is_stored_with_a_power_that_was_set_after_it(RE, documents, rig):
+    asked_at = {rig.laser.position: 0.0}
+
+    def note(message):
+        if message.command == "set" and message.obj is rig.laser.setpoint:
+            asked_at.setdefault(message.args[0], time.time())
+
+    RE.msg_hook = note
+    RE(plan(rig, laser=rig.laser, num_iterations=6))
+    record = RunRecord(documents)
+    powers = record.column("phase_steps", "laser_power")
+    assert len(set(powers)) > 2
+    assert np.all([asked_at[power] for power in powers] < record.timestamps("phase_steps", "pmt"))
 
 
 def test_batches_that_are_measured_again_count_towards_the_dose(RE, rig):
