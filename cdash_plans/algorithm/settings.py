@@ -104,7 +104,12 @@ class Settings:
             object.__setattr__(self, "num_iterations", self._default_iterations())
         self._count("num_iterations", 1, MAX_ITERATIONS)
         self._count("revision", 1, LATEST_REVISION)
-        self._count("lookahead", 1, self.num_modes // 2)
+        self._count("lookahead", 1, MAX_MODES // 2)
+        if self.lookahead > self.num_modes // 2:
+            raise ValueError(
+                f"a lookahead of {self.lookahead} needs a num_modes of at least "
+                f"{2 * self.lookahead}, not {self.num_modes}"
+            )
         self._real("test_fraction", above=0, below=1)
         self._real("nonlinearity", at_least=0.5, at_most=10)
         self._real("initial_weight", above=0)

@@ -94,6 +94,7 @@ def cdash(
         it calls the detectors' functions on the SLM's thread, and stores its reads as event pages.
     lookahead
         Measure this many modes against the same correction, so that their frames are known early.
+        It may be up to half of num_modes.
     max_signal
         Lower the laser whenever the PMT reads more than this above its offset.
     max_dose
@@ -185,11 +186,6 @@ def resume_correction(
         More metadata for the run.
     """
     record, setup, history = recover(run)
-    if record.start.get("plan_name") == "track_correction":
-        raise ValueError(
-            f"run {record.uid[:8]} was tracking, which has no end to reach. Pass "
-            "start=load_correction(run) to track_correction"
-        )
     plan_args = record.start.get("plan_args", {})
     # A device's own value needs no field, so it may have another name now.
     fields = {role: plan_args.get(f"{role}_field") for role in ("pmt", "photodiode")}

@@ -17,6 +17,7 @@ from ..storage.errors import ReplayError
 from ..storage.journal import Document
 from ..storage.record import RunRecord
 from .comparison import START
+from .prefixes import stream_prefixes
 from .result import Correction, Outcome
 from .setup import History, Setup, Told
 
@@ -74,6 +75,16 @@ def load_correction(run: Any, *, stream_prefix: str = "") -> Correction:
 def recover(run: Any) -> tuple[RunRecord, Setup, History | None]:
     """What `resume_correction` needs of an unfinished run."""
     record = RunRecord.of(run)
+    if record.start.get("plan_name") == "track_correction":
+        raise ValueError(
+            f"run {record.uid[:8]} was tracking, which has no end to reach. Pass "
+            "start=load_correction(run) to track_correction"
+        )
+    if (prefixes := stream_prefixes(record)) and "" not in prefixes:
+        raise ValueError(
+            f"run {record.uid[:8]} holds corrections as parts of a larger plan, and cannot be "
+            f"resumed. Use load_correction(run, stream_prefix={prefixes[-1]!r}) as a new start"
+        )
     replayer = _Replayer(record, "")
     setup = replayer.setup
     stored = _stored_result(record, setup, "")

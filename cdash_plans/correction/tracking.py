@@ -66,7 +66,7 @@ def track_correction(
         As for `cdash`. With a laser, the sample is in the dark between checks.
     start
         The correction to keep, from a plan or load_correction, or its to_dict(). One that no run
-        has measured gets a first pass in any case.
+        has measured gets a first pass, if max_dose leaves room for one.
     duration
         Seconds after which to end.
     num_checks
@@ -141,6 +141,7 @@ class _Tracker:
                     # A second, longer look, since a pulse takes the signal down for a moment.
                     latest = yield from self._read(3 * _READS_A_CHECK)
                     stale = self._has_fallen(latest, held)
+        cap = "" if self._is_through() else "max_dose"
         correction = self._rig.resting
         rivals = loop.rivals if self._num_kept else {UNCORRECTED: loop.rivals[UNCORRECTED]}
         outcome = yield from loop.judge(correction, rivals)
@@ -149,6 +150,7 @@ class _Tracker:
             f"{self._num_kept} of those refreshes."
         )
         outcome = replace(outcome, message=f"{outcome.message} {note}")
+        outcome = EarlyStop(loop.setup.caps).explain(outcome, cap)
         return (yield from loop.finish(correction, outcome))
 
     def _start_has_faded(self) -> MsgGenerator[bool]:
@@ -199,13 +201,15 @@ class _Tracker:
         return (self._loop.closing_reads + _READS_A_CHECK) * self._excitation
 
     def _is_over(self) -> bool:
-        schedule, max_dose = self._schedule, self._loop.setup.caps.max_dose or math.inf
-        return (
-            self._seconds >= schedule.duration
-            or self._checks.num_rows == schedule.num_checks
-            # Room for a second look or a comparison, and for the end.
-            or self._loop.dose + 2.5 * self._reserve > max_dose
-        )
+        return self._is_through() or self._is_out_of_dose()
+
+    def _is_through(self) -> bool:
+        schedule = self._schedule
+        return self._seconds >= schedule.duration or self._checks.num_rows == schedule.num_checks
+
+    def _is_out_of_dose(self) -> bool:
+        """There must be room for a second look or a comparison, and for the end."""
+        return self._loop.dose + 2.5 * self._reserve > (self._loop.setup.caps.max_dose or math.inf)
 
     def _read(self, count: int) -> MsgGenerator[Mean]:
         loop = self._loop

@@ -28,9 +28,12 @@ def judge(comparison: Comparison, offsets: Offsets, power_measured: bool, strate
     if power_measured:
         figures += f" at equal power, {_fold(gain)}." if before > 0 else "."
     else:
-        figures += ". Without a photodiode the power was not measured"
+        # In the first sentence, which is all that a list of runs shows.
+        figures += " at a power that may differ. Without a photodiode the power was not measured"
         allowing = "; less the light that shaping should add to the pupil, that is"
         figures += f"{allowing} {_fold(gain)}." if before > 0 else "."
+    if comparison.wavefronts[UNCORRECTED].base:
+        figures += " The uncorrected beam was read with the base, which itself was not judged."
     if START in gains and math.isfinite(gains[START].value):
         figures += f" Against the start it is {_fold(gains[START])}."
 

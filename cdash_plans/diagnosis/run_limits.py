@@ -9,6 +9,7 @@ import numpy as np
 from ..acquisition.noise import Mean, spikes
 from ..acquisition.readings import Normaliser
 from ..algorithm.auto.dose import BUDGET_SPENT
+from ..algorithm.auto.strategy import ITERATION
 from ..correction import Outcome
 from ..correction.comparison import CORRECTION
 from ..correction.replay import load_correction, measured_detectors, read_setup
@@ -37,7 +38,7 @@ def limits(run: Any, *, stream_prefix: str = "") -> list[str]:
     sentences = [*history.ending(), *history.bad_reads()]
     if history.before and history.rows:
         sentences += [*history.power(), *history.progress()]
-    return sentences or ["Nothing held this run back: the signal levelled off."]
+    return sentences or ["Nothing held this run back, as far as its readings show."]
 
 
 class _History:
@@ -55,16 +56,25 @@ class _History:
         self.verdict = self.outcome.verdict
         self._pmt, self._monitor = measured_detectors(record, setup, prefix)
         self._tracked = record.start.get("plan_name") == "track_correction"
+        follows = setup.start and "neighbour_iterations" in record.start.get("plan_args", {})
+        self._iterations = "neighbour_iterations" if follows else "num_iterations"
 
     def ending(self) -> Iterator[str]:
         chooses, budget = self._setup.settings.chooses_modes, self._setup.settings.dose_budget
         if self.verdict == "unfinished":
             yield f"The run got only as far as mode measurement {len(self.rows)}."
         elif (cap := self.outcome.ended_early or self._cap_reached()) in ("max_dose", "max_time"):
-            advice = "Raise it to go on" if chooses else "Fewer modes would get further within it"
+            goes_on = chooses or self._tracked
+            advice = "Raise it to go on" if goes_on else "Fewer modes would get further within it"
             yield f"{cap} ended the run. {advice}."
         elif BUDGET_SPENT.format(budget) in self.outcome.message:
             yield "The dose budget ended the run. A larger max_dose lets it go on while that pays."
+        elif chooses and not self._tracked and self._made_all_measurements():
+            yield f"The run used up its iterations. Raise {self._iterations} to let it go on."
+
+    def _made_all_measurements(self) -> bool:
+        made = self.rows[-1]["measurement"] if self.rows else 0
+        return bool(made >= ITERATION * self._setup.settings.num_iterations)
 
     def _cap_reached(self) -> str:
         """Formats 1 and 2 do not say. They kept some 30 reads of `max_dose` for the verdict."""
@@ -134,7 +144,7 @@ class _History:
             return
         if rising:
             gain = levels[-1] / levels[-2] - 1
-            yield f"The last iteration still gained {gain:.0%}. Raise num_iterations."
+            yield f"The last iteration still gained {gain:.0%}. Raise {self._iterations}."
         elif len(passes) == 1 and self.verdict != "unfinished":
             yield "One iteration cannot show whether the signal has levelled off."
         if rim > _RIM_POWER:

@@ -4,6 +4,7 @@ The queue server reads these signatures: no string annotations, and defaults tha
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 from bluesky.protocols import Movable, Readable
@@ -122,6 +123,7 @@ def correct_patches(
     acquisition: str = "auto",
     lookahead: int = 1,
     max_signal: float | None = None,
+    max_dose: float | None = None,
     scale: float | None = None,
     pmt_field: str | None = None,
     photodiode_field: str | None = None,
@@ -144,6 +146,8 @@ def correct_patches(
         Passes for a patch that starts from the correction of its nearest neighbour.
     photodiode, laser, acquisition, lookahead, max_signal
         As for `cdash`.
+    max_dose
+        As for `cdash`, for each correction. The images do not count.
     num_modes, num_steps, test_fraction, nonlinearity, strategy, base
         As for `cdash`.
     pmt_field, photodiode_field
@@ -194,7 +198,11 @@ def correct_patches(
 
     counts = [last + 1 for last in max(windows)]
     plan_args = setup.plan_args | {"patches": counts, "neighbour_iterations": passes}
-    return (yield from _record(scanner, images(), "correct_patches", plan_args, md))
+
+    def summary() -> str:
+        return f"Kept the correction in {len(found)} of {len(windows)} patches."
+
+    return (yield from _record(scanner, images(), "correct_patches", plan_args, md, summary))
 
 
 def _record(
@@ -203,6 +211,7 @@ def _record(
     plan_name: str,
     plan_args: dict[str, Any],
     md: dict[str, Any] | None,
+    summary: Callable[[], str] = str,
 ) -> MsgGenerator[ScanImage]:
     yield from record_run(
         scanner.rig,
@@ -211,7 +220,7 @@ def _record(
         {**plan_args, **scanner.plan_args},
         md,
         defaults={"motors": [motor.name for motor in scanner.motors]},
-        reason=lambda _: scanner.remarks,
+        reason=lambda _: f"{summary()} {scanner.remarks}".strip(),
         also_staged=scanner.motors,
     )
     return scanner.result

@@ -65,6 +65,7 @@ def correct_stack(
     acquisition: str = "auto",
     lookahead: int = 1,
     max_signal: float | None = None,
+    max_dose: float | None = None,
     scale: float | None = None,
     focus_scale: float | None = None,
     pmt_field: str | None = None,
@@ -101,6 +102,8 @@ def correct_stack(
         A correction for the first depth to start from.
     photodiode, laser, acquisition, lookahead, max_signal
         As for `cdash`.
+    max_dose
+        As for `cdash`, for each correction. The images do not count.
     num_modes, num_steps, test_fraction, nonlinearity, strategy, base
         As for `cdash`.
     focus_scale

@@ -140,7 +140,8 @@ def test_in_speckle_it_gives_up_on_zernike_modes_and_grows_to_the_iris():
     assert num_reads([each for each in told if each[0].mode < 0]) < 60
     correction = optimiser.correction
     assert not correction.base
-    assert 11.9 < np.hypot(*correction.frequencies.T).max() <= 12
+    # The finest mode that keeps a quarter of a cycle from the edge.
+    assert np.square(correction.frequencies).sum(axis=1).max() == 11**2 + 4**2
     # 256 of the 576 modes can give no more than (256 / 576) ** 2 = 0.2.
     assert bench.score(correction) > 0.45
 

@@ -58,11 +58,11 @@ def test_a_run_corrects_replays_from_the_catalog_and_reports(scope, RE, tmp_path
     assert strehl(microscope) > 0.88
     record = microscope.record
     assert_same(load_correction(record), correction)
-    # An iris of 6 cycles passes 113 modes.
-    assert [stage.name for stage in stages(record)] == ["Zernike", "113 modes"]
+    # An iris of 6 cycles passes 113 modes, and 12 of them lie at its edge.
+    assert [stage.name for stage in stages(record)] == ["Zernike", "101 modes"]
 
     panels = {axes.get_label(): axes for axes in report(record).axes}
-    assert {"Zernike", "113 modes"} <= {text.get_text().strip() for text in panels["signal"].texts}
+    assert {"Zernike", "101 modes"} <= {text.get_text().strip() for text in panels["signal"].texts}
     bars = {round(bar.get_center()[0]): bar.get_height() for bar in panels["zernike"].patches}
     for index, value in ABERRATION.items():
         assert bars[index] == pytest.approx(-value, abs=0.1)
@@ -195,3 +195,16 @@ def test_patches_take_it(scope):
         assert_same(
             replay(record, stream_prefix=prefix), load_correction(record, stream_prefix=prefix)
         )
+        argument = "neighbour_iterations" if row["started_from"] else "num_iterations"
+        assert f"Raise {argument} to let it go on" in limits(record, stream_prefix=prefix)[0]
+
+
+def test_no_mode_lets_the_gratings_next_order_into_the_pupil(scope):
+    rig = scope(drift=0)
+    began = rig.truth.get().pupil_power
+    rig(cdash, strategy="auto", lookahead=8, max_dose=300)
+    passed = np.divide(
+        *(rig.record.column("phase_steps", n) for n in ("photodiode", "laser_power"))
+    )
+    # Shaping passes about 4/pi times the light, and a mode at the edge half as much again.
+    assert passed.max() < 1.25 * 4 / np.pi * began / 20

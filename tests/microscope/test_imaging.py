@@ -63,6 +63,7 @@ def test_a_patch_without_a_guide_keeps_its_neighbours_correction(scope):
     image = rig(correct_patches, *rig.galvos, **options)
     assert [row["verdict"] == "corrected" for row in rig.record.rows("patches")] == [1, 0, 0]
     assert np.isfinite(image.corrected).all()
+    assert rig.record.stop["reason"].startswith("Kept the correction in 1 of 3 patches.")
 
 
 def test_any_positioners_scan_and_pauses_leave_no_mark(scope, RE):

@@ -10,7 +10,15 @@ from interrupting import run_interrupted
 from ophyd import SoftPositioner
 from ophyd.utils import LimitError
 
-from cdash_plans import Zernike, correct_stack, load_correction, load_image, write_hdf5
+from cdash_plans import (
+    Zernike,
+    correct_stack,
+    load_correction,
+    load_image,
+    resume_correction,
+    write_hdf5,
+)
+from cdash_plans.diagnosis import limits
 from cdash_plans.storage.record import RunRecord
 from cdash_plans.views import plot
 
@@ -160,3 +168,17 @@ def test_bad_arguments_move_nothing(RE, documents, options, error, words):
     with pytest.raises(error, match=words):
         RE(tissue.stack(**options))
     assert (documents, tissue.calls["pmt"], tissue.z.position) == ([], 0, 0)
+
+
+def test_a_stack_cannot_be_resumed(RE, documents):
+    tissue = Tissue()
+    RE(tissue.stack(guide=[1, -1], correct_at=2, num_modes=5, num_iterations=1))
+    with pytest.raises(ValueError, match=r"cannot be resumed.*stream_prefix='depth_1_'"):
+        RE(resume_correction(tissue.pmt, tissue.slm, list(documents)))
+
+
+def test_each_depth_has_its_own_dose(RE, documents):
+    RE(Tissue().stack(guide=[1, -1], correct_at=2, strategy="auto", max_dose=150))
+    for prefix in ("depth_0_", "depth_1_"):
+        assert 75 < RunRecord(documents).column(f"{prefix}primary", "dose")[-1] < 150
+        assert "max_dose ended the run" in limits(documents, stream_prefix=prefix)[0]

@@ -4,6 +4,7 @@ from bench import Bench
 from ophyd import Signal
 
 from cdash_plans import Wavefront, cdash, replay, track_correction
+from cdash_plans.diagnosis import limits
 from sim_devices import Sample
 
 
@@ -80,3 +81,13 @@ def test_bad_arguments_are_named(scope, option):
     start = {"frequencies": [[0, 0], [0, 1]], "weights_real": [1, 0], "weights_imag": [0, 0]}
     with pytest.raises(ValueError, match=option):
         scope()(track_correction, {**start, "phase_only": False}, **{option: -1})
+
+
+@pytest.mark.parametrize(
+    ("limit", "cap"), [({"max_dose": 150}, "max_dose"), ({"num_checks": 2}, "")]
+)
+def test_it_says_when_the_dose_ended_it(scope, limit, cap):
+    rig = scope()
+    outcome = rig(track_correction, Wavefront.uniform(), num_modes=20, **limit).outcome
+    assert (outcome.ended_early, "max_dose (150)" in outcome.message) == (cap, bool(cap))
+    assert ("max_dose ended the run. Raise it to go on." in limits(rig.record)) == bool(cap)

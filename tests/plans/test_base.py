@@ -55,3 +55,9 @@ def test_a_base_that_cannot_pass_the_iris_moves_nothing(RE, documents, base):
     with pytest.raises(ValueError, match="base does not pass the iris"):
         RE(bench.plan(base=base))
     assert (bench.frames, documents) == ([], [])
+
+
+@pytest.mark.parametrize("base", [None, {4: 0.3}])
+def test_the_message_says_that_a_base_is_not_judged(RE, base):
+    message = RE(Bench().plan(base=base)).plan_result.outcome.message
+    assert ("with the base, which itself was not judged" in message) == bool(base)

@@ -149,6 +149,7 @@ def test_a_useless_run_says_so(RE, documents, caplog, reading, verdict, words):
         ({"num_modes": 250}, "iris"),
         ({"num_modes": 2000}, "holds only"),
         ({"test_fraction": 1.5}, "test_fraction"),
+        ({"lookahead": 5}, "needs a num_modes of at least 10, not 9"),
         ({"max_dose": -1}, "max_dose"),
         ({"max_signal": 5, "laser": None}, "needs a laser"),
         ({"pmt_field": "nothing"}, r"pmt_field to one of \['pmt'\]"),

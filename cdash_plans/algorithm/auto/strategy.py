@@ -52,6 +52,8 @@ _CERTAIN, _UNDECIDED_READS = 5.0, 120
 # The check of the focus goes on while its log odds are above a bar that rises from this height.
 _SUGGESTIVE = 0.15
 _FIRST_MODES, _WIDENING = 256, 1.5
+# Within this many cycles of the iris's edge, a mode's twin from the next order passes the iris too.
+_RIM = 0.25
 _REVIEW_EVERY = 16
 # One cycle across the pattern shifts the focus by about its own width.
 _SHIFT = 1
@@ -93,7 +95,7 @@ class AutoStrategy:
         if self._dose >= (budget := self._settings.dose_budget):
             return self._stop(f"{BUDGET_SPENT.format(budget)}, which max_dose can raise")
         if self._num_asked >= self.num_measurements:
-            return self._stop("it had made all the measurements that num_iterations allows")
+            return self._stop(f"it had made the {self._num_asked} measurements of its iterations")
         if not self._zernike_over:
             # Early widths are rough, so looking ahead begins gently.
             if len(self._stages.asked) > min(self._num_asked // 4, len(NOLL_INDICES) // 4):
@@ -271,7 +273,7 @@ class AutoStrategy:
         """A base shifts part of their light beyond it, but must shift none to the next order."""
         iris = self._settings.iris_radius or math.inf
         shift = base_cycles(self._stages.base(handover.on_zernike))
-        return self._modes_within(min(iris, 2 * iris - shift - 1e-6))
+        return self._modes_within(min(iris - _RIM, 2 * iris - shift - 1e-6))
 
     def _modes_within(self, cycles: float) -> int:
         frequencies = mode_frequencies(self._settings.num_modes, self._settings.pattern_size)
