@@ -15,6 +15,9 @@ logger = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
+# The relative changes that a user must have made: of a setpoint, and of a readback with its noise.
+_SETPOINT_CHANGE, _READBACK_CHANGE = 1e-4, 0.02
+
 
 class LaserControl:
     """Drives any movable, readable power. Its `limits`, `shutter` and `setpoint` are optional.
@@ -30,6 +33,7 @@ class LaserControl:
         self._shutter = laser.shutter if isinstance(laser, HasShutter) else None
         apart = self._shutter is not None and isinstance(laser, HasSetpoint)
         self._setpoint = laser.setpoint if apart else laser
+        self._least_change = _SETPOINT_CHANGE if apart else _READBACK_CHANGE
         low, high = laser.limits if isinstance(laser, HasLimits) else (0, 0)
         self._limited = low < high
         self.low, self.high = (max(float(low), 0.0), float(high)) if low < high else (0.0, math.inf)
@@ -67,6 +71,18 @@ class LaserControl:
             self._set_by_hand = found
         self.power = found
 
+    def follow_user(self) -> MsgGenerator[float]:
+        """Make a power that was set during a pause the `home`. Returns the factor of the change."""
+        if not self.adjustable:
+            return 1.0
+        old = self.power
+        yield from self.refresh()
+        if abs(self.power / old - 1) <= self._least_change:
+            return 1.0
+        if self.adjustable:
+            self.home = self.power
+        return self.power / old
+
     def set(self, power: float) -> MsgGenerator[None]:
         """Go to the allowed power that is nearest to `power`."""
         if power != self.power and not math.isnan(self.power + power):
@@ -101,10 +117,11 @@ class LaserControl:
         return result
 
     def release(self) -> MsgGenerator[None]:
-        """After a run: the shutter as it was found, and the power at `home`."""
+        """After a run: the shutter as it was found, and the power at `home` or a user's zero."""
         if not self._was_open:
             yield from self.close()
-        yield from self.set(self.home)
+        if self._set_by_hand > 0:
+            yield from self.set(self.home)
 
     def make_safe(self) -> MsgGenerator[None]:
         """After a fault: no light. If the shutter fails, the attenuator still goes down."""

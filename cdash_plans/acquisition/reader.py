@@ -75,7 +75,7 @@ class CheckedReader:
         self._num_stale = -1
         self._power_before, self._moved_at = math.nan, -math.inf
         # The setting that gives the wanted level with the uncorrected beam.
-        self._full_power = rig.laser.home if rig.laser else math.nan
+        self._full_power = math.nan
         self._truly_dim: deque[object] = deque(maxlen=2)
         self._interruptions = rig.interruptions.count
         self._frames_lost = rig.frames_lost
@@ -86,6 +86,8 @@ class CheckedReader:
     def measure(self, targets: Sequence[object]) -> MsgGenerator[list[Reading]]:
         """One good reading for each target, all from one stretch without a pause."""
         rig, is_repeated = self._rig, len(set(targets)) == 1
+        if rig.laser and math.isnan(self._full_power):
+            self._full_power = rig.laser.home
         while True:
             yield Msg("checkpoint")
             yield from self._follow_user()
@@ -298,17 +300,12 @@ class CheckedReader:
         while interruptions.count != self._interruptions:
             self._interruptions = interruptions.count
             self.stop_ahead()
-            if not (laser and laser.adjustable):
-                break
-            old = laser.power
-            yield from laser.refresh()
-            if not laser.adjustable:
-                return True
-            if abs(laser.power / old - 1) > _DEADBAND:
-                self._wanted_level *= self._dimming * laser.power / old
-                self._expect(laser.power / old)
-                self._full_power = laser.home = laser.power
-                self.excitation, was_set = 1.0, True
+            if laser and (factor := (yield from laser.follow_user())) != 1:
+                if not laser.adjustable:
+                    return True
+                self._wanted_level *= self._dimming * factor
+                self._expect(factor)
+                self._full_power, self.excitation, was_set = laser.power, 1.0, True
         return was_set
 
     def _expect(self, power_factor: float) -> None:

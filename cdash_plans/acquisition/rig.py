@@ -60,6 +60,7 @@ class Rig:
     def __post_init__(self) -> None:
         self.dark_noise = 0.0
         self.interruptions = Interruptions()
+        self._followed = 0
         self.resting: Wavefront = Wavefront.uniform()
         self._recovered_from: Exception | None = None
         detectors = [detector for detector in (self.pmt, self.photodiode) if detector]
@@ -128,6 +129,12 @@ class Rig:
             readings.append((yield from self.interruptions.undisturbed(attempt)))
             check(readings[-1])
         return readings
+
+    def follow_user(self) -> MsgGenerator[None]:
+        """Take up a power that was set during a pause. Not while the laser is dark on purpose."""
+        while self.laser and self._followed != self.interruptions.count:
+            self._followed = self.interruptions.count
+            yield from self.laser.follow_user()
 
     def flush(self, target: object) -> MsgGenerator[None]:
         """Write `target` so often that even a lagging panel shows it."""
@@ -201,6 +208,7 @@ class Rig:
             try:
                 yield from self.interruptions.watch()
                 yield from move(self.slm, self.resting)
+                yield from self.follow_user()
                 if self.laser:
                     yield from self.laser.open()
                 way = self._acquisition
@@ -208,6 +216,7 @@ class Rig:
                     result = yield from way.run(plan) if isinstance(way, RunsPlans) else plan
                 yield from self.catch_up()
                 yield from move(self.slm, self.resting)
+                yield from self.follow_user()
                 if self.laser:
                     yield from self.laser.release()
             except Exception as fault:

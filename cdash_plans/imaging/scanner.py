@@ -98,6 +98,7 @@ class Scanner:
 
         def read_at(y: float, x: float) -> MsgGenerator[Reading]:
             yield from self._move(y, x)
+            yield from self.rig.follow_user()
             return (yield from self.rig.read())
 
         yield from move(self.rig.slm, correction or self.uncorrected)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import tifffile
 from bench import Bench, phase_screen
-from bluesky.utils import FailedStatus
+from bluesky.utils import FailedStatus, RunEngineInterrupted
 from interrupting import run_interrupted
 from ophyd import SoftPositioner
 from ophyd.utils import LimitError
@@ -182,3 +182,25 @@ def test_each_depth_has_its_own_dose(RE, documents):
     for prefix in ("depth_0_", "depth_1_"):
         assert 75 < RunRecord(documents).column(f"{prefix}primary", "dose")[-1] < 150
         assert "max_dose ended the run" in limits(documents, stream_prefix=prefix)[0]
+
+
+@pytest.mark.parametrize(("stream", "row"), [("primary", 2), ("depth_0_correction", 1)])
+def test_a_power_set_in_a_pause_holds_for_the_rest_of_the_stack(RE, stream, row):
+    options = {"guide": [1, -1], "correct_at": 2, "num_modes": 5, "photodiode": None}
+    expected, tissue, names = RE(Tissue().stack(**options)).plan_result, Tissue(), []
+
+    def pause(message):
+        names.append(message.kwargs.get("name"))
+        if names.count(stream) == row:
+            RE.msg_hook = None
+            RE.loop.create_task(RE._request_pause_coro())
+
+    RE.msg_hook = pause
+    with pytest.raises(RunEngineInterrupted):
+        RE(tissue.stack(**options))
+    tissue.laser.setpoint.set(4).wait()
+    tissue.powers.clear()
+    found = RE.resume().plan_result
+    assert max(tissue.powers, default=4) == tissue.power == 4
+    scale = 1 if stream == "primary" else 0.4**2  # To the power of the first pixel.
+    np.testing.assert_allclose(found.corrected, scale * expected.corrected, rtol=1e-3)

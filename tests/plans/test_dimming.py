@@ -79,7 +79,8 @@ def test_one_bright_mode_does_not_end_a_run_long_before_its_dose(RE, documents):
     assert 250 < RunRecord(documents).column("primary", "dose")[-1] < 300
 
 
-def test_a_power_set_while_dimmed_is_never_exceeded(RE):
+@pytest.mark.parametrize("near_the_dimmed_one", [False, True])
+def test_a_power_set_while_dimmed_is_never_exceeded(RE, near_the_dimmed_one):
     bench = speckled()
 
     def pause_when_dimmed(_):
@@ -90,11 +91,12 @@ def test_a_power_set_while_dimmed_is_never_exceeded(RE):
     bench.hooks["pmt"] = pause_when_dimmed
     with pytest.raises(RunEngineInterrupted):
         RE(plan(bench, photodiode=None))
-    bench.laser.setpoint.set(3).wait()
+    power = 1.005 * bench.power if near_the_dimmed_one else 3
+    bench.laser.setpoint.set(power).wait()
     bench.powers.clear()
     RE.resume()
-    assert max(bench.powers) == pytest.approx(3)
-    assert bench.power == 3
+    assert max(bench.powers) == pytest.approx(power)
+    assert bench.power == power
 
 
 def test_steering_does_not_undo_a_power_set_between_it_and_its_readings(RE):
