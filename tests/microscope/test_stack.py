@@ -185,7 +185,7 @@ def test_each_depth_has_its_own_dose(RE, documents):
 
 
 @pytest.mark.parametrize(("stream", "row"), [("primary", 2), ("depth_0_correction", 1)])
-def test_a_power_set_in_a_pause_holds_for_the_rest_of_the_stack(RE, stream, row):
+def test_a_power_set_in_a_pause_holds_for_the_rest_of_the_stack(RE, documents, stream, row):
     options = {"guide": [1, -1], "correct_at": 2, "num_modes": 5, "photodiode": None}
     expected, tissue, names = RE(Tissue().stack(**options)).plan_result, Tissue(), []
 
@@ -196,11 +196,13 @@ def test_a_power_set_in_a_pause_holds_for_the_rest_of_the_stack(RE, stream, row)
             RE.loop.create_task(RE._request_pause_coro())
 
     RE.msg_hook = pause
+    documents.clear()
     with pytest.raises(RunEngineInterrupted):
         RE(tissue.stack(**options))
     tissue.laser.setpoint.set(4).wait()
     tissue.powers.clear()
     found = RE.resume().plan_result
     assert max(tissue.powers, default=4) == tissue.power == 4
+    assert set(RunRecord(documents).column("depth_1_phase_steps", "laser_power")) == {4}
     scale = 1 if stream == "primary" else 0.4**2  # To the power of the first pixel.
     np.testing.assert_allclose(found.corrected, scale * expected.corrected, rtol=1e-3)
