@@ -206,3 +206,20 @@ def test_a_power_set_in_a_pause_holds_for_the_rest_of_the_stack(RE, documents, s
     assert set(RunRecord(documents).column("depth_1_phase_steps", "laser_power")) == {4}
     scale = 1 if stream == "primary" else 0.4**2  # To the power of the first pixel.
     np.testing.assert_allclose(found.corrected, scale * expected.corrected, rtol=1e-3)
+
+
+def test_a_laser_that_is_turned_off_during_an_image_stays_off(RE):
+    tissue = Tissue()
+
+    def pause(message):
+        if message.kwargs.get("name") == "primary":
+            RE.msg_hook = None
+            RE.loop.create_task(RE._request_pause_coro())
+
+    RE.msg_hook = pause
+    with pytest.raises(RunEngineInterrupted):
+        RE(tissue.stack(guide=[1, -1], correct_at=1, num_modes=5))
+    tissue.laser.setpoint.set(0).wait()
+    tissue.powers.clear()
+    assert np.isnan(RE.resume().plan_result.corrected[1:]).all()
+    assert not any(tissue.powers)
