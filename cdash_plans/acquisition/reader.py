@@ -85,7 +85,7 @@ class CheckedReader:
 
     def measure(self, targets: Sequence[object]) -> MsgGenerator[list[Reading]]:
         """One good reading for each target, all from one stretch without a pause."""
-        rig, is_repeated = self._rig, len(set(targets)) == 1
+        rig, is_repeated = self._rig, all(target is targets[0] for target in targets)
         if rig.laser and math.isnan(self._full_power):
             self._full_power = rig.laser.home
         while True:
