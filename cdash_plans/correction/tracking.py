@@ -118,6 +118,7 @@ class _Tracker:
     def __init__(self, loop: CorrectionLoop, schedule: _Schedule) -> None:
         self._loop, self._rig, self._schedule = loop, loop.rig, schedule
         self._checks = Stream("checks", CheckRow, hinted=["signal"])
+        self._early_stop = EarlyStop(loop.setup.caps)
         self._began = math.nan
         self._num_passes = self._num_kept = 0
         self._excitation = 1.0
@@ -150,7 +151,7 @@ class _Tracker:
             f"{self._num_kept} of those refreshes."
         )
         outcome = replace(outcome, message=f"{outcome.message} {note}")
-        outcome = EarlyStop(loop.setup.caps).explain(outcome, cap)
+        outcome = self._early_stop.explain(outcome, cap)
         return (yield from loop.finish(correction, outcome))
 
     def _start_has_faded(self) -> MsgGenerator[bool]:
@@ -201,15 +202,13 @@ class _Tracker:
         return (self._loop.closing_reads + _READS_A_CHECK) * self._excitation
 
     def _is_over(self) -> bool:
-        return self._is_through() or self._is_out_of_dose()
+        # Room for a second look or a comparison, and for the end.
+        needed = self._loop.dose + 2.5 * self._reserve
+        return self._is_through() or not self._early_stop.allows(needed)
 
     def _is_through(self) -> bool:
         schedule = self._schedule
         return self._seconds >= schedule.duration or self._checks.num_rows == schedule.num_checks
-
-    def _is_out_of_dose(self) -> bool:
-        """There must be room for a second look or a comparison, and for the end."""
-        return self._loop.dose + 2.5 * self._reserve > (self._loop.setup.caps.max_dose or math.inf)
 
     def _read(self, count: int) -> MsgGenerator[Mean]:
         loop = self._loop

@@ -211,7 +211,7 @@ def _record(
     plan_name: str,
     plan_args: dict[str, Any],
     md: dict[str, Any] | None,
-    summary: Callable[[], str] = str,
+    summary: Callable[[], str] = lambda: "",
 ) -> MsgGenerator[ScanImage]:
     yield from record_run(
         scanner.rig,
