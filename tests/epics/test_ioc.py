@@ -89,7 +89,7 @@ def test_auto_is_not_limited_by_the_number_of_modes(ioc):
 def test_an_operators_run_at_kilohertz_rates(ioc, weights_in_process, until):
     ioc.put("Acquisition", "direct")
     ioc.put("Lookahead", 2)
-    ioc.put("PMT:Dwell", 0.01)
+    ioc.put("PMT:Dwell", 0.03)  # The run must outlast the wait for its first page.
     ioc.put("Start", 1)
     until(lambda: np.size(ioc.get("Signal")) > 2)
     ioc.put("Pause", 1)
