@@ -1,4 +1,4 @@
-"""Runs a plan under seeded random pauses and suspensions."""
+"""Pauses a plan at one message, or runs it under seeded random pauses and suspensions."""
 
 import asyncio
 import contextlib
@@ -10,6 +10,17 @@ from functools import partial
 from bluesky import Msg
 from bluesky.run_engine import TransitionError
 from bluesky.utils import RunEngineInterrupted
+
+
+def pause_when(RE, condition):
+    """Pause once, at the first message for which `condition` holds."""
+
+    def on_message(message):
+        if condition(message):
+            RE.msg_hook = None
+            RE.loop.create_task(RE._request_pause_coro())
+
+    RE.msg_hook = on_message
 
 
 def run_interrupted(RE, plan, seed, gap=0.01):

@@ -5,6 +5,7 @@ import time
 import numpy as np
 import pytest
 from bluesky.utils import RunEngineInterrupted
+from interrupting import pause_when
 
 from cdash_plans import cdash, load_correction, track_correction
 from sim_devices import DetectorDefects
@@ -102,12 +103,7 @@ def test_steering_does_not_lower_the_power_that_a_run_ends_at(scope, RE):
     capped(cdash, strategy="auto", max_dose=300, max_signal=3000)
     assert 0.7 * 3000 < capped.truth.get().signal < 3000
 
-    def pause(message):
-        if paused.slm.frame_count.get() > 150:
-            RE.msg_hook = None
-            RE.loop.create_task(RE._request_pause_coro())
-
-    RE.msg_hook = pause
+    pause_when(RE, lambda _: paused.slm.frame_count.get() > 150)
     with pytest.raises(RunEngineInterrupted):
         paused(cdash, strategy="auto", max_dose=200)
     paused.laser.set(10).wait()

@@ -6,7 +6,7 @@ import pytest
 import tifffile
 from bench import Bench, phase_screen
 from bluesky.utils import FailedStatus, RunEngineInterrupted
-from interrupting import run_interrupted
+from interrupting import pause_when, run_interrupted
 from ophyd import SoftPositioner
 from ophyd.utils import LimitError
 
@@ -189,13 +189,11 @@ def test_a_power_set_in_a_pause_holds_for_the_rest_of_the_stack(RE, documents, s
     options = {"guide": [1, -1], "correct_at": 2, "num_modes": 5, "photodiode": None}
     expected, tissue, names = RE(Tissue().stack(**options)).plan_result, Tissue(), []
 
-    def pause(message):
+    def is_at_the_row(message):
         names.append(message.kwargs.get("name"))
-        if names.count(stream) == row:
-            RE.msg_hook = None
-            RE.loop.create_task(RE._request_pause_coro())
+        return names.count(stream) == row
 
-    RE.msg_hook = pause
+    pause_when(RE, is_at_the_row)
     documents.clear()
     with pytest.raises(RunEngineInterrupted):
         RE(tissue.stack(**options))
@@ -210,13 +208,7 @@ def test_a_power_set_in_a_pause_holds_for_the_rest_of_the_stack(RE, documents, s
 
 def test_a_laser_that_is_turned_off_during_an_image_stays_off(RE):
     tissue = Tissue()
-
-    def pause(message):
-        if message.kwargs.get("name") == "primary":
-            RE.msg_hook = None
-            RE.loop.create_task(RE._request_pause_coro())
-
-    RE.msg_hook = pause
+    pause_when(RE, lambda message: message.kwargs.get("name") == "primary")
     with pytest.raises(RunEngineInterrupted):
         RE(tissue.stack(guide=[1, -1], correct_at=1, num_modes=5))
     tissue.laser.setpoint.set(0).wait()

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from bench import OFFSET_READS, Bench
 from bluesky.utils import FailedStatus, RunEngineInterrupted
+from interrupting import pause_when
 
 from cdash_plans import Wavefront, replay, resume_correction
 from cdash_plans.storage.record import RunRecord
@@ -102,13 +103,8 @@ def test_a_power_set_while_dimmed_is_never_exceeded(RE, near_the_dimmed_one):
 def test_steering_does_not_undo_a_power_set_between_it_and_its_readings(RE):
     bench = Bench()
     bench.slm.set(Wavefront.uniform()).wait()
-
-    def pause_at_the_first_event_after_a_read(message):
-        if bench.calls["pmt"] > OFFSET_READS and message.command == "create":
-            RE.msg_hook = None
-            RE.loop.create_task(RE._request_pause_coro())
-
-    RE.msg_hook = pause_at_the_first_event_after_a_read
+    # At the first event after a read.
+    pause_when(RE, lambda msg: bench.calls["pmt"] > OFFSET_READS and msg.command == "create")
     with pytest.raises(RunEngineInterrupted):
         RE(bench.plan(max_signal=0.9 * bench.signal()))
     bench.laser.setpoint.set(3).wait()

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from bench import OFFSET_READS, Bench
 from bluesky.utils import RunEngineInterrupted
-from interrupting import run_interrupted
+from interrupting import pause_when, run_interrupted
 
 from cdash_plans import CorrectionError, replay
 from cdash_plans.storage.record import RunRecord
@@ -89,12 +89,7 @@ def test_a_pause_in_the_message_that_opens_a_stream_loses_no_row(RE, documents):
     expected = RunRecord(documents)
     documents.clear()
 
-    def pause_at_the_first(message):
-        if message.command == "monitor":
-            RE.msg_hook = None
-            RE.loop.create_task(RE._request_pause_coro())
-
-    RE.msg_hook = pause_at_the_first
+    pause_when(RE, lambda message: message.command == "monitor")
     with pytest.raises(RunEngineInterrupted):
         RE(Bench().plan())
     RE.resume()
