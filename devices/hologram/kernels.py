@@ -167,15 +167,14 @@ def _keep_phase(field: Singles, width: int) -> None:
 def find_peaks(field: Singles, peaks: Singles) -> None:
     """The highest intensity in each `TILE` of `field`."""
     size, width = field.shape[1], _index(field.shape[2])
-    highest = np.empty(width, f32)
     # Positive floats have the order of their bits, and a maximum of integers vectorises.
-    bits, peak_bits = highest.view(np.int32), peaks.view(np.int32)
+    bits, peak_bits = np.empty(width, np.int32), peaks.view(np.int32)
     for band in range(peaks.shape[0]):
-        highest[:] = 0
+        bits[:] = 0
         for y in range(band * _TILE_ROWS, min((band + 1) * _TILE_ROWS, size)):
             for x in range(width):
                 real, imag = field[0, _index(y), x], field[1, _index(y), x]
-                highest[x] = max(highest[x], real * real + imag * imag)
+                bits[x] = max(bits[x], f32(real * real + imag * imag).view(np.int32))
         for tile in range(peaks.shape[1]):
             peak, left = np.int32(0), _index(tile * _TILE_COLUMNS)
             for x in range(_index(_TILE_COLUMNS)):
