@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from types import MappingProxyType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +13,24 @@ from ..checks import real_number, whole_number
 
 # Radial order 20. Beyond it, the polynomials' sums lose their precision.
 MAX_NOLL_INDEX = 231
+# Sums up to radial order 8 share one stack of polynomials.
+_USUAL_INDEX = 45
+
+
+class Terms(NamedTuple):
+    """A sum of polynomials. Each is even or odd along each axis, so a quarter of it tells all.
+
+    Attributes
+    ----------
+    quadrants
+        By Noll's index, from the centre on. Only those of these terms are sure to be filled in.
+    modes
+        For each term: its index, and whether it is odd in the row and in the column.
+    """
+
+    quadrants: NDArray[np.float32]
+    modes: NDArray[np.int64]
+    coefficients: NDArray[np.float32]
 
 
 class Zernike:
@@ -49,13 +67,10 @@ class Zernike:
 
     def phase(self, size: int) -> NDArray[np.float32]:
         """In radians, on `size` x `size` pixels. The corners continue the rim's phase."""
-        half = (size + 1) // 2
-        # Each mode is even or odd along each axis, so a quarter of the pixels tell all.
-        sums = np.zeros((2, 2, half, half), np.float32)
-        for index, coefficient in self.coefficients.items():
-            if coefficient:
-                parity, quadrant = _quadrant(index, size)
-                sums[parity] += np.float32(coefficient) * quadrant
+        quadrants, modes, coefficients = zernike_terms([self], size)
+        sums = np.zeros((2, 2, *quadrants.shape[1:]), np.float32)
+        for (index, *parity), coefficient in zip(modes.tolist(), coefficients, strict=True):
+            sums[*parity] += coefficient * quadrants[index]
         return _unfolded(_unfolded(sums, size, -2), size, -1)
 
     def to_dict(self) -> dict[str, Any]:
@@ -76,7 +91,25 @@ def zernike_orders(index: int) -> tuple[int, int]:
     return radial, -azimuthal if index % 2 else azimuthal
 
 
-@lru_cache(maxsize=160)
+def zernike_terms(sums: Sequence[Zernike], size: int) -> Terms:
+    """Those of all `sums` together, on `size` x `size` pixels."""
+    terms = [term for each in sums for term in each.coefficients.items() if term[1]]
+    quadrants, known = _stack(size, max([_USUAL_INDEX, *(index for index, _ in terms)]))
+    for index, _ in terms:
+        if index not in known:
+            parity, quadrants[index] = _quadrant(index, size)
+            known[index] = index, *parity
+    modes = np.array([known[index] for index, _ in terms], np.int64).reshape(-1, 3)
+    return Terms(quadrants, modes, np.array([value for _, value in terms], np.float32))
+
+
+@lru_cache(maxsize=8)
+def _stack(size: int, last: int) -> tuple[NDArray[np.float32], dict[int, tuple[int, int, int]]]:
+    """Room for quadrants, which takes memory only as it is filled, and the modes that it has."""
+    half = (size + 1) // 2
+    return np.zeros((last + 1, half, half), np.float32), {}
+
+
 def _quadrant(index: int, size: int) -> tuple[tuple[int, int], NDArray[np.float32]]:
     """Whether a polynomial is odd in the row and the column, and its values from the centre on."""
     n, signed = zernike_orders(index)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from cdash_plans.algorithm import PhaseStep, Wavefront
 from cdash_plans.algorithm.base import Base, base_cycles, base_parts
 from cdash_plans.algorithm.modes import axis_wave
+from cdash_plans.algorithm.zernike import Zernike, zernike_terms
 from cdash_plans.frames import GreyFrame, PhaseFrame
 
 from .efficiency import depth_curve
@@ -32,6 +33,20 @@ _CANCELLED = 1e-9
 _FAINTEST_REFERENCE = 1e-6
 _NO_BASIS = np.empty((0, 0), "f4")
 _SAME_FIELD = np.empty((0, 0), complex), _NO_BASIS, _NO_BASIS, np.empty((0, 0, 0), "f4")
+_NO_TERMS = zernike_terms([], 0)
+_SAME_PHASE: tuple[Any, ...] = *_NO_TERMS, _NO_BASIS
+
+
+class _Response(NamedTuple):
+    """`kernels.write_steps` explains these."""
+
+    depth: tuple[np.float32, ...]
+    arctan: tuple[np.float32, ...]
+    sawtooth: NDArray[np.float32]
+    flatness: NDArray[np.float32]
+    bins: int
+    grey_of_bin: NDArray[np.uint16]
+    table_starts: NDArray[np.uint16]
 
 
 class Encoder:
@@ -77,8 +92,7 @@ class Encoder:
             """Of the pattern's window, in which the rows repeat after `count`."""
             return np.broadcast_to(values, encoding.shape)[rows, columns][:count]
 
-        # `kernels.write_steps` explains these.
-        self._bare_response = (
+        self._response = self._bare_response = _Response(
             tuple(self._depth.coefficients.astype(np.float32)),
             tuple(np.float32(self._bins * term) for term in arctan),
             _aligned(self._bins * first_rows(sawtooth, 1 if axis else period)),
@@ -93,8 +107,11 @@ class Encoder:
         self._profiles = _zeros(2, 0, 0)
         self._corner = rows.start, columns.start
         self._reference: Wavefront | None = None
-        self._no_shading = _aligned(np.ones((1, width)))
-        self._use_base(())
+        self._shading = self._no_shading = _aligned(np.ones((1, width)))
+        # The base that the response holds, and its factors that are no Zernike terms.
+        self._base: Base | None = ()
+        self._rest: Base | None = ()
+        self._rest_phase, self._whole_phase = self._response.flatness, _zeros(height, width)
 
     def check(self, target: object) -> None:
         """Raise if `target` cannot be shown."""
@@ -174,41 +191,53 @@ class Encoder:
             if self._profiles.shape[1:] != across.shape:
                 self._profiles = _zeros(2, *across.shape)
             terms = self._spectrum, down, across, self._profiles
+        zernike = _SAME_PHASE
         if reference.base != self._base:
-            self._use_base(reference.base)
+            self._base, zernike = None, self._use_base(reference.base)
         row, column = steps[0].frequency
         arguments = (
             terms,
             bool(reference.phase_only),
+            zernike,
             self._shading,
             np.array(list(map(self._test_beam, steps))),
             _planar_wave(row, height),
             _planar_wave(column, width),
             self._power_fraction * reference.transmission,
             self._depth.floor,
-            self._response,
+            tuple(self._response),
             self._scratch,
         )
 
         def draw() -> Frame:
             self._kernels.write_steps(*arguments, panels, *corner)
-            self._reference = reference
+            self._reference, self._base = reference, reference.base
             return panels
 
         return draw
 
-    def _use_base(self, base: Base) -> None:
-        """A base's phase joins the flatness map, so it costs a frame nothing."""
-        self._base, self._response, self._shading = base, self._bare_response, self._no_shading
-        if base:
-            phase, intensity = base_parts(base, max(self._shape))
-            depth, arctan, sawtooth, flatness, bins, table, starts = self._bare_response
-            phase = squeezed(phase, self._shape, wraps=True)
-            phase *= np.float32(bins / (2 * np.pi))
-            phase += flatness
-            self._response = depth, arctan, sawtooth, phase, bins, table, starts
-            if intensity is not None:
-                self._shading = squeezed(intensity, self._shape)
+    def _use_base(self, base: Base) -> tuple[Any, ...]:
+        """A base's phase joins the flatness map, so it costs a frame nothing.
+
+        Zernike terms change from frame to frame while auto measures them. So they are returned for
+        the kernel to add, which needs no GIL.
+        """
+        (height, width), flatness = self._shape, self._bare_response.flatness
+        smooth = [each for each in base if isinstance(each, Zernike) and height == width]
+        if (rest := tuple(each for each in base if each not in smooth)) != self._rest:
+            self._rest, self._rest_phase, self._shading = None, flatness, self._no_shading
+            if rest:
+                phase, intensity = base_parts(rest, max(self._shape))
+                phase = squeezed(phase, self._shape, wraps=True)
+                phase *= np.float32(self._bins / (2 * np.pi))
+                self._rest_phase = phase + flatness
+                if intensity is not None:
+                    self._shading = squeezed(intensity, self._shape)
+            self._rest = rest
+        terms = zernike_terms(smooth, height) if smooth else _NO_TERMS
+        phase = self._whole_phase if len(terms.modes) else self._rest_phase
+        self._response = self._bare_response._replace(flatness=phase)
+        return *terms, self._rest_phase
 
     def _test_beam(self, step: PhaseStep) -> tuple[float, float, float]:
         """Its two parts and the mean intensity with it, for a reference of amplitude 1."""

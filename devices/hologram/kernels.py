@@ -152,6 +152,40 @@ def _along_rows(weights: Singles, basis: Singles, profiles: Singles) -> None:
 
 
 @_part
+def _add_zernike(terms: Any, scale: float, rest: Singles, phase: Singles) -> None:
+    """phase = rest + scale times the sum of Zernike `terms`, on a square pattern."""
+    quadrants, modes, coefficients = terms
+    size, half = len(phase), _index(quadrants.shape[1])
+    # By whether they are odd in the row, and in the column.
+    sums = np.empty((2, 2, _ROWS_IN_CACHE, half), f32)
+    for first in range(0, quadrants.shape[1], _ROWS_IN_CACHE):
+        count = min(_ROWS_IN_CACHE, quadrants.shape[1] - first)
+        sums[:] = 0
+        for term in range(len(modes)):
+            values = quadrants[modes[term, 0], first : first + count].reshape(-1)
+            total = sums[modes[term, 1], modes[term, 2]].reshape(-1)
+            weight = f32(scale * coefficients[term])
+            for n in range(_index(values.size)):
+                total[n] += weight * values[n]
+        for row in range(count):
+            for y, sign in (
+                (int(half) - 1 - first - row, f32(-1)),
+                (size // 2 + first + row, f32(1)),
+            ):
+                out, flat = phase[y], rest[_repeating(_index(y), rest)]
+                for x in range(half):
+                    even = sums[0, 0, row, x] + sign * sums[1, 0, row, x]
+                    odd = sums[0, 1, row, x] + sign * sums[1, 1, row, x]
+                    left = half - _index(1) - x
+                    out[left] = flat[left] + (even - odd)
+                for x in range(half):
+                    even = sums[0, 0, row, x] + sign * sums[1, 0, row, x]
+                    odd = sums[0, 1, row, x] + sign * sums[1, 1, row, x]
+                    right = _index(size // 2) + x
+                    out[right] = flat[right] + (even + odd)
+
+
+@_part
 def _keep_phase(field: Singles, width: int) -> None:
     """Set every amplitude to 1."""
     for y in range(field.shape[1]):
@@ -311,7 +345,8 @@ def _write_pattern(
 
 @_compiled(
     *(
-        "void(Tuple((c16[:, ::1], f4[:, ::1], f4[:, ::1], f4[:, :, ::1])), b1, f4[:, ::1],"
+        "void(Tuple((c16[:, ::1], f4[:, ::1], f4[:, ::1], f4[:, :, ::1])), b1,"
+        " Tuple((f4[:, :, ::1], i8[:, ::1], f4[::1], f4[:, ::1])), f4[:, ::1],"
         " f8[:, ::1], f4[:, ::1], f4[:, ::1], f8, f8,"
         f" Tuple((UniTuple(f4, {precision.depth_terms}), UniTuple(f4, {len(precision.arctan)}),"
         " f4[:, ::1], f4[:, ::1], i8, u2[::1], u2[:, ::1])),"
@@ -323,6 +358,7 @@ def _write_pattern(
 def write_steps(
     reference: Any,
     phase_only: bool,
+    zernike: Any,
     base: Singles,
     steps: NDArray[np.float64],
     down: Singles,
@@ -342,6 +378,9 @@ def write_steps(
     reference
         Its spectrum, the real basis down and across, and room for the sums across. With an empty
         spectrum, the field in `scratch` is kept.
+    zernike
+        The base's Zernike `Terms`, and the rest of the flatness. If there are any terms, their sum
+        with that rest is first written into the flatness of `response`.
     base
         The base's intensity, or one row of ones. Its phase is part of the flatness.
     steps
@@ -359,6 +398,8 @@ def write_steps(
     spectrum, basis_down, basis_across, profiles = reference
     field, peaks, intensities, rows = scratch
     pixels = field.shape[1] * base.shape[1]
+    if len(zernike[1]):
+        _add_zernike(zernike[:3], response[4] / (2 * math.pi), zernike[3], response[3])
     if spectrum.size:
         _along_rows(_fold(spectrum, len(basis_across)), basis_across, profiles)
         _down_columns(profiles, basis_down, field)

@@ -104,6 +104,21 @@ def test_the_kernel_draws_a_base_as_algorithm_1_would(kind, phase_only):
         assert np.abs((encoder.frame(target) - wanted + 128) % 256 - 128).max() < 1.5
 
 
+@pytest.mark.parametrize("size", [SIZE, 61])
+def test_the_kernel_follows_zernike_terms_that_change_from_frame_to_frame(size):
+    square = {"shape": (size, size), "pattern_size": size, "pattern_center": (size // 2,) * 2}
+    encoder = Encoder(Encoding(**square, grating_period=4))
+    centre = Zernike(dict(enumerate(np.random.default_rng(0).normal(0, 0.1, 50), start=2)))
+    shaped, bias, nothing = speckle(7), Zernike({5: 0.4}), Zernike({4: 0})
+    bases = [(centre,), (centre, bias), (shaped, centre), (shaped,), (bias, shaped), (nothing,), ()]
+    for base in [*bases, *reversed(bases)]:
+        target = speckle(2, base=base)
+        # One that is prepared and never drawn must not pass for drawn.
+        encoder.prepare_patterns([target])
+        wanted = plain.phi_slm(target.field(size), 0.2, 4) * 128 / np.pi
+        assert np.abs((encoder.frame(target) - wanted + 128) % 256 - 128).max() < 1.5
+
+
 @pytest.mark.parametrize(
     ("base", "cycles"),
     [
