@@ -61,6 +61,8 @@ class BatchAcquisition:
     The panel's thread encodes and sends a batch, and another waits for its gates. A batch whose
     pulses do not fit is sent again, in ever smaller parts. At a saturation the panel goes to its
     darkest grating, and all later frames wait until the plan has seen that reading.
+
+    One more batch is encoded than the panel may hold, since a short one ends too soon for that.
     """
 
     parent = None
@@ -72,7 +74,7 @@ class BatchAcquisition:
         self.name = slm.name
         self._slm, self._detectors = slm, detectors
         self._collector = DriverThread(f"{slm.name}'s board")
-        self._lock = threading.RLock()
+        self._lock = threading.Condition()
         self._ahead: deque[_Slot] = deque()
         # What the plan waits for: the first slots of `_ahead`, or else others that go before.
         self._asked: list[_Slot] = []
@@ -132,8 +134,7 @@ class BatchAcquisition:
     def stop(self, *, success: bool = False) -> None:
         """The RunEngine calls this at a pause. A batch that the panel has already plays on."""
         with self._lock:
-            for batch in self._under_way:
-                batch.void = True
+            self._give_up_batches()
             self._ahead.clear()
             self._asked, self._armed, self._error = [], False, None
             self._answer()
@@ -181,7 +182,7 @@ class BatchAcquisition:
 
     def _send_more(self) -> None:
         slm = self._slm
-        while len(self._under_way) < slm.batches_ahead and not self._error:
+        while len(self._under_way) <= slm.batches_ahead and not self._error:
             wanted = self._ahead if not self._held else self._asked if self._waiting else ()
             if not (unsent := [slot for slot in wanted if slot.batch is None]):
                 return
@@ -198,7 +199,20 @@ class BatchAcquisition:
             return
         if not self._armed:
             self._arm()
-        batch.times = self._slm.play([slot.target for slot in batch.slots], lambda: not batch.void)
+        targets = [slot.target for slot in batch.slots]
+        batch.times = self._slm.play(targets, partial(self._wait_for_room, batch))
+
+    def _wait_for_room(self, batch: _Batch) -> bool:
+        """Whether the batch is still wanted then."""
+        room = self._slm.batches_ahead
+        with self._lock:
+            self._lock.wait_for(lambda: batch.void or batch not in self._under_way[room:])
+            return not batch.void
+
+    def _give_up_batches(self) -> None:
+        for batch in self._under_way:
+            batch.void = True
+        self._lock.notify_all()
 
     def _arm(self) -> None:
         """At the start and after every stop, since a user may change the dwell in a pause."""
@@ -232,6 +246,7 @@ class BatchAcquisition:
     def _collected(self, batch: _Batch, status: CallStatus) -> None:
         with self._lock:
             self._under_way.remove(batch)
+            self._lock.notify_all()
             if not batch.void:
                 try:
                     status.wait()
@@ -241,6 +256,7 @@ class BatchAcquisition:
                         self._credit(batch)
                 except Exception as error:
                     self._error = error
+                    self._give_up_batches()
             self._answer()
             self._send_more()
 
@@ -280,8 +296,7 @@ class BatchAcquisition:
     def _darken(self, batch: _Batch, saturated: _Slot) -> None:
         """Later readings are given up: the plan would lower the power again for each."""
         self._held = True
-        for other in self._under_way:
-            other.void = True
+        self._give_up_batches()
         for slot in (*self._ahead, *self._asked):
             if slot.readings is None:
                 slot.batch = None

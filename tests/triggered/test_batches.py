@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from bluesky import Msg
 from bluesky.utils import FailedStatus, RunEngineInterrupted
+from gated_bench import GatedBench
 from interrupting import run_interrupted
 from ophyd.sim import SynAxis
 
@@ -31,6 +32,7 @@ from devices import SoftPhotodiode
 from devices.hologram import Encoder
 from devices.triggered import GatedPMT, TriggeredSLM, check_frame_order
 from devices.triggered.acquisition import BatchAcquisition
+from devices.triggered.frames import BatchEncoder
 
 PERIOD = 1 / 1440
 BATCH = 24 * PERIOD
@@ -104,6 +106,24 @@ def read_steps(RE, rig):
 
     RE(acquire())
     return [readings["pmt"]["value"] for readings in found]
+
+
+@pytest.mark.parametrize("then", ["read", "stop"])
+def test_a_third_batch_is_encoded_but_waits_until_the_panel_has_room(monkeypatch, then):
+    bench, encoded, may_read = GatedBench(), threading.Semaphore(0), threading.Event()
+    encode, gates = BatchEncoder.encode, bench.gates
+    monkeypatch.setattr(BatchEncoder, "encode", lambda *a: (encode(*a), encoded.release())[0])
+    bench.gates = lambda *window: may_read.wait(20) and gates(*window)
+    acquisition = bench.slm.acquisition_for([bench.pmt])
+    acquisition.anticipate(STEPS)
+    assert all(encoded.acquire(timeout=20) for _ in range(3))
+    time.sleep(0.05)
+    assert len(bench.frames) == 48
+    if then == "stop":
+        acquisition.stop()
+    may_read.set()
+    bench.slm.in_turn(dict).wait()
+    assert len(bench.frames) == {"read": 72, "stop": 48}[then]
 
 
 def read_one_by_one(rig):
