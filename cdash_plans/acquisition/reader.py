@@ -85,8 +85,14 @@ class CheckedReader:
         self.dose = self.elapsed = 0.0
         self.num_rejected = 0
 
-    def measure(self, targets: Sequence[object]) -> MsgGenerator[list[Reading]]:
-        """One good reading for each target, all from one stretch without a pause."""
+    def measure(
+        self, targets: Sequence[object], dim: Sequence[object] = ()
+    ) -> MsgGenerator[list[Reading]]:
+        """One good reading for each target, all from one stretch without a pause.
+
+        Up to two of them may be known to be `dim`, and are then not read again for that.
+        """
+        self._truly_dim.extend(dim)
         rig, is_repeated = self._rig, all(target is targets[0] for target in targets)
         if rig.laser and math.isnan(self._full_power):
             self._full_power = rig.laser.home

@@ -20,6 +20,8 @@ class Probe:
     sequel
         Gives the next probe's first step, if all of that is known but the weight that this one
         will find for its `mode`, by `fit_phase_steps`.
+    off_target
+        Those of the steps that aim beside the target, so that darkness in them is no fault.
     """
 
     iteration: int
@@ -27,6 +29,7 @@ class Probe:
     steps: tuple[PhaseStep | Wavefront, ...]
     choice: str = ""
     sequel: Callable[[], PhaseStep] | None = field(default=None, compare=False)
+    off_target: tuple[Wavefront, ...] = ()
 
 
 @dataclass(frozen=True)

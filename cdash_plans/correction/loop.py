@@ -202,7 +202,7 @@ class CorrectionLoop:
             if cap := early_stop.reason(probe.iteration, dose_after, reader.elapsed):
                 return cap
             self.rig.forecast(probe, self.normaliser)
-            readings = yield from reader.measure(probe.steps)
+            readings = yield from reader.measure(probe.steps, dim=probe.off_target)
             signals = list(map(self.normaliser.signal, readings))
             measurement = self.optimiser.tell(signals, self.normaliser.mean_excitation(readings))
             self.num_done += 1

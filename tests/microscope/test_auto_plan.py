@@ -7,6 +7,7 @@ import re
 
 import numpy as np
 import pytest
+from bench import Bench
 from bluesky.utils import RunEngineInterrupted
 
 from cdash_plans import (
@@ -22,6 +23,7 @@ from cdash_plans import (
 from cdash_plans.algorithm import Zernike
 from cdash_plans.correction.stages import stages
 from cdash_plans.diagnosis import limits
+from cdash_plans.storage.record import RunRecord
 from cdash_plans.views import compare, report
 from sim_devices import Sample
 from sim_devices.optics import ScreenSystem
@@ -99,6 +101,17 @@ def test_a_run_of_zernike_modes_alone_is_listed_with_their_number(scope):
     correction = microscope(cdash, strategy="auto", max_dose=75)
     assert correction.weights.size == 1
     assert compare(microscope.record).table["modes"][0] == len(correction.base[0].coefficients) > 3
+
+
+def test_a_look_beside_a_point_target_is_not_taken_for_a_dropout(RE, documents):
+    bench = Bench(rms=0.5)
+    RE(bench.plan(strategy="auto", num_modes=None, num_iterations=1))
+    record = RunRecord(documents)
+    counts, modes = (record.column("phase_steps", name) for name in ("pmt", "mode"))
+    back, here, on = counts[looks := np.isin(modes, (-2, -3))].reshape(-1, 3).T
+    assert len(here) > 4 and np.median(np.maximum(back, on) / here) < 0.01
+    first_look = record.timestamps("phase_steps", "pmt")[looks][0]
+    assert not (record.timestamps("controls", "pmt") > first_look).any()
 
 
 def test_a_run_that_max_signal_keeps_dim_names_the_budget_that_bounds_its_reads(scope):

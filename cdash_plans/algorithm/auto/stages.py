@@ -183,7 +183,8 @@ class Stages:
         if isinstance(choice, ZernikeChoice):
             return Probe(choice.iteration, -choice.zernike, steps or self.biased(choice), text)
         if isinstance(choice, ShiftChoice):
-            return Probe(choice.iteration, -TILTS[choice.axis], choice.steps(self.correction), text)
+            back, _, on = steps = choice.steps(self.correction)
+            return Probe(choice.iteration, -TILTS[choice.axis], steps, text, off_target=(back, on))
         probe = self.plane_waves(choice.num_modes, choice.handover).follow(choice.choice)
         return Probe(probe.iteration, probe.mode, probe.steps, text)
 
