@@ -11,6 +11,7 @@ import numpy as np
 from bluesky import RunEngine
 
 from cdash_plans import Wavefront, cdash, open_store
+from cdash_plans.algorithm import STRATEGIES
 from cdash_plans.storage.record import RunRecord
 from devices.hologram import Encoder
 from sim_devices.triggered import TriggeredRig
@@ -43,13 +44,13 @@ def hologram_seconds(rig: TriggeredRig) -> float:
 
 def main(out: Path, quick: bool) -> None:
     logging.getLogger("cdash_plans").setLevel(logging.ERROR)
-    for rate, iterations in ((1440, 3), (720, 1)):
+    cases: list[tuple[int, dict[str, object]]] = [(1440, {"strategy": name}) for name in STRATEGIES]
+    for rate, options in [*cases, (720, {"num_iterations": 1})]:
         with TriggeredRig(frame_period=1 / rate) as rig:
-            options = {"lookahead": 8, "num_iterations": iterations}
-            runs = [idle_shares(rig, **options) for _ in range(1 if quick else 5)]
+            runs = [idle_shares(rig, lookahead=8, **options) for _ in range(1 if quick else 5)]
             modes, whole = zip(*runs, strict=True)
             print(
-                f"{rate} Hz: idle {statistics.median(modes):.1%} of the modes' time "
+                f"{rate} Hz, {options}: idle {statistics.median(modes):.1%} of the modes' time "
                 f"({min(modes):.1%} to {max(modes):.1%}; target 3 % at 1440 Hz), and "
                 f"{statistics.median(whole):.1%} of the whole run. "
                 f"One hologram takes {hologram_seconds(rig) * 1e3:.2f} ms",
