@@ -148,7 +148,10 @@ class Comparison:
         bars.axvline(1, color="black", linewidth=0.5)
         bars.set(title="Enhancement", xlabel="signal after / before", ylim=(count - 0.5, -0.5))
         bars.set_xlim(left=0)
-        names = (self._settings(row, ["run", *self._differences]) for row in range(count))
+        parts = (
+            (self._settings(n, ["run"]), self._settings(n, self._differences)) for n in range(count)
+        )
+        names = (": ".join(filter(None, each)) for each in parts)
         labels = as_text("\n".join(names))
         bars.set_yticks(range(count), labels.pop("text").split("\n"), **labels)
         return figure

@@ -103,6 +103,8 @@ def test_comparing_runs(RE, tmp_path):
     figure = comparison.plot()
     figure.savefig(io.BytesIO())
     assert [bar.get_width() for bar in figure.axes[1].patches][:3] == [*table["enhancement"][:3]]
+    # With a comma, run 1 and its 185 modes would read as one number.
+    assert figure.axes[1].get_yticklabels()[2].get_text() == "3: dash"
 
 
 def test_a_figure_opens_in_a_window_or_else_in_a_file(x_display, monkeypatch, tmp_path, capsys):
