@@ -30,6 +30,7 @@ class Store(ABC):
         self._journals = self.folder / "journal"
         _check_or_mark(self.folder)
         self._writer = JournalWriter(self._journals)
+        self._scan_ids: dict[str, object] = {}
 
     def __call__(self, name: str, document: Document) -> None:
         self._writer(name, document)
@@ -89,7 +90,11 @@ class Store(ABC):
 
     def last_scan_id(self) -> int:
         """The highest scan id so far, for a new RunEngine to go on from."""
-        ids = (run.start.get("scan_id") for run in self.runs())
+        # Every run asks, so each journal is read only once.
+        uids, known = journal_uids(self._journals), self._scan_ids
+        for run in read_journals(self._journals, uids - set(known)):
+            known[run.uid] = run.start.get("scan_id")
+        ids = map(known.get, uids)
         return max((scan_id for scan_id in ids if isinstance(scan_id, int)), default=0)
 
     def flush(self) -> None:

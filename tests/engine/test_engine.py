@@ -38,6 +38,16 @@ def test_engines_that_share_a_store_do_not_repeat_its_scan_ids(tmp_path):
         assert [run.start["scan_id"] for run in store] == [1, 2, 3, 1]
 
 
+def test_the_last_scan_id_follows_what_others_add_to_the_folder_and_take_from_it(tmp_path):
+    with open_store(tmp_path) as store, open_store(tmp_path) as other:
+        engine = run_engine(other, progress=False)
+        for scan_id in (1, 2):
+            engine(Bench().plan())
+            assert store.last_scan_id() == scan_id
+        other["last"].path.unlink()
+        assert store.last_scan_id() == 1
+
+
 CTRL_C = """if True:
     import _thread, sys, threading, time
     import bluesky.plan_stubs as bps
