@@ -191,7 +191,10 @@ class _History:
         if rim > _RIM_POWER:
             remedy = "Raise num_modes"
             if self._fills_iris():
-                remedy = "The iris has no room for them: that takes a shorter grating_period"
+                remedy = (
+                    "The iris has no room for them: that takes a shorter grating_period, "
+                    "and the dose to measure them"
+                )
             yield (
                 f"The finest fifth of the modes holds {rim:.0%} of the correction, so finer ones "
                 f"would add to it. {remedy}."

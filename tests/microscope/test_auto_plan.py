@@ -4,6 +4,7 @@ import contextlib
 import json
 import logging
 import re
+import statistics
 
 import numpy as np
 import pytest
@@ -154,17 +155,27 @@ def test_the_report_blames_the_budget_only_if_that_ended_the_run(scope, monkeypa
 
 
 def test_the_report_says_what_kept_finer_modes_out_and_its_remedy_works(scope):
-    def run(grating_period=8, **options):
-        microscope = scope(aberration=3.5, sample="bead", grating_period=grating_period)
-        microscope(cdash, strategy="auto", max_dose=300, acquisition="direct", **options)
-        return strehl(microscope), limits(microscope.record)[-1]
+    def run(max_dose, grating_period=8, **options):
+        """The mean Strehl ratio in three media, and the commonest advice."""
+        ratios, advice = [], []
+        for seed in range(3):
+            microscope = scope(
+                aberration=3.5, sample="bead", grating_period=grating_period, seed=seed
+            )
+            microscope(cdash, strategy="auto", max_dose=max_dose, acquisition="direct", **options)
+            ratios.append(strehl(microscope))
+            advice.append(limits(microscope.record)[-1])
+        return np.mean(ratios), statistics.mode(each.split(". ", 1)[-1] for each in advice)
 
-    capped, filled, wider = run(num_modes=30), run(), run(grating_period=4)
-    assert capped[1].endswith("Raise num_modes.")
-    assert filled[1].endswith("that takes a shorter grating_period.")
-    assert 1.1**2 * capped[0] < 1.1 * filled[0] < wider[0]
+    capped, filled = run(300, num_modes=30), run(300)
+    assert capped[1] == "Raise num_modes."
+    assert 1.1 * capped[0] < filled[0]
+    # A wider iris gains nothing at that dose. At this one, the narrow iris is what limits.
+    narrow, wider = run(900), run(900, grating_period=4)
+    assert narrow[1].endswith("a shorter grating_period, and the dose to measure them.")
+    assert 1.1 * narrow[0] < wider[0]
     # This one could have added modes, and only its dose ran out.
-    assert wider[1] == "max_dose ended the run. Raise it to go on."
+    assert wider[1] == "Raise it to go on."
 
 
 @pytest.mark.parametrize("sample", [Sample(persistence=1000), Sample(bleaching=0.02)])
