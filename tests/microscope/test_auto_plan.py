@@ -175,7 +175,7 @@ def test_the_report_says_what_kept_finer_modes_out_and_its_remedy_works(scope):
     assert narrow[1].endswith("a shorter grating_period, and the dose to measure them.")
     assert 1.1 * narrow[0] < wider[0]
     # This one could have added modes, and only its dose ran out.
-    assert wider[1] == "Raise it to go on."
+    assert run(300, grating_period=4)[1] == "Raise it to go on."
 
 
 @pytest.mark.parametrize("sample", [Sample(persistence=1000), Sample(bleaching=0.02)])
