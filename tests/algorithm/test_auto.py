@@ -10,6 +10,7 @@ from cdash_plans.algorithm.adaptive.strategy import Choice
 from cdash_plans.algorithm.auto import dose, modal, strategy
 from cdash_plans.algorithm.auto.focus_check import NUM_CHECKS
 from cdash_plans.algorithm.auto.recentring import ShiftChoice
+from cdash_plans.algorithm.auto.shift_schedule import ShiftSchedule
 from cdash_plans.algorithm.auto.stages import (
     Handover,
     Stages,
@@ -216,6 +217,22 @@ def test_the_focus_follows_a_bead_that_moves_away_and_replays(direction, lookahe
 )
 def test_a_focus_that_is_well_placed_is_not_shifted(powers):
     assert ShiftChoice(0, 0, 1).tilt(np.array(powers), 0) == 0
+
+
+def test_a_tilt_that_goes_to_and_fro_is_looked_at_as_seldom_as_one_that_stays():
+    def num_looks(next_tilt):
+        schedule, tilts, count = ShiftSchedule(), [0.0, 0.0], 0
+        for done in range(32, 500):
+            while (axis := schedule.next_axis([1.0] * done)) is not None:
+                old, tilts[axis] = tilts[axis], next_tilt(tilts[axis])
+                schedule.note(done, axis, old, tilts[axis])
+                count += 1
+        return count
+
+    still, drifting = num_looks(lambda tilt: tilt), num_looks(lambda tilt: tilt + math.pi / 4)
+    # Its first step is a move like any other, after which the looks thin out anew.
+    assert still <= num_looks(lambda tilt: math.pi / 4 - tilt) < 2 * still
+    assert drifting > 5 * still
 
 
 def test_a_step_that_is_read_first_and_last_halves_the_weight_that_a_slope_feigns():

@@ -109,7 +109,8 @@ class AutoStrategy:
         measurement = self._stages.tell(signals, excitation)
         self._dose += len(signals) * excitation
         if (waves := self._stages.waves) and measurement.mode < 0:
-            self._shifts.note(len(self._levels), moved=self._stages.tilt is not tilt)
+            index, new = -measurement.mode, measurement.weight.real
+            self._shifts.note(len(self._levels), index, tilt.coefficients.get(index, 0.0), new)
         elif waves:
             self._levels.append(waves.level)
             self._latest_share = waves.share_of(measurement.mode)
