@@ -178,6 +178,18 @@ def test_the_report_says_what_kept_finer_modes_out_and_its_remedy_works(scope):
     assert run(300, grating_period=4)[1] == "Raise it to go on."
 
 
+@pytest.mark.parametrize("seed", [64, 66, 68])
+def test_modes_that_the_base_shifts_to_the_edge_of_the_iris_do_not_spoil_the_focus(scope, seed):
+    """Their twins from the grating's next order pass the iris too."""
+    microscope = scope(aberration=3.5, sample="bead", grating_period=4, seed=seed)
+    correction = microscope(cdash, strategy="auto", max_dose=900, acquisition="direct")
+    assert np.hypot(*correction.frequencies.T).max() > 11
+    # A weight that is feigned lies on the finest modes, where the medium has little.
+    powers = np.abs(correction.weights) ** 2
+    assert powers[256:].max() < 0.01 * powers.sum()
+    assert not any("signal fell" in sentence for sentence in limits(microscope.record))
+
+
 @pytest.mark.parametrize("sample", [Sample(persistence=1000), Sample(bleaching=0.02)])
 def test_the_report_does_not_answer_a_falling_signal_with_more_light(scope, sample):
     microscope = scope(sample=sample)

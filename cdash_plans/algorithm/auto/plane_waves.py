@@ -85,7 +85,7 @@ class PlaneWaveStage(AdaptiveStrategy):
     @property
     def finest(self) -> float:
         """The highest frequency among the modes, in cycles across the pattern."""
-        return math.hypot(*self._frequencies[-1].tolist())
+        return self.cycles_of(-1)
 
     @property
     def level(self) -> float:
@@ -105,6 +105,9 @@ class PlaneWaveStage(AdaptiveStrategy):
         """Whether one spot has come to dominate. Until then the signal may stay level for long."""
         least = 3 if self._survey.belief_in_speckle else 0
         return self._survey.over and earlier_rise * self._signal.highest > least
+
+    def cycles_of(self, mode: int) -> float:
+        return math.hypot(*self._frequencies[mode].tolist())
 
     def share_of(self, mode: int) -> float:
         """Its share of the power at the focus."""

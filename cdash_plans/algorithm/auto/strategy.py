@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..adaptive.strategy import Choice
 from ..base import Base
 from ..phase_stepping import step_phases
 from ..probes import Measurement, Probe
@@ -19,7 +20,7 @@ from .dose import (
     levelled_off,
 )
 from .focus_check import NUM_CHECKS
-from .iris import modes_within, most_modes
+from .iris import may_reach_rim, modes_within, most_modes
 from .modal import MISFIT, NOLL_INDICES, steepness
 from .plane_waves import PlaneWaveStage
 from .recentring import ShiftChoice
@@ -224,19 +225,21 @@ class AutoStrategy:
         if len(stages.asked) >= min(waves.num_modes - 1, NUM_CHECKS // 2 if checking else math.inf):
             return None
         choice = waves.choose()
-        phases = self._phases(choice.phases, waves, is_focused)
+        phases = self._phases(choice, waves, is_focused)
         choice = choice._replace(iteration=self._iteration(), phases=phases)
         return self._follow(WaveChoice(waves.num_modes, stages.handover, choice))
 
-    def _phases(self, wanted: list[float], waves: PlaneWaveStage, is_focused: bool) -> list[float]:
-        """The adaptive strategy's `wanted` ones, or more where those would mislead."""
-        steps = step_phases(self._settings.num_steps).tolist()
+    def _phases(self, choice: Choice, waves: PlaneWaveStage, is_focused: bool) -> list[float]:
+        """Those of the adaptive strategy's `choice`, or more where those would mislead."""
+        wanted, steps = choice.phases, step_phases(self._settings.num_steps).tolist()
         if len(wanted) > len(steps):
             return wanted
         if is_focused and is_unsteady(self._levels, waves.noise):
             # A pulse's slope would pass for a weight. This order cancels half of it.
             return [steps[-1], *steps]
-        phases = steps if self._latest_share > _SUSPECT_SHARE else wanted
+        # A twin adds to the pupil power and not to the focus, and a glance takes that for a weight.
+        has_twin = may_reach_rim(self._settings, waves.cycles_of(choice.mode), waves.base)
+        phases = steps if has_twin or self._latest_share > _SUSPECT_SHARE else wanted
         learns_noise = len(self._levels) < min(len(waves.first_modes), NUM_CHECKS) // 2
         return [*phases, phases[-1]] if learns_noise and phases == steps else phases
 
