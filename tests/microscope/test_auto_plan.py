@@ -4,7 +4,6 @@ import contextlib
 import json
 import logging
 import re
-import statistics
 
 import numpy as np
 import pytest
@@ -156,7 +155,7 @@ def test_the_report_blames_the_budget_only_if_that_ended_the_run(scope, monkeypa
 
 def test_the_report_says_what_kept_finer_modes_out_and_its_remedy_works(scope):
     def run(max_dose, grating_period=8, **options):
-        """The mean Strehl ratio in three media, and the commonest advice."""
+        """The mean Strehl ratio in three media, and the advice in the first."""
         ratios, advice = [], []
         for seed in range(3):
             microscope = scope(
@@ -165,17 +164,19 @@ def test_the_report_says_what_kept_finer_modes_out_and_its_remedy_works(scope):
             microscope(cdash, strategy="auto", max_dose=max_dose, acquisition="direct", **options)
             ratios.append(strehl(microscope))
             advice.append(limits(microscope.record)[-1])
-        return np.mean(ratios), statistics.mode(each.split(". ", 1)[-1] for each in advice)
+        return np.mean(ratios), advice[0]
 
     capped, filled = run(300, num_modes=30), run(300)
-    assert capped[1] == "Raise num_modes."
+    assert capped[1].endswith("Raise num_modes.")
+    remedy = "that takes a shorter grating_period, and the dose to measure them."
+    assert filled[1].endswith(remedy)
     assert 1.1 * capped[0] < filled[0]
     # A wider iris gains nothing at that dose. At this one, the narrow iris is what limits.
     narrow, wider = run(900), run(900, grating_period=4)
-    assert narrow[1].endswith("a shorter grating_period, and the dose to measure them.")
+    assert narrow[1].endswith(remedy)
     assert 1.1 * narrow[0] < wider[0]
     # This one could have added modes, and only its dose ran out.
-    assert run(300, grating_period=4)[1] == "Raise it to go on."
+    assert run(300, grating_period=4)[1] == "max_dose ended the run. Raise it to go on."
 
 
 @pytest.mark.parametrize("seed", [64, 66, 68])
