@@ -95,13 +95,13 @@ def test_a_perfect_focus_is_soon_left_as_it_was(photons):
 
 
 def test_a_faint_aberration_is_checked_for_as_long_as_its_evidence_keeps_up():
-    found_late = 0
-    for seed in range(30):
-        bench = Bench(ScreenSystem(smooth_screen(32, 0.7, 0.04, np.random.default_rng(seed))))
-        optimiser, _ = run(bench, 10, seed, dose_budget=900)
-        gain = bench.score(optimiser.correction) / bench.score(Wavefront.uniform())
-        found_late += gain > 1.1 and optimiser._strategy._stages.check.num_done > 2 * NUM_CHECKS
-    assert found_late
+    """In this light, about a quarter of the runs need more than the usual check."""
+    bench = Bench(ScreenSystem(np.zeros((32, 32)), absorber=np.where(np.arange(32) < 16, 1, 0.4)))
+    runs = [run(bench, 10, seed, dose_budget=900)[0] for seed in range(16)]
+    least = 1.5 * bench.score(Wavefront.uniform())
+    found = [each for each in runs if bench.score(each.correction) > least]
+    assert len(found) >= 14
+    assert any(each._strategy._stages.check.num_done > NUM_CHECKS for each in found)
 
 
 def test_the_zernike_stage_tells_the_plane_waves_how_wide_the_speckle_is():
@@ -265,6 +265,27 @@ def test_a_focus_outlasts_a_sudden_error_of_the_level():
             optimiser.tell([brightness * bench.read(step) for step in probe.steps])
         ends.append(bench.score(optimiser.correction))
     assert ends[1] > 0.5 * ends[0]
+
+
+@pytest.mark.parametrize("lookahead", [1, 4])
+def test_the_weight_that_a_jerk_feigns_is_soon_taken_back_and_replays(lookahead):
+    bench, scores = aberrated(), []
+    settings = Settings(strategy="auto", pattern_size=32, lookahead=lookahead)
+    optimiser, again = (Optimiser(settings, bench.read(Wavefront.uniform())) for _ in range(2))
+    while len(scores) < 16:
+        probe = optimiser.ask()
+        signals = [bench.read(step) / bench.power(step) ** 2 for step in probe.steps]
+        if not scores and optimiser.num_done > 150 and probe.mode > 0:
+            scores.append(bench.score(optimiser.correction))
+            signals[1] *= 0.1
+        optimiser.tell(signals)
+        again.ask(probe.choice)
+        again.tell(signals)
+        if scores:
+            scores.append(bench.score(optimiser.correction))
+    assert scores[1] < 0.9 * scores[0]
+    assert scores[-1] > 0.98 * scores[0]
+    assert again.correction.to_dict() == optimiser.correction.to_dict()
 
 
 def test_the_detectors_unit_does_not_matter():

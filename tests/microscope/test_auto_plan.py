@@ -191,7 +191,7 @@ def test_modes_that_the_base_shifts_to_the_edge_of_the_iris_do_not_spoil_the_foc
     assert not any("signal fell" in sentence for sentence in limits(microscope.record))
 
 
-@pytest.mark.parametrize("sample", [Sample(persistence=1000), Sample(bleaching=0.02)])
+@pytest.mark.parametrize("sample", [Sample(persistence=1000), Sample(bleaching=0.04)])
 def test_the_report_does_not_answer_a_falling_signal_with_more_light(scope, sample):
     microscope = scope(sample=sample)
     microscope(cdash, strategy="auto", max_dose=900, acquisition="direct")

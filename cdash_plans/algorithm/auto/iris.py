@@ -27,10 +27,5 @@ def most_cycles(settings: "Settings", base: Base) -> float:
     return min(iris - _RIM, 2 * iris - base_cycles(base) - 1e-6)
 
 
-def may_reach_rim(settings: "Settings", cycles: float, base: Base) -> bool:
-    """Whether `base` may shift a mode so far out that its twin passes the iris too."""
-    return cycles + base_cycles(base) > (settings.iris_radius or math.inf) - _RIM
-
-
 def most_modes(settings: "Settings", base: Base) -> int:
     return modes_within(settings, most_cycles(settings, base))

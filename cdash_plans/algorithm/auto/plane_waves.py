@@ -14,7 +14,7 @@ from ..adaptive.strategy import AdaptiveStrategy, Choice
 from ..adaptive.survey import speckle_profile
 from ..base import Base
 from ..modes import mode_frequencies
-from ..probes import Measurement
+from ..probes import Measurement, Probe
 from ..wavefront import Wavefront
 from .modal import ModalEstimates
 
@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 
 # Noise that is taken for a weight can spoil a focus, so there the estimate of it is raised.
 _NOISE_TRUST_IN_FOCUS = 1.2
+# A weight is an outlier if its change holds this many variances, and this share of the power.
+_OUTLIER_VARIANCES, _OUTLIER_SHARE = 9, 0.01
 
 
 class PlaneWaveStage(AdaptiveStrategy):
@@ -37,6 +39,9 @@ class PlaneWaveStage(AdaptiveStrategy):
     ----------
     first_modes
         Modes to measure before any others.
+    outliers
+        Modes whose weights have leapt, as when the sample jerks between two phase steps. In bright
+        light such a weight would pass for well known, so these modes come next.
     """
 
     def __init__(
@@ -51,6 +56,7 @@ class PlaneWaveStage(AdaptiveStrategy):
         super().__init__(endless, power, start, base)
         self._tuning = self._tuning._replace(repeat_every=16)
         self.first_modes: list[int] = []
+        self.outliers: list[int] = []
         if power:
             self._signal.adopt_repeats(modal.noise / power**2, modal.num_repeats)
 
@@ -85,7 +91,7 @@ class PlaneWaveStage(AdaptiveStrategy):
     @property
     def finest(self) -> float:
         """The highest frequency among the modes, in cycles across the pattern."""
-        return self.cycles_of(-1)
+        return math.hypot(*self._frequencies[-1].tolist())
 
     @property
     def level(self) -> float:
@@ -106,13 +112,6 @@ class PlaneWaveStage(AdaptiveStrategy):
         least = 3 if self._survey.belief_in_speckle else 0
         return self._survey.over and earlier_rise * self._signal.highest > least
 
-    def cycles_of(self, mode: int) -> float:
-        return math.hypot(*self._frequencies[mode].tolist())
-
-    def share_of(self, mode: int) -> float:
-        """Its share of the power at the focus."""
-        return float(abs(self._estimates.weights[mode]) ** 2) / self.smooth_level
-
     def check_again(self, num_asked: int) -> None:
         """Have the next measurement go on through the `first_modes`."""
         while len(self.first_modes) <= num_asked:
@@ -123,11 +122,27 @@ class PlaneWaveStage(AdaptiveStrategy):
         self._next = self._next or self._choose()
         return self._next
 
+    def follow(self, choice: Choice) -> Probe:
+        if choice.mode in self.outliers:
+            self.outliers.remove(choice.mode)
+        return super().follow(choice)
+
+    def forget(self, mode: int) -> None:
+        """Let its next measurement replace the earlier ones."""
+        self._estimates.measured[mode] = False
+
     def tell(self, signals: Sequence[float], excitation: float) -> Measurement:
         """A last step that is also read first counts as one, from the middle of the others."""
-        if (phases := self._asked[0].phases)[0] == phases[-1]:
+        estimates, (mode, phases) = self._estimates, (self._asked[0].mode, self._asked[0].phases)
+        if phases[0] == phases[-1]:
             signals = [*signals[1:-1], (signals[0] + signals[-1]) / 2]
-        return super().tell(signals, excitation)
+        old, doubt = estimates.weights[mode], estimates.doubt[mode]
+        measurement = super().tell(signals, excitation)
+        usual = max(_OUTLIER_VARIANCES * doubt, _OUTLIER_SHARE * self.smooth_level)
+        if abs(estimates.weights[mode] - old) ** 2 > usual:
+            self.outliers.append(mode)
+            self._next = None
+        return measurement
 
     def prospect(self) -> tuple[float, float]:
         """The next mode's doubt and its measurement's variance at full power, over the level."""
@@ -154,6 +169,9 @@ class PlaneWaveStage(AdaptiveStrategy):
     def _choose_mode(self, shares: NDArray[np.float64]) -> int:
         if (done := self._num_done + len(self._asked)) < len(self.first_modes):
             return self.first_modes[done]
+        # The rest of the correction must be the stronger, to serve as a reference.
+        if outliers := [mode for mode in self.outliers if shares[mode] < 0.5]:
+            return outliers[0]
         return super()._choose_mode(shares)
 
     def _schedule_power(self, choice: Choice) -> None:

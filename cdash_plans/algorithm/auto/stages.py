@@ -60,11 +60,12 @@ class Handover(NamedTuple):
 
 
 class WaveChoice(NamedTuple):
-    """A `Choice` among `num_modes` plane waves."""
+    """A `Choice` among `num_modes` plane waves. If `afresh`, its mode's past is forgotten."""
 
     num_modes: int
     handover: Handover
     choice: Choice
+    afresh: bool = False
 
 
 AnyChoice = ZernikeChoice | WaveChoice | ShiftChoice
@@ -74,7 +75,7 @@ def write_choice(choice: AnyChoice) -> str:
     if not isinstance(choice, WaveChoice):
         return json.dumps(choice._asdict())
     parts = choice.handover._asdict() | choice.choice._asdict()
-    return json.dumps({"num_modes": choice.num_modes} | parts)
+    return json.dumps({"num_modes": choice.num_modes, "afresh": choice.afresh} | parts)
 
 
 def read_choice(text: str) -> AnyChoice:
@@ -84,7 +85,8 @@ def read_choice(text: str) -> AnyChoice:
     if "axis" in plain:
         return ShiftChoice(**plain)
     choice = Choice(**{name: plain.pop(name) for name in Choice._fields})
-    return WaveChoice(plain.pop("num_modes"), Handover(**plain), choice)
+    num_modes, afresh = plain.pop("num_modes"), plain.pop("afresh", False)
+    return WaveChoice(num_modes, Handover(**plain), choice, afresh)
 
 
 class Stages:
@@ -195,6 +197,8 @@ class Stages:
         powers = np.maximum(signals, 0) ** (1 / self._settings.nonlinearity)
         if isinstance(choice, WaveChoice):
             assert self.waves is not None
+            if choice.afresh:
+                self.waves.forget(choice.choice.mode)
             measurement, self._modes_told = self.waves.tell(signals, excitation), choice.num_modes
             if self.check and (self.check.num_done < NUM_CHECKS or not self.found_aberration):
                 self.check.note(choice.choice, measurement.fit.weight, powers, excitation)

@@ -20,7 +20,7 @@ from .dose import (
     levelled_off,
 )
 from .focus_check import NUM_CHECKS
-from .iris import may_reach_rim, modes_within, most_modes
+from .iris import modes_within, most_modes
 from .modal import MISFIT, NOLL_INDICES, steepness
 from .plane_waves import PlaneWaveStage
 from .recentring import ShiftChoice
@@ -57,9 +57,6 @@ _FIRST_MODES, _WIDENING = 256, 1.5
 _REVIEW_EVERY = 16
 # One cycle across the pattern shifts the focus by about its own width.
 _SHIFT = 1
-# A glance of two reads takes an error of the level for a weight, which then adds to that error. So
-# a weight with this share of the power is followed by a whole measurement.
-_SUSPECT_SHARE = 0.01
 
 
 class AutoStrategy:
@@ -74,7 +71,7 @@ class AutoStrategy:
         self.num_measurements = ITERATION * settings.num_iterations
         self.stop_reason = ""
         self._num_asked = self._num_reads = self._reviewed = 0
-        self._dose = self._latest_share = 0.0
+        self._dose = 0.0
         self._levels: list[float] = []
         self._shifts = ShiftSchedule()
         self._zernike_over = not initial_power
@@ -114,7 +111,6 @@ class AutoStrategy:
             self._shifts.note(len(self._levels), index, tilt.coefficients.get(index, 0.0), new)
         elif waves:
             self._levels.append(waves.level)
-            self._latest_share = waves.share_of(measurement.mode)
             self._dim_plane_waves(waves)
         else:
             self._dim_zernike()
@@ -227,21 +223,20 @@ class AutoStrategy:
         choice = waves.choose()
         phases = self._phases(choice, waves, is_focused)
         choice = choice._replace(iteration=self._iteration(), phases=phases)
-        return self._follow(WaveChoice(waves.num_modes, stages.handover, choice))
+        afresh = choice.mode in waves.outliers
+        return self._follow(WaveChoice(waves.num_modes, stages.handover, choice, afresh))
 
     def _phases(self, choice: Choice, waves: PlaneWaveStage, is_focused: bool) -> list[float]:
         """Those of the adaptive strategy's `choice`, or more where those would mislead."""
-        wanted, steps = choice.phases, step_phases(self._settings.num_steps).tolist()
-        if len(wanted) > len(steps):
-            return wanted
+        steps = step_phases(self._settings.num_steps).tolist()
+        if len(choice.phases) > len(steps):
+            return choice.phases
         if is_focused and is_unsteady(self._levels, waves.noise):
             # A pulse's slope would pass for a weight. This order cancels half of it.
             return [steps[-1], *steps]
-        # A twin adds to the pupil power and not to the focus, and a glance takes that for a weight.
-        has_twin = may_reach_rim(self._settings, waves.cycles_of(choice.mode), waves.base)
-        phases = steps if has_twin or self._latest_share > _SUSPECT_SHARE else wanted
+        # Never a glance: it takes an error of the level for a weight, which adds to that error.
         learns_noise = len(self._levels) < min(len(waves.first_modes), NUM_CHECKS) // 2
-        return [*phases, phases[-1]] if learns_noise and phases == steps else phases
+        return [*steps, steps[-1]] if learns_noise else steps
 
     def _begin_plane_waves(self) -> PlaneWaveStage | None:
         stages, modal = self._stages, self._stages.modal
