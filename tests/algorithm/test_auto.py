@@ -247,13 +247,6 @@ def test_a_step_that_is_read_first_and_last_halves_the_weight_that_a_slope_feign
     assert feigned([steps[-1], *steps]) == pytest.approx(0.005 / math.sqrt(3), rel=1e-3)
 
 
-def test_a_pulse_is_told_from_noise_and_from_a_rise():
-    time, rng = np.arange(100), np.random.default_rng(0)
-    assert dose.is_unsteady((5 + 0.4 * np.sin(0.75 * time)).tolist(), 1e-4)
-    assert not dose.is_unsteady(np.exp(0.005 * time).tolist(), 1e-4)
-    assert not dose.is_unsteady(rng.normal(5, 0.25, 100).tolist(), 3 * 0.05**2)
-
-
 def test_a_focus_outlasts_a_sudden_error_of_the_level():
     """Glances would take it for weights, which would lower the signal further."""
     bench, ends = speckle(24), []

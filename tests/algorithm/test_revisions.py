@@ -28,7 +28,7 @@ def test_a_released_revision_keeps_its_arithmetic(revision):
         np.testing.assert_allclose(optimiser.correction.weights, expected, rtol=1e-7, atol=1e-9)
 
 
-@pytest.mark.parametrize("case", ["", "_in_speckle", "_in_focus"])
+@pytest.mark.parametrize("case", ["", "_in_speckle", "_in_focus", "_with_pulse"])
 def test_the_auto_strategy_makes_the_same_of_stored_choices(case):
     run = json.loads(Path(__file__).with_name(f"auto_choices{case}.json").read_bytes())
     settings = Settings(strategy="auto", pattern_size=32, iris_radius=20, revision=2)

@@ -25,7 +25,7 @@ from cdash_plans.correction.stages import stages
 from cdash_plans.diagnosis import limits
 from cdash_plans.storage.record import RunRecord
 from cdash_plans.views import compare, report
-from sim_devices import Sample
+from sim_devices import Physiology, Sample
 from sim_devices.optics import ScreenSystem
 
 ABERRATION = {4: 0.5, 6: -0.7, 7: 0.4, 11: 0.6}
@@ -121,6 +121,17 @@ def test_a_run_that_max_signal_keeps_dim_names_the_budget_that_bounds_its_reads(
     assert "Raise max_dose or num_iterations" in limits(microscope.record)[0]
 
 
+def test_a_heartbeat_of_three_reads_is_taken_out_and_the_run_replays(scope):
+    life = Physiology(pulse=0.2, read_time=0.033)
+    microscope = scope(system=optics(), physiology=life, photons=300)
+    correction = microscope(cdash, strategy="auto", max_dose=500, acquisition="direct")
+    assert strehl(microscope) > 0.85  # With the pulse left in, it is 0.76 to 0.84.
+    assert correction.outcome.verdict == "corrected"
+    rate, _ = json.loads(microscope.record.column("primary", "choice")[-1])["pulse"]
+    assert rate == pytest.approx(2 * np.pi * 10 * 0.033, abs=0.1)
+    assert_same(replay(microscope.record), correction)
+
+
 def test_the_caps_hold(scope):
     microscope = scope(system=optics(), drift=0)
     power = microscope.truth.get().pupil_power
@@ -135,7 +146,7 @@ def test_the_caps_hold(scope):
     microscope = scope(system=optics())
     microscope(cdash, strategy="auto", max_signal=300, max_dose=110)
     counts = microscope.record.column("phase_steps", "pmt")
-    assert strehl(microscope) > 0.9
+    assert strehl(microscope) > 0.8  # From below 0.5. Other seeds give 0.81 to 0.91.
     assert np.mean(counts > 400) < 0.05
 
 

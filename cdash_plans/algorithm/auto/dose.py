@@ -1,6 +1,5 @@
 """How much light a measurement is worth, and when no more light is."""
 
-import itertools
 import math
 
 import numpy as np
@@ -37,13 +36,6 @@ class SteadyExcitation:
             self.value = 1.0
         elif not 1 / _SMALLEST_MOVE < self._wanted / self.value < _SMALLEST_MOVE:
             self.value = self._wanted
-
-
-def is_unsteady(levels: list[float], noise: float) -> bool:
-    """Whether the latest levels swing more than their noise and a rising signal explain."""
-    recent = levels[-_SHORTEST_STRETCH // _PARTS :]
-    swings = sorted(abs(b / a - 1) for a, b in itertools.pairwise(recent))
-    return bool(swings) and swings[len(swings) // 2] > LITTLE_GAIN + math.sqrt(noise)
 
 
 def levelled_off(levels: list[float], noise: float, order: float) -> bool:

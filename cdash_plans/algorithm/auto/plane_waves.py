@@ -17,6 +17,7 @@ from ..modes import mode_frequencies
 from ..probes import Measurement, Probe
 from ..wavefront import Wavefront
 from .modal import ModalEstimates
+from .pulse import Pulse
 
 if TYPE_CHECKING:
     from ..settings import Settings
@@ -132,10 +133,23 @@ class PlaneWaveStage(AdaptiveStrategy):
         self._estimates.measured[mode] = False
 
     def tell(self, signals: Sequence[float], excitation: float) -> Measurement:
-        """A last step that is also read first counts as one, from the middle of the others."""
-        estimates, (mode, phases) = self._estimates, (self._asked[0].mode, self._asked[0].phases)
-        if phases[0] == phases[-1]:
+        """Stored runs may read the last step first as well. The two then count as one."""
+        if (phases := self._asked[0].phases)[0] == phases[-1]:
             signals = [*signals[1:-1], (signals[0] + signals[-1]) / 2]
+        return self._tell_steps(signals, excitation)
+
+    def tell_pulsing(
+        self, powers: NDArray[np.float64], excitation: float, pulse: Pulse
+    ) -> Measurement:
+        steady, variance = pulse.remove(powers)
+        measurement = self._tell_steps((steady**self._settings.nonlinearity).tolist(), excitation)
+        if self._unit:
+            # As two reads of one frame would have shown that variance.
+            self._signal.note_repeat(math.sqrt(2 * variance) / self._unit, 0)
+        return measurement
+
+    def _tell_steps(self, signals: Sequence[float], excitation: float) -> Measurement:
+        estimates, mode = self._estimates, self._asked[0].mode
         old, doubt = estimates.weights[mode], estimates.doubt[mode]
         measurement = super().tell(signals, excitation)
         usual = max(_OUTLIER_VARIANCES * doubt, _OUTLIER_SHARE * self.smooth_level)

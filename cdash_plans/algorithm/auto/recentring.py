@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..wavefront import Wavefront
+from .pulse import Pulse
 
 # Noll's indices of the tilts along the rows' axis and along the columns'.
 TILTS = (3, 2)
@@ -17,11 +18,12 @@ _UNEVENNESS = 0.05
 
 
 class ShiftChoice(NamedTuple):
-    """Three reads: the focus shifted back by `cycles` along `axis`, as it is, and shifted on."""
+    """Three frames: the focus shifted back by `cycles` along `axis`, as it is, and shifted on."""
 
     iteration: int
     axis: int
     cycles: int
+    pulse: Pulse | None = None
 
     def steps(self, correction: Wavefront) -> tuple[Wavefront, ...]:
         shift = self.cycles * np.eye(2, dtype=np.int64)[self.axis]

@@ -19,6 +19,7 @@ from ..zernike import Zernike
 from .focus_check import NUM_CHECKS, FocusCheck
 from .modal import ModalEstimates
 from .plane_waves import PlaneWaveStage
+from .pulse import Pulse
 from .recentring import TILTS, ShiftChoice
 
 if TYPE_CHECKING:
@@ -60,12 +61,21 @@ class Handover(NamedTuple):
 
 
 class WaveChoice(NamedTuple):
-    """A `Choice` among `num_modes` plane waves. If `afresh`, its mode's past is forgotten."""
+    """A `Choice` among `num_modes` plane waves.
+
+    Attributes
+    ----------
+    afresh
+        Whether it replaces the mode's earlier measurements.
+    pulse
+        One to take out of the reads. The choice's phases are in its order.
+    """
 
     num_modes: int
     handover: Handover
     choice: Choice
     afresh: bool = False
+    pulse: Pulse | None = None
 
 
 AnyChoice = ZernikeChoice | WaveChoice | ShiftChoice
@@ -75,18 +85,20 @@ def write_choice(choice: AnyChoice) -> str:
     if not isinstance(choice, WaveChoice):
         return json.dumps(choice._asdict())
     parts = choice.handover._asdict() | choice.choice._asdict()
-    return json.dumps({"num_modes": choice.num_modes, "afresh": choice.afresh} | parts)
+    own = {"num_modes": choice.num_modes, "afresh": choice.afresh, "pulse": choice.pulse}
+    return json.dumps(own | parts)
 
 
 def read_choice(text: str) -> AnyChoice:
     plain = json.loads(text)
     if "zernike" in plain:
         return ZernikeChoice(**plain)
+    pulse = Pulse(*stored) if (stored := plain.pop("pulse", None)) else None
     if "axis" in plain:
-        return ShiftChoice(**plain)
+        return ShiftChoice(**plain, pulse=pulse)
     choice = Choice(**{name: plain.pop(name) for name in Choice._fields})
     num_modes, afresh = plain.pop("num_modes"), plain.pop("afresh", False)
-    return WaveChoice(num_modes, Handover(**plain), choice, afresh)
+    return WaveChoice(num_modes, Handover(**plain), choice, afresh, pulse)
 
 
 class Stages:
@@ -186,6 +198,8 @@ class Stages:
             return Probe(choice.iteration, -choice.zernike, steps or self.biased(choice), text)
         if isinstance(choice, ShiftChoice):
             back, _, on = steps = choice.steps(self.correction)
+            if choice.pulse:
+                steps = tuple(steps[frame] for frame in choice.pulse.order)
             return Probe(choice.iteration, -TILTS[choice.axis], steps, text, off_target=(back, on))
         probe = self.plane_waves(choice.num_modes, choice.handover).follow(choice.choice)
         return Probe(probe.iteration, probe.mode, probe.steps, text)
@@ -199,7 +213,11 @@ class Stages:
             assert self.waves is not None
             if choice.afresh:
                 self.waves.forget(choice.choice.mode)
-            measurement, self._modes_told = self.waves.tell(signals, excitation), choice.num_modes
+            if choice.pulse:
+                measurement = self.waves.tell_pulsing(powers, excitation, choice.pulse)
+            else:
+                measurement = self.waves.tell(signals, excitation)
+            self._modes_told = choice.num_modes
             if self.check and (self.check.num_done < NUM_CHECKS or not self.found_aberration):
                 self.check.note(choice.choice, measurement.fit.weight, powers, excitation)
             return measurement
@@ -213,6 +231,8 @@ class Stages:
     def _recentre(self, choice: ShiftChoice, powers: NDArray[np.float64]) -> float:
         assert self.waves is not None
         index, old = TILTS[choice.axis], self.tilt
+        if choice.pulse:
+            powers, _ = choice.pulse.remove(powers)
         if change := choice.tilt(powers, self.waves.noise):
             self.tilt += Zernike({index: change})
             if self.room_to_shift(base := self.base(self.handover.on_zernike)) > 0:

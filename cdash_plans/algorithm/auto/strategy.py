@@ -1,6 +1,7 @@
 """What to measure next, with how much light, and when to stop."""
 
 import math
+from collections import deque
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -11,18 +12,13 @@ from ..base import Base
 from ..phase_stepping import step_phases
 from ..probes import Measurement, Probe
 from ..wavefront import Wavefront
-from .dose import (
-    BUDGET_SPENT,
-    LITTLE_GAIN,
-    SteadyExcitation,
-    best_excitation,
-    is_unsteady,
-    levelled_off,
-)
+from .dose import BUDGET_SPENT, LITTLE_GAIN, SteadyExcitation, best_excitation, levelled_off
 from .focus_check import NUM_CHECKS
 from .iris import modes_within, most_modes
 from .modal import MISFIT, NOLL_INDICES, steepness
 from .plane_waves import PlaneWaveStage
+from .pulse import Pulse
+from .pulse_watch import PulseWatch
 from .recentring import ShiftChoice
 from .shift_schedule import ShiftSchedule
 from .stages import AnyChoice, Handover, Stages, WaveChoice, ZernikeChoice, read_choice
@@ -73,7 +69,8 @@ class AutoStrategy:
         self._num_asked = self._num_reads = self._reviewed = 0
         self._dose = 0.0
         self._levels: list[float] = []
-        self._shifts = ShiftSchedule()
+        self._zernike_levels: deque[float] = deque(maxlen=2 * len(NOLL_INDICES))
+        self._shifts, self._pulses = ShiftSchedule(), PulseWatch()
         self._zernike_over = not initial_power
 
     @property
@@ -109,10 +106,13 @@ class AutoStrategy:
         if (waves := self._stages.waves) and measurement.mode < 0:
             index, new = -measurement.mode, measurement.weight.real
             self._shifts.note(len(self._levels), index, tilt.coefficients.get(index, 0.0), new)
+            self._pulses.skip(len(signals))
         elif waves:
+            self._pulses.note(np.maximum(signals, 0) ** (1 / self._settings.nonlinearity))
             self._levels.append(waves.level)
             self._dim_plane_waves(waves)
         else:
+            self._zernike_levels.append(self._stages.modal.level)
             self._dim_zernike()
         return measurement
 
@@ -153,6 +153,9 @@ class AutoStrategy:
                 return False
             if modal.blur < _SHARP:
                 return True
+        # A pulse can feign gains without end, so those of the latest measurements must be real.
+        if len(levels := self._zernike_levels) == levels.maxlen and levels[-1] <= levels[0]:
+            return False
         gain = self._settings.nonlinearity * doubt**2 / (doubt + variance / excitation)
         return modal.blur < _HOPELESS and gain > _WORTH * 2 * (excitation + _ZERNIKE_PRICE)
 
@@ -199,6 +202,7 @@ class AutoStrategy:
             waves.check_again(asked)
         if asked >= self._reviewed + _REVIEW_EVERY:
             self._reviewed = asked
+            self._pulses.review(waves.noise)
             most = most_modes(self._settings, stages.base(stages.handover.on_zernike))
             if waves.num_modes < most and waves.finer_modes_pay():
                 if stages.asked:
@@ -216,27 +220,24 @@ class AutoStrategy:
             and stages.room_to_shift(waves.base) > _SHIFT
             and (axis := self._shifts.next_axis(self._levels)) is not None
         ):
-            return self._follow(ShiftChoice(self._iteration(), axis, _SHIFT))
+            return self._follow(ShiftChoice(self._iteration(), axis, _SHIFT, self._pulses.pulse(3)))
         # No mode may be asked for twice at once, and piston may be out of reach.
         if len(stages.asked) >= min(waves.num_modes - 1, NUM_CHECKS // 2 if checking else math.inf):
             return None
         choice = waves.choose()
-        phases = self._phases(choice, waves, is_focused)
+        pulse = self._pulses.pulse(self._settings.num_steps)
+        phases = self._phases(choice, waves, pulse)
         choice = choice._replace(iteration=self._iteration(), phases=phases)
         afresh = choice.mode in waves.outliers
-        return self._follow(WaveChoice(waves.num_modes, stages.handover, choice, afresh))
+        return self._follow(WaveChoice(waves.num_modes, stages.handover, choice, afresh, pulse))
 
-    def _phases(self, choice: Choice, waves: PlaneWaveStage, is_focused: bool) -> list[float]:
-        """Those of the adaptive strategy's `choice`, or more where those would mislead."""
-        steps = step_phases(self._settings.num_steps).tolist()
-        if len(choice.phases) > len(steps):
-            return choice.phases
-        if is_focused and is_unsteady(self._levels, waves.noise):
-            # A pulse's slope would pass for a weight. This order cancels half of it.
-            return [steps[-1], *steps]
-        # Never a glance: it takes an error of the level for a weight, which adds to that error.
+    def _phases(self, choice: Choice, waves: PlaneWaveStage, pulse: Pulse | None) -> list[float]:
+        """Never a glance, which takes an error of the level for a weight and so adds to it."""
+        steps: list[float] = step_phases(self._settings.num_steps).tolist()
+        if pulse:
+            return [steps[frame] for frame in pulse.order]
         learns_noise = len(self._levels) < min(len(waves.first_modes), NUM_CHECKS) // 2
-        return [*steps, steps[-1]] if learns_noise else steps
+        return [*steps, steps[-1]] if learns_noise or len(choice.phases) > len(steps) else steps
 
     def _begin_plane_waves(self) -> PlaneWaveStage | None:
         stages, modal = self._stages, self._stages.modal

@@ -1,0 +1,48 @@
+"""Taking a pulse out of a measurement, by three more reads than it has frames.
+
+A heartbeat whose period is near that of the phase steps looks just like a weight. With its rate
+known, its size and phase are fitted beside the frames' powers, and one read is left for the noise.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+class Pulse(NamedTuple):
+    """It advances by `rate` radians with each read, and the frames are read in this `order`."""
+
+    rate: float
+    order: Sequence[int]
+
+    def remove(self, powers: NDArray[np.float64]) -> tuple[NDArray[np.float64], float]:
+        """Each frame's power, and the variance of a single read that would give it as well."""
+        means = np.bincount(self.order, powers) / np.bincount(self.order)
+        design = self._design(means / (means.mean() or 1))
+        solver = np.linalg.pinv(design)
+        fitted = solver @ powers
+        variance = np.square(powers - design @ fitted).sum()
+        return np.maximum(fitted[:-2], 0), _scatter(solver, variance * np.eye(len(powers)))
+
+    def error(self, covariance: NDArray[np.float64]) -> float:
+        """That variance, if frames of like power are disturbed with this `covariance`."""
+        design = self._design(np.ones(max(self.order) + 1))
+        if np.linalg.matrix_rank(design) < design.shape[1]:
+            return np.inf
+        return _scatter(np.linalg.pinv(design), covariance)
+
+    def _design(self, frame_powers: NDArray[np.float64]) -> NDArray[np.float64]:
+        frames = np.eye(len(frame_powers))[list(self.order)]
+        angles = self.rate * np.arange(len(self.order))
+        swings = np.column_stack([np.cos(angles), np.sin(angles)])
+        # Within one measurement, a slow pulse's mean cannot be told from the level.
+        swings -= swings.mean(axis=0)
+        return np.hstack([frames, swings * (frames @ frame_powers)[:, None]])
+
+
+def _scatter(solver: NDArray[np.floating], covariance: NDArray[np.float64]) -> float:
+    """The variance among the frames' fitted powers."""
+    contrasts = solver[:-2] - solver[:-2].mean(axis=0)
+    return float(np.trace(contrasts @ covariance @ contrasts.T)) / (len(contrasts) - 1)
