@@ -7,7 +7,7 @@ import pytest
 
 from cdash_plans.algorithm import Optimiser, PhaseStep, Settings, Wavefront, Zernike, step_phases
 from cdash_plans.algorithm.adaptive.strategy import Choice
-from cdash_plans.algorithm.auto import dose, modal, strategy
+from cdash_plans.algorithm.auto import dose, modal, strategy, zernike_schedule
 from cdash_plans.algorithm.auto.focus_check import NUM_CHECKS
 from cdash_plans.algorithm.auto.recentring import ShiftChoice
 from cdash_plans.algorithm.auto.shift_schedule import ShiftSchedule
@@ -171,7 +171,9 @@ def test_stored_choices_replay_though_the_choosing_has_changed(monkeypatch, look
     assert optimiser.correction.weights.size == 55
 
     monkeypatch.undo()
-    for name, value in {"_BIAS": 0.3, "_WORTH": 0.1, "_FIRST_MODES": 20, "_WIDENING": 3}.items():
+    for name, value in {"_BIAS": 0.3, "_WORTH": 0.1}.items():
+        monkeypatch.setattr(zernike_schedule, name, value)
+    for name, value in {"_FIRST_MODES": 20, "_WIDENING": 3}.items():
         monkeypatch.setattr(strategy, name, value)
     again = Optimiser(optimiser.settings, 1000)
     for probe, signals, excitation in told:

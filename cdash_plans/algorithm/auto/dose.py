@@ -8,6 +8,10 @@ import numpy as np
 BUDGET_SPENT = "its dose budget of {:g} was spent"
 # A rise of the signal by less than this, from one stretch of measurements to the next, is little.
 LITTLE_GAIN = 0.01
+# With this many photons a read, more would not find a focus or an aberration sooner.
+ENOUGH_PHOTONS = 100
+# A rise of the power at the focus that shows that a focus was found.
+CLEAR_RISE = 2
 # A stretch is a quarter of the stage, and at least this long. Its parts show its uncertainty.
 _SHORTEST_STRETCH, _PARTS = 96, 4
 # The rise is looked at again and again, so it must be below by this many standard errors.
