@@ -14,6 +14,7 @@ NAMES = (
     "photons",
     "auto",
     "auto_plan",
+    "pulse",
     "peers",
 )
 

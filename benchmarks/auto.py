@@ -17,7 +17,7 @@ from .photons import cost_to_reach
 from .samples import LIVING, make_counter, zernike_rms
 
 # The strategy's constants were chosen on seeds below 30 and from 1000 up.
-FIRST_SEED, NUM_SEEDS = 400, 20
+FIRST_SEED, NUM_SEEDS = 500, 20
 SMOOTH = {"Zernike": 1 / 3, "Zernike and fine": 1 / 2}
 MEDIA = ("white", "thin", "thick", "fluctuating")
 NAMES = (*SMOOTH, *MEDIA, "speckle", "perfect", *LIVING)

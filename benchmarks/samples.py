@@ -69,10 +69,13 @@ class LivingCounter(Counter):
 
     def correct(self, photons: float, seed: int, dims: bool = True, **options: Any) -> Curve:
         self._rng = np.random.default_rng([self._seed, 1])
-        self._life, self._num_reads = LivingSample(LIVING[self._name], self._rng), 0
+        self._life, self._num_reads = self._new_life(self._rng), 0
         self._system.phase = self._screen
         self.bench.move(0, 0)
         return super().correct(photons, seed, dims, **options)
+
+    def _new_life(self, rng: np.random.Generator) -> LivingSample:
+        return LivingSample(LIVING[self._name], rng)
 
     def _initial(self) -> float:
         return float(np.mean([self._live() for _ in range(INITIAL_READS)]))
