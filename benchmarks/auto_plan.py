@@ -10,12 +10,12 @@ from bluesky import RunEngine
 from cdash_plans import cdash, replay
 from cdash_plans.algorithm import Wavefront
 from cdash_plans.storage.record import RunRecord
-from sim_devices import SimulatedMicroscope
+from sim_devices import Sample, SimulatedMicroscope
 from sim_devices.bench import Bench
 from sim_devices.optics import ScreenSystem, System, white_screen
 
 from .auto import FIRST_SEED
-from .samples import LIVING, make_optics
+from .samples import LIVING, PERSISTENCE, make_optics
 
 # It has 2.5 radians of Zernike aberration.
 _SEED = FIRST_SEED + 5
@@ -27,8 +27,11 @@ def correct(
     name: str, system: System | None, photons: float = 30, **options: Any
 ) -> tuple[float, RunRecord]:
     """Print and return the true gain at equal power."""
-    life = LIVING.get(name)
-    rig = SimulatedMicroscope(_SEED, system=system, photons=photons, physiology=life, **_SLM)
+    about: dict[str, Any] = {"system": system, "photons": photons, **_SLM}
+    if name in LIVING:
+        sample = Sample("bead", persistence=PERSISTENCE if name == "decorrelation" else None)
+        about |= {"sample": sample, "physiology": LIVING[name]}
+    rig = SimulatedMicroscope(_SEED, **about)
     before, documents = rig.truth.get(), []
     plan = cdash(rig.pmt, rig.slm, photodiode=rig.photodiode, laser=rig.laser, **options)
     engine = RunEngine(call_returns_result=True)
@@ -70,7 +73,7 @@ def main(out: Path, quick: bool) -> None:
     correct(
         "thin", thin, strategy="auto", max_dose=round(adaptive.rows("primary")[-1]["dose"]) + 36
     )
-    for name in ("still", "pulse and calcium"):
+    for name in LIVING:
         correct(name, None, strategy="auto")
     screen = np.kron(white_screen(32, np.random.default_rng(_SEED)), np.ones((2, 2)))
     speckle = ScreenSystem(screen, square=True, padding=1)

@@ -23,6 +23,8 @@ _GRIDS = {
 # The scatterer of the simulated microscope, in radians rms and pupil diameters.
 _RMS, _GRAIN = 2.5, 0.08
 _RUN_READS = 2500
+# The reads in which the phase decorrelates, if the speckle does so in five runs.
+PERSISTENCE = 2 * _RMS**2 * 5 * _RUN_READS
 LIVING = {
     "still": Physiology(),
     "pulse and calcium": Physiology(pulse=0.2, calcium=2),
@@ -88,7 +90,7 @@ class LivingCounter(Counter):
         self._num_reads += 1
         if self._num_reads % every == 0 and self._name in ("motion", "decorrelation"):
             if self._name == "decorrelation":
-                kept = math.exp(-every / (2 * _RMS**2 * 5 * _RUN_READS))
+                kept = math.exp(-every / PERSISTENCE)
                 fresh = smooth_screen(32, _RMS, _GRAIN, self._rng)
                 self._system.phase = kept * self._system.phase + math.sqrt(1 - kept**2) * fresh
             self.bench.move(*self._life.shift / WAVELENGTH)
