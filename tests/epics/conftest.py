@@ -7,6 +7,7 @@ import time
 import uuid
 from pathlib import Path
 
+import caproto
 import ophyd
 import pytest
 from bench import Bench
@@ -28,6 +29,11 @@ def until():
     return wait_until
 
 
+def search_socket():
+    """caproto's own may share its port with any other such socket, which then gets the replies."""
+    return socket.socket(type=socket.SOCK_DGRAM)
+
+
 @pytest.fixture(scope="session")
 def ports():
     """Private ports, one for each IOC that runs at a time. libca reads its list only once."""
@@ -40,6 +46,7 @@ def ports():
         patch.setenv("EPICS_CA_ADDR_LIST", " ".join(f"127.0.0.1:{port}" for port in free))
         patch.setenv("EPICS_CA_REPEATER_PORT", str(repeater))
         patch.setenv("EPICS_CAS_BEACON_PORT", str(repeater))
+        patch.setattr(caproto, "bcast_socket", search_socket)
         yield free
 
 
