@@ -101,7 +101,7 @@ def test_a_faint_aberration_is_checked_for_as_long_as_its_evidence_keeps_up():
     least = 1.5 * bench.score(Wavefront.uniform())
     found = [each for each in runs if bench.score(each.correction) > least]
     assert len(found) >= 14
-    assert any(each._strategy._stages.check.num_done > NUM_CHECKS for each in found)
+    assert any(each._strategy._stages.check.num_done > 2 * NUM_CHECKS for each in found)
 
 
 def test_the_zernike_stage_tells_the_plane_waves_how_wide_the_speckle_is():

@@ -146,7 +146,7 @@ def test_the_caps_hold(scope):
     microscope = scope(system=optics())
     microscope(cdash, strategy="auto", max_signal=300, max_dose=110)
     counts = microscope.record.column("phase_steps", "pmt")
-    assert strehl(microscope) > 0.8  # From below 0.5. Other seeds give 0.81 to 0.91.
+    assert strehl(microscope) > 0.89
     assert np.mean(counts > 400) < 0.05
 
 
