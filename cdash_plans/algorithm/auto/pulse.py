@@ -26,13 +26,6 @@ class Pulse(NamedTuple):
         variance = np.square(powers - design @ fitted).sum()
         return np.maximum(fitted[:-2], 0), _scatter(solver, variance * np.eye(len(powers)))
 
-    def error(self, covariance: NDArray[np.float64]) -> float:
-        """That variance, if frames of like power are disturbed with this `covariance`."""
-        design = self._design(np.ones(max(self.order) + 1))
-        if np.linalg.matrix_rank(design) < design.shape[1]:
-            return np.inf
-        return _scatter(np.linalg.pinv(design), covariance)
-
     def _design(self, frame_powers: NDArray[np.float64]) -> NDArray[np.float64]:
         frames = np.eye(len(frame_powers))[list(self.order)]
         angles = self.rate * np.arange(len(self.order))
@@ -40,6 +33,16 @@ class Pulse(NamedTuple):
         # Within one measurement, a slow pulse's mean cannot be told from the level.
         swings -= swings.mean(axis=0)
         return np.hstack([frames, swings * (frames @ frame_powers)[:, None]])
+
+
+def least_disturbed(pulses: Sequence[Pulse], covariance: NDArray[np.float64]) -> Pulse:
+    """The one that best gives frames of like power, if their reads have this `covariance`."""
+    alike = np.ones(max(pulses[0].order) + 1)
+    # Solved all at once, since the laser is on meanwhile.
+    designs = np.array([pulse._design(alike) for pulse in pulses])
+    determined = np.flatnonzero(np.linalg.matrix_rank(designs) == designs.shape[-1])
+    errors = [_scatter(solver, covariance) for solver in np.linalg.pinv(designs[determined])]
+    return pulses[int(determined[np.argmin(errors)])]
 
 
 def _scatter(solver: NDArray[np.floating], covariance: NDArray[np.float64]) -> float:

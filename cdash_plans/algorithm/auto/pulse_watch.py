@@ -6,7 +6,7 @@ from collections import deque
 import numpy as np
 from numpy.typing import NDArray
 
-from .pulse import Pulse
+from .pulse import Pulse, least_disturbed
 
 # In radians a read. A faster pulse looks like one of these.
 _RATES = np.pi * (np.arange(64) + 0.5) / 64
@@ -78,5 +78,5 @@ def _best_order(rate: float, num_frames: int) -> Pulse:
     covariance = np.exp(-_IRREGULARITY * angles) * np.cos(angles) + _OVERTONE * np.cos(2 * angles)
     covariance += _NOISE * np.eye(len(reads))
     frames = ([*range(num_frames), *rng.integers(num_frames, size=3)] for _ in range(_NUM_ORDERS))
-    pulses = (Pulse(rate, tuple(rng.permutation(each).tolist())) for each in frames)
-    return min(pulses, key=lambda pulse: pulse.error(covariance))
+    pulses = [Pulse(rate, tuple(rng.permutation(each).tolist())) for each in frames]
+    return least_disturbed(pulses, covariance)
