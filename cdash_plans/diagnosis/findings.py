@@ -9,7 +9,7 @@ from ..acquisition.readings import LASER_POWER, DetectorField
 from ..algorithm.phase_stepping import step_phases
 from .checkup import OK, PROBLEM, UNKNOWN, Finding
 from .evidence import Evidence, Floats
-from .photons import FEW_PHOTONS, Photons, count_photons
+from .photons import FEW_PHOTONS, FLICKER, Photons, count_photons, flicker_between
 
 NUM_STEPS = 4
 # In standard errors. A check asks a dozen questions, so chance must seldom answer one.
@@ -18,8 +18,6 @@ _SIGNIFICANT = 4
 _EXPECTED_GAIN = 25
 # An order of the excitation with a larger error says nothing.
 _VAGUE = 0.25
-# The rms of a signal that changes from read to read, beyond its shot noise.
-_FLICKER = 0.08
 
 
 def light(evidence: Evidence) -> Finding:
@@ -152,7 +150,7 @@ def _photons(evidence: Evidence) -> Finding:
         return Finding("photons", UNKNOWN, "A saturated PMT hides its noise.")
     photons = _count_photons(evidence)
     raw, divided = (_scatter(each("steady")) for each in (evidence.light, evidence.signal))
-    if divided > max(1.5 * raw, _FLICKER):
+    if divided > max(1.5 * raw, FLICKER):
         message = (
             f"Dividing by the photodiode raises a read's noise from {raw:.0%} to {divided:.0%}. "
             "Lengthen its dwell, or give it more light."
@@ -181,6 +179,9 @@ def _count_photons(evidence: Evidence) -> Photons:
 def _flicker(evidence: Evidence) -> float:
     """The relative rms of equal reads that shot noise cannot explain, even by chance."""
     total, photons = _scatter(evidence.signal("steady")) ** 2, _count_photons(evidence)
+    # A fast pulse passes for the noise of a read, but does not grow as the light falls.
+    if (fast := flicker_between(evidence.light("steady"), evidence.light("half"))) > FLICKER:
+        return min(fast, math.sqrt(total))
     if not photons.shot_noise and photons.number >= 1:
         return (
             math.sqrt(total) if total > 2 / photons.number or photons.number < FEW_PHOTONS else 0.0
@@ -290,7 +291,7 @@ def _modulation(evidence: Evidence) -> Finding:
         return Finding("modulation", OK, f"Test modes swing the signal by {depth:.0%}.", depth)
     if noise > 0.05**2:
         message = "The test modes' effect is lost in the noise."
-        if _count_photons(evidence).shot_noise and _flicker(evidence) < _FLICKER:
+        if _count_photons(evidence).shot_noise and _flicker(evidence) < FLICKER:
             message += " Lengthen the dwell."
     else:
         message = (
@@ -318,13 +319,14 @@ def _stability(evidence: Evidence) -> tuple[Finding, Finding]:
         change = float(np.ptp(mean) / mean.mean())
         message = (
             f"The signal wandered by {change:.0%} during this check: the sample moves, changes or "
-            "pulses. Unless it only pulses, shorten the run and use track_correction."
+            'pulses. Use strategy="auto" against a pulse. Otherwise shorten the run and use '
+            "track_correction."
         )
         drift = Finding("drift", PROBLEM, message, change)
-    elif (flicker := min(_flicker(evidence), _scatter(evidence.light("steady")))) > _FLICKER:
+    elif (flicker := min(_flicker(evidence), _scatter(evidence.light("steady")))) > FLICKER:
         message = (
             f"The signal swings by {flicker:.0%} within a few reads, beyond its shot noise, as "
-            "with a heartbeat. More light will not help, but faster reads will."
+            'with a heartbeat. More light will not help, but strategy="auto" and faster reads will.'
         )
         drift = Finding("drift", PROBLEM, message, flicker)
     elif swing > max(0.1, 2 * _SIGNIFICANT * float(_error(power).mean())):

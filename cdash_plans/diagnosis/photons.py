@@ -5,12 +5,16 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from ..acquisition.noise import are_counts
 
 # Below the first, a correction suffers from shot noise. At the second it no longer does.
 FEW_PHOTONS, ENOUGH_PHOTONS = 30, 100
+# The rms of a signal that changes from read to read, beyond its shot noise.
+FLICKER = 0.08
+# How often shot noise may pass for that.
+_CHANCE = 0.001
 
 
 class Photons(NamedTuple):
@@ -48,6 +52,28 @@ def count_photons(
     dim_mean, dim_variance = _mean_and_variance(dimmed)
     # At half the power, shot noise weighs four times as much in a two-photon signal.
     return Photons(mean**2 / variance, dim_variance * mean**2 > 2 * variance * dim_mean**2)
+
+
+def flicker_between(bright: ArrayLike, *dim: ArrayLike) -> float:
+    """The relative rms from one `bright` read to the next that is surely no shot noise, or 0.
+
+    Shot noise has a variance in proportion to the light, so series of `dim` reads bound it.
+    """
+    from scipy.special import fdtri
+
+    bright, series = np.ravel(bright), [np.ravel(each) for each in dim if np.size(each) > 2]
+    if len(bright) < 3 or not series or not all(0 < each.mean() < bright.mean() for each in series):
+        return 0.0
+    own, others = _steps(bright), np.concatenate(list(map(_steps, series)))
+    # Neighbouring steps share a read, which costs a third of the degrees of freedom.
+    by_chance = fdtri(2 / 3 * len(own), 2 / 3 * len(others), 1 - _CHANCE)
+    is_sure = own.mean() > by_chance * others.mean()
+    return math.sqrt((own.mean() - others.mean()) / bright.mean()) if is_sure else 0.0
+
+
+def _steps(reads: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Estimates of the variance over the mean, one from each pair of neighbours."""
+    return np.diff(reads) ** 2 / 2 / float(reads.mean())
 
 
 def _mean_and_variance(series: Sequence[ArrayLike]) -> tuple[float, float]:

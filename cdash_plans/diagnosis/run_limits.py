@@ -18,7 +18,7 @@ from ..correction.replay import load_correction, measured_detectors, read_setup
 from ..correction.setup import Setup
 from ..correction.stages import deepest_fall
 from ..storage.record import RunRecord
-from .photons import FEW_PHOTONS, Photons, count_photons
+from .photons import FEW_PHOTONS, FLICKER, Photons, count_photons, flicker_between
 
 Rows = list[dict[str, Any]]
 
@@ -142,11 +142,14 @@ class _History:
         photons = self._photons()
         if self.verdict == "corrected" and self._final_photons().number > _BRIGHT:
             photons = Photons(np.inf, False)
-        if photons.too_few:
+        # Such swings would pass for too few photons.
+        if swings := self._swings():
+            yield swings
+        elif photons.too_few:
             yield photons.advice
         if spoilt or photons.number < FEW_PHOTONS:
             # Noise would also pass for a changing sample, and for too few modes.
-            if not (spoilt or photons.shot_noise):
+            if not (spoilt or swings or photons.shot_noise):
                 yield "The signal scatters from read to read. check_microscope tells why."
             return
         if self._sample_is_lost:
@@ -157,6 +160,20 @@ class _History:
         elif not self._tracked:
             chooses = self._setup.settings.chooses_modes
             yield from self._progress_of_auto() if chooses else self._progress_by_passes()
+
+    def _swings(self) -> str:
+        shown = "after", "uncorrected", "before"
+        lights = (list(map(self._pmt.light, self._rows("reference", each))) for each in shown)
+        signals = (self._signals("reference", each) for each in shown)
+        # The laser's noise is in the one, and the photodiode's in the other.
+        if (flicker := min(flicker_between(*lights), flicker_between(*signals))) < FLICKER:
+            return ""
+        remedy = "faster reads" if self._setup.settings.chooses_modes else 'strategy="auto"'
+        return (
+            f"The corrected signal swung by {flicker:.0%} from read to read, beyond its shot "
+            f"noise, as with a heartbeat. More light will not steady it. Use {remedy}, and see "
+            "what check_microscope finds."
+        )
 
     def _progress_of_auto(self) -> Iterator[str]:
         if self._auto_fell_to < _FADED:

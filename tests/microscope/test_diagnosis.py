@@ -2,11 +2,13 @@
 
 import math
 
+import numpy as np
 import pytest
 
 from cdash_plans import Zernike, cdash, check_microscope, load_checkup
 from cdash_plans.diagnosis import limits
-from sim_devices import AttenuatorDefects, DetectorDefects, PanelDefects, Pupil, Sample
+from cdash_plans.diagnosis.photons import flicker_between
+from sim_devices import AttenuatorDefects, DetectorDefects, PanelDefects, Physiology, Pupil, Sample
 from sim_devices.optics import ScreenSystem
 
 MODES = {"num_modes": 60}
@@ -114,6 +116,48 @@ def test_limits_of_a_run(scope, defect, options, words):
     rig = scope(**defect)
     rig(cdash, **{"num_modes": 40} | options)
     assert words in " ".join(limits(rig.record))
+
+
+@pytest.mark.parametrize(
+    ("strategy", "read_time", "remedy"),
+    [("plain", 0.049, '"auto"'), ("adaptive", 0.033, '"auto"'), ("auto", 0.049, "faster reads")],
+)
+def test_a_heartbeat_is_named_and_not_taken_for_too_few_photons(scope, strategy, read_time, remedy):
+    rig = scope(sample="bead", photons=100, physiology=Physiology(pulse=0.3, read_time=read_time))
+    rig(cdash, strategy=strategy, max_dose=500, **MODES)
+    advice = limits(rig.record)
+    (sentence,) = (each for each in advice if "heartbeat" in each)
+    assert remedy in sentence
+    assert "raise the power" not in " ".join(advice)
+
+
+def test_the_check_finds_a_heartbeat_of_three_reads_and_offers_auto(scope):
+    found = scope(physiology=Physiology(pulse=0.2, read_time=0.033))(check_microscope, **MODES)
+    assert 'strategy="auto"' in found["drift"].message
+
+
+def test_a_noisy_photodiode_is_no_heartbeat(scope):
+    rig = scope(sample="bead", detectors=DetectorDefects(photodiode_noise=0.06))
+    assert rig(cdash, **MODES).outcome.enhancement > 10
+    assert "heartbeat" not in " ".join(limits(rig.record))
+
+
+@pytest.mark.parametrize("unit", [1, 37.5])
+def test_flicker_is_told_from_shot_noise_in_any_unit(unit):
+    rng = np.random.default_rng(0)
+
+    def flicker(rms, count):
+        bright, dim = (rng.poisson(mean * rng.normal(1, rms, count)) for mean in (1000, 20))
+        return flicker_between(unit * bright, unit * dim)
+
+    assert np.count_nonzero([flicker(0, 12) for _ in range(2000)]) <= 6
+    assert flicker(0.15, 2000) == pytest.approx(0.15, rel=0.05)
+
+
+def test_darkness_and_a_noisy_offset_are_no_flicker():
+    assert flicker_between([0, 0, 0], [0, 0, 0]) == flicker_between([], []) == 0
+    noise = np.random.default_rng(0).normal(0, 5, (2, 40))
+    assert flicker_between(3 + noise[0], 100 + noise[1]) == 0
 
 
 def test_a_bleached_sample_is_not_told_to_take_more_modes(scope):
