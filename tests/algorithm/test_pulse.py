@@ -61,6 +61,13 @@ def test_weights_and_darkness_are_not_taken_for_a_pulse():
     assert watch.rate == 0
 
 
+def test_no_order_is_sought_for_hundreds_of_steps_while_the_laser_is_on():
+    watch = PulseWatch()
+    watch.rate = 1.1
+    assert watch.pulse(8) is not None
+    assert watch.pulse(200) is None
+
+
 def test_a_pulse_below_the_noise_is_not_worth_more_reads():
     watch, rng = PulseWatch(), np.random.default_rng(0)
     watch_modes(watch, 128, rng, beats(2.09, rng))

@@ -17,6 +17,8 @@ _FOUND, _GONE = 4, 2
 # Of a usual heartbeat's variance: what falls out of step with each radian, its overtone, and noise.
 _IRREGULARITY, _OVERTONE, _NOISE = 0.01, 0.05, 0.03
 _NUM_ORDERS = 200
+# From this many frames on, three more reads gain nothing, and finding their order takes long.
+_TOO_MANY_FRAMES = 16
 
 
 class PulseWatch:
@@ -63,7 +65,8 @@ class PulseWatch:
         self.rate = float(_RATES[line]) if is_real and share * np.median(variances) > noise else 0.0
 
     def pulse(self, num_frames: int) -> Pulse | None:
-        return _best_order(self.rate, num_frames) if self.rate else None
+        helps = self.rate and num_frames < _TOO_MANY_FRAMES
+        return _best_order(self.rate, num_frames) if helps else None
 
 
 @functools.cache
