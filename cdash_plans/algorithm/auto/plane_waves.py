@@ -55,7 +55,8 @@ class PlaneWaveStage(AdaptiveStrategy):
     ) -> None:
         endless = dataclasses.replace(settings, num_iterations=MAX_ITERATIONS)
         super().__init__(endless, power, start, base)
-        self._tuning = self._tuning._replace(repeat_every=16)
+        # Never a glance, which takes an error of the level for a weight and so adds to it.
+        self._tuning = self._tuning._replace(repeat_every=16, glance_level=math.inf)
         self.first_modes: list[int] = []
         self.outliers: list[int] = []
         if power:

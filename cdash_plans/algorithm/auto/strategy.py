@@ -174,7 +174,6 @@ class AutoStrategy:
         return self._follow(WaveChoice(waves.num_modes, stages.handover, choice, afresh, pulse))
 
     def _phases(self, choice: Choice, waves: PlaneWaveStage, pulse: Pulse | None) -> list[float]:
-        """Never a glance, which takes an error of the level for a weight and so adds to it."""
         steps: list[float] = step_phases(self._settings.num_steps).tolist()
         if pulse:
             return [steps[frame] for frame in pulse.order]
