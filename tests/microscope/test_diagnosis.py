@@ -137,7 +137,7 @@ def test_the_check_finds_a_heartbeat_of_three_reads_and_offers_auto(scope):
 
 
 def test_a_noisy_photodiode_is_no_heartbeat(scope):
-    rig = scope(sample="bead", detectors=DetectorDefects(photodiode_noise=0.06))
+    rig = scope(sample="bead", detectors=DetectorDefects(photodiode_noise=0.3))
     assert rig(cdash, **MODES).outcome.enhancement > 10
     assert "heartbeat" not in " ".join(limits(rig.record))
 
