@@ -163,7 +163,7 @@ class _History:
 
     def _swings(self) -> str:
         shown = "after", "uncorrected", "before"
-        lights = (list(map(self._pmt.light, self._rows("reference", each))) for each in shown)
+        lights = (self._lights("reference", each) for each in shown)
         signals = (self._signals("reference", each) for each in shown)
         # The laser's noise is in the one, and the photodiode's in the other.
         if (flicker := min(flicker_between(*lights), flicker_between(*signals))) < FLICKER:
@@ -281,6 +281,9 @@ class _History:
         wild = spikes(lights, 4 * abs(float(np.median(lights)))) if rows else np.zeros(0, bool)
         return [row for row, is_wild in zip(rows, wild, strict=True) if not is_wild]
 
+    def _lights(self, stream: str, shown: str) -> list[float]:
+        return list(map(self._pmt.light, self._rows(stream, shown)))
+
     def _signals(self, stream: str, shown: str) -> list[float]:
         order = self._setup.settings.nonlinearity
         normaliser = Normaliser.at_power_of(self.before, self._pmt, self._monitor, order)
@@ -293,7 +296,7 @@ class _History:
         first = self._rows("reference", "start") or self._rows("reference", "before")
         lights = [list(map(self._pmt.light, first))]
         # The reads at half the power came three in a row, each time.
-        half = list(map(self._pmt.light, self._rows("offset_reads", "half")))
+        half = self._lights("offset_reads", "half")
         dimmed = [half[n : n + 3] for n in range(0, len(half), 3)] if not self._setup.start else []
         if len(first) < 3:
             return Photons(np.inf, False)
