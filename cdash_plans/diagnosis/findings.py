@@ -160,10 +160,9 @@ def _photons(evidence: Evidence) -> Finding:
         return Finding("photons", PROBLEM, photons.advice, photons.number)
     if photons.number == math.inf:
         return Finding("photons", OK, "There is no noise.", photons.number)
-    message = (
-        f"{'About' if photons.shot_noise else 'At least'} {photons.number:.0f} photons a read."
-    )
-    return Finding("photons", OK, message, photons.number)
+    # Whatever else scatters the reads makes the photons seem fewer.
+    how = "About" if photons.share > 2 / 3 and photons.number >= FEW_PHOTONS else "At least"
+    return Finding("photons", OK, f"{how} {photons.number:.0f} photons a read.", photons.number)
 
 
 def _scatter(groups: Floats) -> float:
@@ -173,14 +172,20 @@ def _scatter(groups: Floats) -> float:
 
 def _count_photons(evidence: Evidence) -> Photons:
     raw = evidence.raw("steady", evidence.pmt.field)
-    return count_photons(list(evidence.signal("steady")), raw, list(evidence.signal("half")))
+    return count_photons(list(evidence.signal("steady")), raw, _dimmed(evidence))
+
+
+def _dimmed(evidence: Evidence) -> list[Floats]:
+    """Series of equal reads at half the power or less."""
+    lower = list(evidence.light("power"))[2:] if evidence.has("power") else []
+    return [*evidence.light("half"), *lower]
 
 
 def _flicker(evidence: Evidence) -> float:
     """The relative rms of equal reads that shot noise cannot explain, even by chance."""
     total, photons = _scatter(evidence.signal("steady")) ** 2, _count_photons(evidence)
     # A fast pulse passes for the noise of a read, but does not grow as the light falls.
-    if (fast := flicker_between(evidence.light("steady"), evidence.light("half"))) > FLICKER:
+    if (fast := flicker_between(evidence.light("steady"), *_dimmed(evidence))) > FLICKER:
         return min(fast, math.sqrt(total))
     if not photons.shot_noise and photons.number >= 1:
         return (

@@ -18,14 +18,19 @@ _CHANCE = 0.001
 
 
 class Photons(NamedTuple):
-    """`number` photons would scatter a read as much. Only if `shot_noise` would more light help."""
+    """`number` photons would scatter a read as much. Shot noise is a `share` of that variance."""
 
     number: float
-    shot_noise: bool
+    share: float
+
+    @property
+    def shot_noise(self) -> bool:
+        """Whether more light would help."""
+        return self.share > 1 / 3
 
     @property
     def too_few(self) -> bool:
-        return self.shot_noise and self.number < FEW_PHOTONS
+        return self.shot_noise and self.number / self.share < FEW_PHOTONS
 
     @property
     def advice(self) -> str:
@@ -39,19 +44,24 @@ class Photons(NamedTuple):
 def count_photons(
     series: Sequence[ArrayLike], raw: ArrayLike, dimmed: Sequence[ArrayLike] = ()
 ) -> Photons:
-    """From `series` of equal reads in a row, less their offset, and the same at half the power.
+    """From `series` of equal reads in a row, less their offset, and the same in dimmer light.
 
     Shot noise is known by `raw` counts that scatter as counts do, or by weighing more in dim light.
     """
     mean, variance = _mean_and_variance(series)
     if variance <= (1e-6 * mean) ** 2:
-        return Photons(math.inf if mean else 0.0, False)
+        return Photons(math.inf if mean else 0.0, 0.0)
     if are_counts(raw) and mean / 4 < variance < 2.5 * float(np.abs(raw).mean()):
         # With few dark counts, the mean is the better figure.
-        return Photons(mean if variance < 2.5 * mean else mean**2 / variance, True)
+        return Photons(mean if variance < 2.5 * mean else mean**2 / variance, 1.0)
     dim_mean, dim_variance = _mean_and_variance(dimmed)
-    # At half the power, shot noise weighs four times as much in a two-photon signal.
-    return Photons(mean**2 / variance, dim_variance * mean**2 > 2 * variance * dim_mean**2)
+    # Reads that are hardly dimmer say nothing of how the noise depends on the light.
+    if not 0 < dim_mean < 2 / 3 * mean:
+        return Photons(mean**2 / variance, 0.0)
+    # The variance of shot noise is in proportion to the light, and that of a swing to its square.
+    dimming = dim_mean / mean
+    share = (dim_variance / variance - dimming**2) / (dimming - dimming**2)
+    return Photons(mean**2 / variance, min(max(share, 0.0), 1.0))
 
 
 def flicker_between(bright: ArrayLike, *dim: ArrayLike) -> float:

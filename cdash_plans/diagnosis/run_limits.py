@@ -141,7 +141,7 @@ class _History:
             )
         photons = self._photons()
         if self.verdict == "corrected" and self._final_photons().number > _BRIGHT:
-            photons = Photons(np.inf, False)
+            photons = Photons(np.inf, 0.0)
         # Such swings would pass for too few photons.
         if swings := self._swings():
             yield swings
@@ -149,7 +149,7 @@ class _History:
             yield photons.advice
         if spoilt or photons.number < FEW_PHOTONS:
             # Noise would also pass for a changing sample, and for too few modes.
-            if not (spoilt or swings or photons.shot_noise):
+            if not (spoilt or swings or photons.too_few):
                 yield "The signal scatters from read to read. check_microscope tells why."
             return
         if self._sample_is_lost:
@@ -299,7 +299,7 @@ class _History:
         half = self._lights("offset_reads", "half")
         dimmed = [half[n : n + 3] for n in range(0, len(half), 3)] if not self._setup.start else []
         if len(first) < 3:
-            return Photons(np.inf, False)
+            return Photons(np.inf, 0.0)
         return count_photons(lights, [row[self._pmt.field] for row in first], dimmed)
 
     def _final_photons(self) -> Photons:

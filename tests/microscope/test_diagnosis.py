@@ -7,7 +7,7 @@ import pytest
 
 from cdash_plans import Zernike, cdash, check_microscope, load_checkup
 from cdash_plans.diagnosis import limits
-from cdash_plans.diagnosis.photons import flicker_between
+from cdash_plans.diagnosis.photons import count_photons, flicker_between
 from sim_devices import AttenuatorDefects, DetectorDefects, PanelDefects, Physiology, Pupil, Sample
 from sim_devices.optics import ScreenSystem
 
@@ -152,6 +152,30 @@ def test_flicker_is_told_from_shot_noise_in_any_unit(unit):
 
     assert np.count_nonzero([flicker(0, 12) for _ in range(2000)]) <= 6
     assert flicker(0.15, 2000) == pytest.approx(0.15, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("photons", "rms", "too_few"), [(20, 0, True), (20, 0.2, True), (60, 0.15, False)]
+)
+def test_photons_are_too_few_by_their_shot_noise_alone(photons, rms, too_few):
+    rng = np.random.default_rng(0)
+    bright, dim = (
+        0.37 * rng.poisson(mean * rng.uniform(1 - 3**0.5 * rms, 1 + 3**0.5 * rms, 100_000))
+        for mean in (photons, photons / 4)
+    )
+    found = count_photons([bright], bright, [dim])
+    assert found.number == pytest.approx(1 / (1 / photons + rms**2), rel=0.03)
+    assert found.number / found.share == pytest.approx(photons, rel=0.05)
+    assert found.too_few == too_few
+
+
+def test_a_dim_run_with_a_doubtful_photon_count_is_not_called_sound(scope):
+    """With this seed, the reads at half the power happen to scatter little."""
+    rig = scope(photons=18, seed=1)
+    counts = rig.pmt._read
+    rig.pmt._read = lambda: 0.37 * counts()
+    rig(cdash, num_modes=40)
+    assert "scatters from read to read" in " ".join(limits(rig.record))
 
 
 def test_darkness_and_a_noisy_offset_are_no_flicker():
