@@ -53,6 +53,12 @@ def one_core(request):
     os.sched_setaffinity(0, cores)
 
 
+@pytest.fixture(autouse=True)
+def whole_series(monkeypatch):
+    """A busy machine would cut a series of frames short, and so move repeats and control reads."""
+    monkeypatch.setattr("devices.series._LONGEST_SERIES", 60)
+
+
 @pytest.fixture
 def RE():
     """`RE(plan).plan_result` is what the plan returned."""

@@ -10,7 +10,6 @@ from bluesky.utils import FailedStatus, RequestAbort, RunEngineInterrupted
 
 from cdash_plans import CorrectionError, load_correction, replay, resume_correction
 from cdash_plans.storage.record import RunRecord
-from devices import series
 from devices.hologram import Encoder
 
 
@@ -145,9 +144,7 @@ def test_abort_and_stop(RE, documents, read, request_, status, paused, shutter):
 
 
 @pytest.mark.parametrize("settle_time", [0, 1e-5], ids=["events at once", "events put off"])
-def test_an_abort_after_any_message(RE, documents, settle_time, monkeypatch):
-    # A busy machine would cut some series short, and so change the messages from run to run.
-    monkeypatch.setattr(series, "_LONGEST_SERIES", 60)
+def test_an_abort_after_any_message(RE, documents, settle_time):
     options = {"num_modes": 2, "num_iterations": 2}
     messages = []
     RE.msg_hook = messages.append

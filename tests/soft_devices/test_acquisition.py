@@ -16,12 +16,6 @@ from devices.acquisition import Request
 from devices.hologram import Encoder
 
 
-@pytest.fixture(autouse=True)
-def time_enough(monkeypatch):
-    """So that a slow machine does not cut a series short."""
-    monkeypatch.setattr(series, "_LONGEST_SERIES", 60)
-
-
 def steps(seed=0, phase_only=False):
     weights = np.random.default_rng(seed).normal(size=18).view(complex)
     return linked_steps(Wavefront(mode_frequencies(9), weights, phase_only), 3, 0.2, [1, 2, 3, 4])
@@ -62,6 +56,22 @@ def test_no_frame_follows_a_failure():
 def test_slow_devices_hand_back_after_each_frame(monkeypatch):
     monkeypatch.undo()
     assert len(acquire(Bench(settle_time=0.06), steps())) == 1
+
+
+@pytest.mark.parametrize("acquisition", ["auto", "direct"])
+@pytest.mark.parametrize("strategy", ["plain", "adaptive", "auto"])
+def test_series_that_are_cut_short_change_neither_the_light_nor_the_result(
+    RE, monkeypatch, acquisition, strategy
+):
+    whole, cut = Bench(), Bench()
+    options = {"acquisition": acquisition, "strategy": strategy, "lookahead": 2}
+    expected = RE(whole.plan(**options)).plan_result
+    monkeypatch.setattr(series, "_LONGEST_SERIES", -1)
+    result = RE(cut.plan(**options)).plan_result
+    assert not np.array_equal(cut.frames, whole.frames), "the cuts should move a control read"
+    np.testing.assert_array_equal(result.weights, expected.weights)
+    np.testing.assert_array_equal(cut.frames[-1], whole.frames[-1])
+    assert (cut.powers, cut.calls["pmt"]) == (whole.powers, whole.calls["pmt"])
 
 
 @pytest.mark.parametrize("request_", ["request_pause", "abort"])

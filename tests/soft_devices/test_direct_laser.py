@@ -11,7 +11,6 @@ from bluesky.utils import FailedStatus, RunEngineInterrupted
 from interrupting import run_interrupted
 
 from cdash_plans import load_correction, replay
-from devices import series
 from devices.hologram import Encoder
 
 SHUTTER = pytest.mark.parametrize("shutter", [True, False], ids=["shutter", "no shutter"])
@@ -49,9 +48,7 @@ def assert_safe(bench, documents):
 
 
 @SHUTTER
-def test_the_moves_are_those_of_the_default_path_but_take_no_messages(RE, shutter, monkeypatch):
-    # A series that a busy machine cuts short would move the control reads.
-    monkeypatch.setattr(series, "_LONGEST_SERIES", 60)
+def test_the_moves_are_those_of_the_default_path_but_take_no_messages(RE, shutter):
     expected, bench, messages = steered(shutter=shutter), steered(shutter=shutter), []
     weights = RE(plan(expected, "auto")).plan_result.weights
     RE.msg_hook = messages.append

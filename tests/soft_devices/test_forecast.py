@@ -6,16 +6,10 @@ from bench import OFFSET_READS, Bench
 
 from cdash_plans import load_correction
 from cdash_plans.algorithm import Optimiser, PhaseStep, Wavefront
-from devices import series
 from devices.acquisition import Request
 
 # Of the fourth measurement, which has a forecast.
 LAST_STEP = OFFSET_READS + 10 + 12
-
-
-@pytest.fixture(autouse=True)
-def time_enough(monkeypatch):
-    monkeypatch.setattr(series, "_LONGEST_SERIES", 60)
 
 
 def run(RE, documents, bench, **options):
