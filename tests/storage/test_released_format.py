@@ -17,6 +17,7 @@ from cdash_plans import (
     replay,
     resume_correction,
 )
+from cdash_plans.algorithm import Wavefront
 
 HERE = Path(__file__).parent
 EXPECTED = json.loads((HERE / "store_v1.json").read_bytes())
@@ -96,3 +97,22 @@ def test_the_store_of_format_3_opens_replays_and_exports(tmp_path):
     for uid in expected:
         assert main(["export", uid, "--store", str(folder), "--out", str(tmp_path / uid)]) == 0
         assert (tmp_path / uid / "panel.png").exists()
+
+
+def test_runs_of_format_3_that_were_killed_give_the_corrections_that_they_had(tmp_path):
+    """An auto and an adaptive run that SIGKILL ended part way, then one of each that finished.
+
+    All four were made on `Bench()`, with its photodiode and its laser.
+    """
+    expected = json.loads((HERE / "store_v3_killed.json").read_bytes())
+    with open_store(shutil.copytree(HERE / "store_v3_killed", tmp_path / "store")) as store:
+        assert [run.uid for run in store] == list(expected)
+        for uid, known in expected.items():
+            wavefront = Wavefront.from_dict(known["correction"])
+            for run in (store[uid], store.catalog[uid]):
+                assert run.stop["exit_status"] == ("abort" if known["killed"] else "success")
+                assert run.stop["num_events"]["primary"] == known["measurements"]
+                for correction in (replay(run), load_correction(run)):
+                    np.testing.assert_allclose(correction.weights, wavefront.weights, rtol=1e-9)
+                    field = np.array(known["field"]).view(complex)
+                    np.testing.assert_allclose(correction.field(8).ravel(), field, atol=1e-6)
