@@ -1,6 +1,7 @@
 """Argument checks that name the argument, and the limits that they hold."""
 
 import math
+from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -48,3 +49,9 @@ def real_number(
     bounds = {"above": above, "at least": at_least, "below": below, "at most": at_most}
     span = " and".join(f" {word} {bound:g}" for word, bound in bounds.items() if bound is not None)
     raise ValueError(f"{name} must be a finite number{span}, not {value!r}")
+
+
+def length_of(value: Any) -> int | None:
+    """The length of a list, range or array, found without copying it. Anything else has none."""
+    is_list = isinstance(value, Sequence) and not isinstance(value, str | bytes)
+    return len(value) if is_list or getattr(value, "ndim", 0) > 0 else None

@@ -1,16 +1,19 @@
 """The pixels of a scan image, and the patches that it is cut into."""
 
+import reprlib
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..checks import real_number, whole_number
+from ..checks import length_of, real_number, whole_number
 
 Window = tuple[slice, slice]
 
 _MAX_SIDE = 4096
+# Along each side. Every patch costs a whole correction.
+_MAX_PATCHES = 32
 _MICROMETRES_IN = {
     "nm": 1e-3,
     "um": 1.0,
@@ -53,7 +56,7 @@ class Raster:
     def patches(self, counts: Any) -> dict[tuple[int, int], Window]:
         """The window of each (row, column) of patches, from the middle outwards."""
         numbers = [
-            whole_number("patches", count, 1, side)
+            whole_number("patches", count, 1, min(side, _MAX_PATCHES))
             for count, side in zip(pair("patches", counts), self.shape, strict=True)
         ]
         rows, columns = (
@@ -85,8 +88,8 @@ def micrometres_in(unit: str) -> float | None:
 
 def pair(name: str, value: Any, *, repeat: bool = True) -> tuple[Any, Any]:
     """A (y, x) pair. With `repeat`, one number stands for both."""
-    if repeat and np.ndim(value) == 0:
+    if repeat and length_of(value) is None:
         return value, value
-    if np.shape(value) != (2,):
-        raise ValueError(f"{name} must be a (y, x) pair, not {value!r}")
+    if length_of(value) != 2:
+        raise ValueError(f"{name} must be a (y, x) pair, not {reprlib.repr(value)}")
     return value[0], value[1]

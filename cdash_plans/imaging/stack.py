@@ -23,7 +23,7 @@ from ..correction.loop import CorrectionLoop
 from ..correction.plans import check_correction
 from ..correction.result import Correction
 from ..correction.setup import Setup
-from .depths import check_planes, correction_depths
+from .depths import check_planes, check_stack_size, correction_depths
 from .image import SURVEY, ImageStack, write_tiff
 from .raster import guide_pixel, micrometres_in, pair
 from .scanner import Scanner, connect_scanner, inspect_positioner
@@ -120,6 +120,7 @@ def correct_stack(
     path = None if tiff is None else _new_file(tiff)
     rig = yield from connect_rig(**arguments)
     scanner = yield from connect_scanner(rig, **arguments)
+    check_stack_size(len(planes), scanner.raster.shape)
     for z in (*planes, *depths):
         yield from check(focus, z)
     place = None

@@ -130,6 +130,8 @@ def test_a_refused_image_leaves_the_slm_alone(scope, options):
         ({"pixel_size": 1e-9}, ValueError, "size / pixel_size"),
         ({"center": 3}, ValueError, "center"),
         ({"patches": 11}, ValueError, "patches"),
+        ({"pixel_size": 10 / 4096, "patches": 4096}, ValueError, "patches .* 1 to 32"),
+        ({"center": range(10**12)}, ValueError, "center"),
         ({"num_modes": 2000}, ValueError, "iris"),
     ],
 )

@@ -155,6 +155,8 @@ def test_a_fault_darkens_the_sample_and_keeps_the_planes_so_far(RE, documents):
         ({"planes": [0, 0]}, ValueError, "evenly spaced"),
         ({"planes": 5}, ValueError, "planes must be a list"),
         ({"planes": [0, 100, 200]}, LimitError, "200"),
+        ({"planes": range(10**12)}, ValueError, "planes must be a list"),
+        ({"planes": range(40), "size": 4, "pixel_size": 0.001}, ValueError, "voxels"),
         ({"correct_at": 10}, ValueError, "correct_at"),
         ({"correct_at": [500]}, LimitError, "500"),
         ({"guide": [0, 500]}, LimitError, "500"),
