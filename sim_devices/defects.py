@@ -26,6 +26,8 @@ class PanelDefects:
         The time constant, in seconds on the clock, with which a pixel's phase follows a write.
     frame_lag
         How many more writes it takes until a frame appears.
+    blank_frame
+        The number of the one write that leaves the panel blank. The rig's own first write is 0.
     """
 
     stroke: float = 1.0
@@ -34,6 +36,7 @@ class PanelDefects:
     unmodulated: float = 0.0
     response_time: float = 0.0
     frame_lag: int = 0
+    blank_frame: int | None = None
 
     def __post_init__(self) -> None:
         real_number("stroke", self.stroke)
@@ -42,6 +45,8 @@ class PanelDefects:
         real_number("unmodulated", self.unmodulated, at_least=0, at_most=1)
         real_number("response_time", self.response_time, at_least=0)
         object.__setattr__(self, "frame_lag", whole_number("frame_lag", self.frame_lag, 0, 100))
+        if self.blank_frame is not None:
+            whole_number("blank_frame", self.blank_frame, 1)
 
     def phase(self, levels: int = 256) -> NDArray[Any]:
         """The true phase at each grey level."""
@@ -54,10 +59,25 @@ class Pupil:
 
     An ellipse has the size (rows, columns).
     None takes the value of the SLM's pattern as it is first configured.
+    `waist` makes the beam Gaussian: it is the 1/e² radius of its intensity over the pupil's radius.
     """
 
     center: tuple[int, int] | None = None
     size: int | tuple[int, int] | None = None
+    waist: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.waist is not None:
+            real_number("waist", self.waist, at_least=0.1)
+
+    def beam(self, shape: tuple[int, ...]) -> NDArray[np.float32]:
+        """The amplitude on the rectangle around the pupil. Its mean square in the pupil is 1."""
+        if self.waist is None:
+            return np.ones(shape, np.float32)
+        y, x = ((2 * np.arange(side) + 1) / side - 1 for side in shape)
+        power = -math.expm1(-2 / self.waist**2) * self.waist**2 / 2
+        amplitude: NDArray[Any] = np.exp(-(y[:, None] ** 2 + x**2) / self.waist**2)
+        return (amplitude / math.sqrt(power)).astype(np.float32)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,6 +98,12 @@ class DetectorDefects:
         -1 for an inverting amplifier, whose reading falls from the offset with light.
     spike_rate, spike_height
         The share of the reads that are wild, as from a cosmic ray, and the counts that they add.
+    pmt_clip
+        The most counts that the PMT reports. None is no limit.
+    photodiode_sticks
+        The number of the photodiode's reads after which it repeats its last value for ever.
+    photodiode_gain
+        The gain that the photodiode drifts to from 1, evenly over its first 500 reads.
     """
 
     pmt_dark: float = 0.0
@@ -89,6 +115,9 @@ class DetectorDefects:
     pmt_polarity: int = 1
     spike_rate: float = 0.0
     spike_height: float = 1e6
+    pmt_clip: float | None = None
+    photodiode_sticks: int | None = None
+    photodiode_gain: float = 1.0
 
     def __post_init__(self) -> None:
         real_number("pmt_dark", self.pmt_dark, at_least=0)
@@ -102,11 +131,17 @@ class DetectorDefects:
             raise ValueError(f"pmt_polarity must be 1 or -1, not {self.pmt_polarity!r}")
         real_number("spike_rate", self.spike_rate, at_least=0, at_most=1)
         real_number("spike_height", self.spike_height)
+        if self.pmt_clip is not None:
+            real_number("pmt_clip", self.pmt_clip, above=0)
+        if self.photodiode_sticks is not None:
+            whole_number("photodiode_sticks", self.photodiode_sticks, 0)
+        real_number("photodiode_gain", self.photodiode_gain, at_least=0)
 
     def compress(self, counts: float) -> float:
         """What the PMT reports for `counts`."""
-        limit = self.pmt_saturation
-        return counts if limit is None else limit * math.tanh(counts / limit)
+        if self.pmt_saturation is not None:
+            counts = self.pmt_saturation * math.tanh(counts / self.pmt_saturation)
+        return counts if self.pmt_clip is None else min(counts, self.pmt_clip)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -119,10 +154,13 @@ class AttenuatorDefects:
         From 0 for a straight line to 1 for the sine squared of a wave plate or Pockels cell.
     leakage
         The share of the full power that passes at a setting of 0.
+    shutter_sticks
+        The shutter stays open when it is told to close.
     """
 
     bend: float = 0.0
     leakage: float = 0.0
+    shutter_sticks: bool = False
 
     def __post_init__(self) -> None:
         real_number("bend", self.bend, at_least=0, at_most=1)

@@ -13,7 +13,7 @@ from devices.driver import CallStatus
 
 
 class Galvo(SoftDevice):
-    """One axis of the scanner, in micrometres in the sample."""
+    """One axis of the scanner, or the focus drive, in micrometres in the sample."""
 
     readback = Component(Quantity, value=0.0, units="um", kind="hinted")
 
@@ -48,7 +48,10 @@ class GroundTruth(Device):
     Attributes
     ----------
     strehl
-        The focus's peak intensity over that of a perfect focus of the same power.
+        The focus's peak intensity over that of a perfect focus of the same beam and pupil power.
+        In a sample with depth, that is the brightest point in the volume.
+    focus_z, focus_y, focus_x
+        Where that peak lies, from the place that the beam is aimed at. z rises with depth.
     signal
         The mean count of a read, without noise, offsets, saturation, pulse or transients.
     pupil_power, peak_pupil_power
@@ -57,7 +60,11 @@ class GroundTruth(Device):
         The sum over the PMT's reads of `pupil_power` ** nonlinearity, times the read's dwell
         relative to the starting dwell.
     bleached
-        The share of `signal` that bleaching has taken.
+        The share of the light from around the focus that bleaching has taken.
+    laser_power, peak_laser_power
+        What the attenuator passes, without the laser's drift, and the most that it has passed.
+    exposure
+        The integral of `pupil_power` ** nonlinearity over the seconds on the computer's clock.
     """
 
     strehl = Component(Quantity, value=math.nan, kind="hinted")
@@ -66,6 +73,12 @@ class GroundTruth(Device):
     peak_pupil_power = Component(Quantity, value=math.nan, units="mW")
     dose = Component(Quantity, value=math.nan)
     bleached = Component(Quantity, value=math.nan)
+    focus_z = Component(Quantity, value=math.nan, units="um")
+    focus_y = Component(Quantity, value=math.nan, units="um")
+    focus_x = Component(Quantity, value=math.nan, units="um")
+    laser_power = Component(Quantity, value=math.nan, units="mW")
+    peak_laser_power = Component(Quantity, value=math.nan, units="mW")
+    exposure = Component(Quantity, value=math.nan)
 
     def __init__(self, look: Callable[[], Mapping[str, float]], *, name: str) -> None:
         super().__init__(name=name)

@@ -2,6 +2,9 @@
 
 import math
 import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -14,43 +17,48 @@ from devices import SoftLaserPower, SoftPhotodiode, SoftPMT, SoftSLM
 
 from .defects import AttenuatorDefects, DetectorDefects, PanelDefects, Pupil
 from .instruments import Galvo, GroundTruth
-from .optics import Decorrelation, ScreenSystem, System, smooth_screen
+from .optics import System
 from .optics.system import Field
-from .panel import Panel, relay_for
-from .physiology import LivingSample, Physiology, wander
-from .specimen import SCAN_RANGE, WAVELENGTH, Sample, Specimen
+from .panel import Panel, grating_teeth, relay_for
+from .physiology import LivingSample, Physiology
+from .scene import DeepScene, FlatScene, least_grid, scatterer
+from .sensors import Photodiode, Photomultiplier
+from .specimen import TISSUE_DEPTH, Sample
 
 _NOMINAL_POWER = 20.0
 _FULL_POWER = 50.0
 _DRIFT_FRAMES = 500
-_OFFSET_READS = 2000
 # In micrometres. The optics are aimed anew once the sample has moved this far.
 _LEAST_MOVE = 0.02
-_GRAIN = 0.08
 
 
 class SimulatedMicroscope:
-    """A two-photon microscope behind a scatterer. It sees only the frames that its SLM writes.
+    """A multi-photon microscope behind a scatterer. It sees only the frames that its SLM writes.
 
     The sample's clock is the PMT: bleaching, dose and decorrelation advance with each read.
 
     Parameters
     ----------
     seed
-        Fixes the scatterer, the beads, the noise and the drift.
+        Fixes the scatterer, the dye, the noise and the drift.
     sample
-        A `Sample`, or its kind: "layer", "bead" or "beads".
+        A `Sample`, or its kind: "layer", "bead", "beads", "volume", "cell" or "neurons".
     aberration
         The scatterer's rms phase in radians.
+    low_orders
+        The rms in radians of a further, smooth aberration: Zernike modes from astigmatism to
+        radial order 6, which are the same all over the field.
     system
         Other optics, such as a 3D medium, in place of the screen that `aberration` and the
-        sample's `persistence` and `footprint` describe.
+        sample's `persistence` and `footprint` describe. A sample with depth needs a `ScreenSystem`.
     photons
         The mean count of one read before correction, at the starting power and without defects.
     shot_noise
         False gives the mean count.
     drift
         The rms of the laser's slow relative drift. It advances with each frame.
+    nonlinearity
+        The number of photons that excite the dye.
     dwell
         The PMT's starting dwell. Unless it is 0, counts follow later changes of the dwell.
     panel, pupil, detectors, attenuator
@@ -65,8 +73,9 @@ class SimulatedMicroscope:
 
     Attributes
     ----------
-    slm, pmt, photodiode, laser, galvo_x, galvo_y
-        The devices. The laser starts at 20 mW with its shutter open.
+    slm, pmt, photodiode, laser, galvo_x, galvo_y, focus_drive
+        The devices. The laser starts at 20 mW with its shutter open. The focus drive makes no
+        difference to a sample without depth.
     truth, specimen
         Ground truth: a readable, and the dye.
     """
@@ -77,6 +86,7 @@ class SimulatedMicroscope:
         *,
         sample: Sample | str = "layer",
         aberration: float = 2.5,
+        low_orders: float = 0.0,
         system: System | None = None,
         photons: float = 1000.0,
         shot_noise: bool = True,
@@ -92,23 +102,31 @@ class SimulatedMicroscope:
         **slm: Any,
     ) -> None:
         sample = sample if isinstance(sample, Sample) else Sample(sample)
+        pupil = pupil or Pupil()
+        detectors = detectors or DetectorDefects()
         streams = np.random.SeedSequence(whole_number("seed", seed, 0)).spawn(7)
-        medium_rng, self._noise_rng, self._drift_rng, bead_rng, self._diode_rng = map(
-            np.random.default_rng, streams[:5]
+        medium_rng, noise_rng, drift_rng, dye_rng, diode_rng, amplifier_rng, life_rng = map(
+            np.random.default_rng, streams
         )
-        self._amplifier_rng, life_rng = map(np.random.default_rng, streams[5:])
         self._life = LivingSample(physiology or Physiology(), life_rng)
         self._shift = self._life.shift
-        self._offset_drift = 0.0
-        self._shot_noise = shot_noise
+        self._tube = Photomultiplier(detectors, noise_rng if shot_noise else None, amplifier_rng)
+        self._diode = Photodiode(detectors, diode_rng)
         self._drift = real_number("drift", drift, at_least=0)
+        self._drift_rng = drift_rng
+        self._log_drift = 0.0
         self._nonlinearity = real_number("nonlinearity", nonlinearity, at_least=1)
         self._starting_dwell = dwell
-        self._detectors = detectors or DetectorDefects()
         self._attenuator = attenuator or AttenuatorDefects()
-        self._log_drift = self._power = self._dose = self._peak_power = 0.0
+        self._power = 0.0
         self._shutter_open = not shutter
-        self._position = [0.0, 0.0]
+        self._position = np.zeros(3)
+        self._dose = 0.0
+        self._exposure = 0.0
+        self._peak_power = 0.0
+        self._peak_laser_power = 0.0
+        self._lit_power = 0.0
+        self._counted_until = time.perf_counter()
         # Every device calls in on a thread of its own.
         self._lock = threading.Lock()
 
@@ -121,35 +139,76 @@ class SimulatedMicroscope:
             limits=(0, _FULL_POWER),
             write_shutter=self._write_shutter if shutter else None,
         )
-        self.galvo_y = Galvo(partial(self._scan, 0), reach=SCAN_RANGE, name="galvo_y")
-        self.galvo_x = Galvo(partial(self._scan, 1), reach=SCAN_RANGE, name="galvo_x")
+        self.focus_drive = Galvo(partial(self._scan, 0), reach=TISSUE_DEPTH, name="focus_drive")
+        self.galvo_y = Galvo(partial(self._scan, 1), reach=sample.reach, name="galvo_y")
+        self.galvo_x = Galvo(partial(self._scan, 2), reach=sample.reach, name="galvo_x")
         self.truth = GroundTruth(self._look, name="truth")
 
         encoding = self.slm.encoding
-        relay = relay_for(encoding, pupil or Pupil(), system.grid if system else None)
-        self._panel = Panel(relay, encoding.levels, panel or PanelDefects())
-        self._system = system or _screen(relay.grid, aberration, sample, medium_rng)
-        uniform = np.full((relay.grid,) * 2, math.sqrt(encoding.power_fraction), np.complex64)
-        excitation = self._excitation(uniform)
-        self.specimen = Specimen(sample, len(excitation), self._system.pixel * WAVELENGTH, bead_rng)
-        photons = real_number("photons", photons, at_least=0)
-        self._brightness = photons / self.specimen.emission(excitation)
-        self._bleach_rate = -math.log1p(-sample.bleaching) / encoding.power_fraction**nonlinearity
+        grid = system.grid if system else least_grid(sample, grating_teeth(encoding, pupil))
+        relay = relay_for(encoding, pupil, grid)
+        self._panel = Panel(relay, encoding.levels, panel or PanelDefects(), pupil)
+        self._system = system or scatterer(sample, grid, aberration, low_orders, medium_rng)
+        kind = DeepScene if sample.has_depth else FlatScene
+        self._scene = kind(sample, self._system, self._nonlinearity, dye_rng)
+        self.specimen: Any = self._scene.specimen
+        self._scale_light(pupil, real_number("photons", photons, at_least=0))
 
         self.slm.set(Wavefront.uniform()).wait()
         self.laser.set(_NOMINAL_POWER).wait()
         self.laser.shutter.put(1)
 
     def focus(self) -> NDArray[np.float32]:
-        """Ground truth: the focal intensity, where a perfect focus of equal power peaks at 1."""
+        """Ground truth: the focal intensity, where a perfect focus of equal power peaks at 1.
+
+        In a sample with depth it is a stack of planes, whose pitch is `specimen.voxel`.
+        """
         with self._lock:
             field = self._panel.field()
-            return self._system.focus(field) / float(self._system.pupil_power(field))
+            return self._scene.focus.intensity(field) / self._perfect_peak(field)
 
     def wait(self, reads: float) -> None:
         """Let the scatterer decorrelate in the dark for the time of `reads` reads."""
         with self._lock:
             self._advance(real_number("reads", reads, at_least=0))
+
+    def _scale_light(self, pupil: Pupil, photons: float) -> None:
+        """Set the brightness and the bleaching by the uncorrected beam at the starting power."""
+        scene = self._scene
+        fraction = self.slm.encoding.power_fraction
+        beam = pupil.beam(self._system.pupil.shape)
+        inside = beam[self._system.pupil].astype(float)
+        self._beam_strehl = float(inside.mean() ** 2 / (inside**2).mean())
+        uniform = (math.sqrt(fraction) * beam).astype(np.complex64)
+        from_focus = photons / (1 + scene.sample.surface)
+        emission = scene.specimen.emission(scene.excitation(uniform))
+        if not emission:
+            raise ValueError("the sample has no dye near the focus, so it cannot give `photons`")
+        self._brightness = from_focus / emission
+        self._surface_brightness = scene.sample.surface * from_focus / scene.at_surface(uniform)
+        peak = (fraction * self._beam_strehl) ** self._nonlinearity
+        self._bleach_rate = -math.log1p(-scene.sample.bleaching) / peak
+        self._bleach_rate_per_second = -math.log1p(-scene.sample.bleaching_per_second) / peak
+
+    @contextmanager
+    def _changing_light(self) -> Iterator[None]:
+        with self._lock:
+            self._count_seconds()
+            yield
+            self._lit_power = self._pupil_power(self._panel.settled_field())
+            self._peak_power = max(self._peak_power, self._lit_power)
+            self._peak_laser_power = max(self._peak_laser_power, self._power)
+
+    def _count_seconds(self) -> None:
+        """Expose the sample to the light that has been on since the last call."""
+        now = time.perf_counter()
+        seconds = now - self._counted_until
+        self._counted_until = now
+        self._exposure += seconds * self._lit_power**self._nonlinearity
+        if self._bleach_rate_per_second and self._lit_power:
+            rate = self._bleach_rate_per_second * self._relative_excitation()
+            excitation = self._scene.excitation(self._panel.settled_field())
+            self.specimen.bleach(rate * seconds * excitation)
 
     def _advance(self, reads: float) -> None:
         self._system.advance(reads)
@@ -159,76 +218,80 @@ class SimulatedMicroscope:
             self._aim()
 
     def _write_frame(self, frame: NDArray[Any]) -> None:
-        with self._lock:
+        with self._changing_light():
             self._panel.write(frame)
             # Here, and not in a read: the two detectors read in any order.
             kick = self._drift * math.sqrt(2 / _DRIFT_FRAMES) * self._drift_rng.normal()
             self._log_drift += kick - self._log_drift / _DRIFT_FRAMES
-            self._note_peak()
 
     def _write_power(self, setting: float) -> None:
-        with self._lock:
+        with self._changing_light():
             self._power = self._attenuator.output(setting, _FULL_POWER)
-            self._note_peak()
 
     def _write_shutter(self, is_open: bool) -> None:
-        with self._lock:
-            self._shutter_open = is_open
-            self._note_peak()
+        with self._changing_light():
+            self._shutter_open = is_open or self._attenuator.shutter_sticks
 
     def _scan(self, axis: int, position: float) -> None:
-        with self._lock:
+        with self._changing_light():
             self._position[axis] = position
             self._aim()
 
     def _aim(self) -> None:
-        y, x = np.clip(self._position - self._shift, -SCAN_RANGE, SCAN_RANGE).tolist()
-        self._system.aim(y / WAVELENGTH, x / WAVELENGTH)
-        self.specimen.aim(y, x)
+        reach = self._scene.sample.reach
+        self._scene.aim(np.clip(self._position - (0, *self._shift), -reach, reach))
 
     def _read_counts(self) -> float:
         dwell = self.pmt.dwell.get()
         duration = dwell / self._starting_dwell if dwell and self._starting_dwell else 1.0
         with self._lock:
+            self._count_seconds()
             field = self._panel.field()
-            excitation, exposure = self._excitation(field), duration * self._relative_excitation()
-            mean = self._brightness * exposure * self.specimen.emission(excitation)
-            mean *= self._life.brightness
+            excitation = self._scene.excitation(field)
+            exposure = duration * self._relative_excitation()
+            mean = exposure * self._fluorescence(field, excitation) * self._life.brightness
             self._dose += duration * self._pupil_power(field) ** self._nonlinearity
             if self._bleach_rate:
                 self.specimen.bleach(self._bleach_rate * exposure * excitation)
             self._advance(duration)
-        mean += duration * self._detectors.pmt_dark
-        if self._shot_noise:
-            return self._amplify(round(self._detectors.compress(self._noise_rng.poisson(mean))))
-        return self._amplify(self._detectors.compress(mean))
-
-    def _amplify(self, counts: float) -> float:
-        defects, rng = self._detectors, self._amplifier_rng
-        drift, time = defects.offset_drift, 1 / _OFFSET_READS
-        self._offset_drift = wander(self._offset_drift, drift, time, rng.normal())
-        counts += defects.spike_height * (rng.random() < defects.spike_rate)
-        return float(defects.pmt_offset + self._offset_drift + defects.pmt_polarity * counts)
+        return self._tube.read(mean, duration)
 
     def _read_power(self) -> float:
         with self._lock:
             power = self._pupil_power(self._panel.field())
-        noise = self._detectors.photodiode_noise * self._diode_rng.normal()
-        return power + self._detectors.photodiode_dark + noise
+        return self._diode.read(power)
 
     def _look(self) -> dict[str, float]:
         with self._lock:
+            self._count_seconds()
             field = self._panel.field()
-            excitation = self._excitation(field)
-            emission = self.specimen.emission(excitation)
+            excitation = self._scene.excitation(field)
+            peak = self._scene.focus.peak(field)
+            z, y, x = (peak.place * self._scene.sample.wavelength).tolist()
             return {
-                "strehl": self._system.strehl(field),
-                "signal": self._brightness * self._relative_excitation() * emission,
+                "strehl": peak.intensity / self._perfect_peak(field),
+                "signal": self._relative_excitation() * self._fluorescence(field, excitation),
                 "pupil_power": self._pupil_power(field),
                 "peak_pupil_power": self._peak_power,
                 "dose": self._dose,
                 "bleached": self.specimen.bleached(excitation),
+                "focus_z": z,
+                "focus_y": y,
+                "focus_x": x,
+                "laser_power": self._power,
+                "peak_laser_power": self._peak_laser_power,
+                "exposure": self._exposure,
             }
+
+    def _fluorescence(self, field: Field, excitation: NDArray[Any]) -> float:
+        """The mean count of a read at the starting power."""
+        counts: float = self._brightness * self.specimen.emission(excitation)
+        if self._surface_brightness:
+            counts += self._surface_brightness * self._scene.at_surface(field)
+        return counts
+
+    def _perfect_peak(self, field: Field) -> float:
+        return self._beam_strehl * float(self._system.pupil_power(field))
 
     def _laser_output(self) -> float:
         return self._power * self._shutter_open * math.exp(self._log_drift)
@@ -236,18 +299,5 @@ class SimulatedMicroscope:
     def _relative_excitation(self) -> float:
         return float((self._laser_output() / _NOMINAL_POWER) ** self._nonlinearity)
 
-    def _excitation(self, field: Field) -> NDArray[Any]:
-        return self._system.focus(field) ** self._nonlinearity
-
     def _pupil_power(self, field: Field) -> float:
         return self._laser_output() * float(self._system.pupil_power(field))
-
-    def _note_peak(self) -> None:
-        self._peak_power = max(self._peak_power, self._pupil_power(self._panel.settled_field()))
-
-
-def _screen(grid: int, aberration: float, sample: Sample, rng: np.random.Generator) -> System:
-    rms = real_number("aberration", aberration, at_least=0)
-    draw = partial(smooth_screen, grid, rms, _GRAIN, rng)
-    changing = None if sample.persistence is None else Decorrelation(sample.persistence, draw)
-    return ScreenSystem(draw(), footprint=sample.footprint / WAVELENGTH, decorrelation=changing)

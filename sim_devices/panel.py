@@ -22,14 +22,23 @@ from .optics.system import Field
 _SETTLED = 17
 
 
-def relay_for(encoding: Encoding, pupil: Pupil, grid: int | None = None) -> Relay:
-    """A relay aligned for `encoding`'s grating, which images `pupil` onto `grid` samples."""
+def _size(encoding: Encoding, pupil: Pupil) -> Any:
     size = encoding.pattern_size if pupil.size is None else pupil.size
     for side in pixel_pair("size", size) if np.ndim(size) else [size]:
         whole_number("size", side, 2)
+    return size
+
+
+def grating_teeth(encoding: Encoding, pupil: Pupil) -> float:
+    """The grating's periods across the pupil, which is also the iris's diameter in cycles."""
+    return pattern_shape(_size(encoding, pupil))[encoding.grating_axis] / encoding.grating_period
+
+
+def relay_for(encoding: Encoding, pupil: Pupil, grid: int) -> Relay:
+    """A relay aligned for `encoding`'s grating, which images `pupil` onto `grid` samples."""
+    size = _size(encoding, pupil)
     center = encoding.pattern_center if pupil.center is None else pixel_pair("center", pupil.center)
-    teeth = pattern_shape(size)[encoding.grating_axis] / encoding.grating_period
-    grid = grid or max(64, 2 * int(teeth / 2) + 2)
+    teeth = grating_teeth(encoding, pupil)
     relay = Relay(
         size, center, teeth / 2, grid, encoding.grating_order * teeth, encoding.grating_axis
     )
@@ -42,9 +51,15 @@ def relay_for(encoding: Encoding, pupil: Pupil, grid: int | None = None) -> Rela
 
 
 class Panel:
-    """Shows frames, with `defects`. The first frame appears at once."""
+    """Shows frames, with `defects`, to the beam of `pupil`. The first frame appears at once."""
 
-    def __init__(self, relay: Relay, levels: int, defects: PanelDefects) -> None:
+    def __init__(
+        self, relay: Relay, levels: int, defects: PanelDefects, pupil: Pupil | None = None
+    ) -> None:
+        self._beam = None
+        if pupil is not None and pupil.waist is not None:
+            self._beam = pupil.beam(tuple(side.stop - side.start for side in relay.window))
+        self._num_writes = 0
         self._relay = relay
         self._defects = defects
         self._phase_of_grey = defects.phase(levels).astype(np.float32)
@@ -56,13 +71,16 @@ class Panel:
 
     def write(self, frame: NDArray[Any]) -> None:
         defects = self._defects
-        self._queue.append(frame[self._relay.window].copy())
+        lit = frame[self._relay.window]
+        blank = self._num_writes == defects.blank_frame
+        self._num_writes += 1
+        self._queue.append(np.zeros_like(lit) if blank else lit.copy())
         grey = self._queue[0]
         if not (defects.crosstalk or defects.response_time):
-            self._settled = self._relay.field(self._reflection_of_grey.take(grey))
+            self._settled = self._relayed(self._reflection_of_grey.take(grey))
             return
         target = gaussian_filter(self._phase_of_grey.take(grey), defects.crosstalk)
-        self._settled = self._relay.field(self._reflect(target))
+        self._settled = self._relayed(self._reflect(target))
         if self._target is not None:
             self._lead = self._target + self._remaining() * self._lead - target
             self._written = time.perf_counter()
@@ -71,12 +89,15 @@ class Panel:
     def field(self) -> Field:
         """The field in the pupil's plane now, where a mirror in the panel's place gives 1."""
         if self._target is not None and (remaining := self._remaining()):
-            return self._relay.field(self._reflect(self._target + remaining * self._lead))
+            return self._relayed(self._reflect(self._target + remaining * self._lead))
         return self._settled
 
     def settled_field(self) -> Field:
         """The field once the liquid crystal has come to rest."""
         return self._settled
+
+    def _relayed(self, reflection: Field) -> Field:
+        return self._relay.field(reflection if self._beam is None else reflection * self._beam)
 
     def _remaining(self) -> float:
         elapsed, response_time = time.perf_counter() - self._written, self._defects.response_time

@@ -11,25 +11,34 @@ from numpy.typing import NDArray
 
 from cdash_plans.checks import real_number
 
+from .optics.system import NUMERICAL_APERTURE
+
 WAVELENGTH = 0.785
 """In micrometres, as in the paper's experiments."""
 SCAN_RANGE = 60.0
 """How far the galvos reach from the axis, in micrometres."""
+TISSUE_RANGE = 120.0
+"""The same in a sample with depth."""
+TISSUE_DEPTH = 50.0
+"""How far the focus drive reaches from its start, in micrometres."""
 
-_KINDS = ("layer", "bead", "beads")
+_FLAT_KINDS = ("layer", "bead", "beads")
+_DEEP_KINDS = ("volume", "cell", "neurons")
 # The rim of a bead of the default size lies on pixel centres.
 _ROUNDING = 1e-6
 
 
 @dataclass(frozen=True)
 class Sample:
-    """A fluorescent plane behind a scatterer. Lengths are in micrometres, and time is in reads.
+    """Dye behind a scatterer. Lengths are in micrometres, and time is in reads.
 
     Attributes
     ----------
     kind
-        "layer" for a dye layer, "bead" for one bead on the axis, or "beads" for a field of
-        beads, one of which is on the axis.
+        In the focal plane, at 785 nm and an NA of 0.5: "layer" for a dye layer, "bead" for one
+        bead on the axis, or "beads" for a field of beads, one of which is on the axis.
+        With depth, at 920 nm and an NA of 0.8: "volume" for uniform dye, "cell" for one sphere in
+        neuropil, or "neurons" for somata with dark nuclei, dendrites, boutons and dark vessels.
     bead_diameter, bead_spacing
         Beads lie at random, one to each square of side `bead_spacing`, and never touch.
     bleaching
@@ -41,6 +50,15 @@ class Sample:
     footprint
         The beam's diameter where it crosses the scatterer. At the default aberration, a
         correction keeps half of its signal within about a thirtieth of that from its place.
+    cell_diameter, cell_at
+        The diameter of a soma, and the (z, y, x) of one soma's centre. z rises with depth.
+    neuropil
+        The density of the dye between the cells, over that in them.
+    surface
+        The light from the tissue's top over that from around the focus, before correction.
+    bleaching_per_second
+        Like `bleaching`, for each second on the computer's clock that the light is on, whether or
+        not the PMT is read. Runs with it cannot be repeated exactly.
     """
 
     kind: str = "layer"
@@ -49,10 +67,16 @@ class Sample:
     bleaching: float = 0.0
     persistence: float | None = None
     footprint: float = 200.0
+    cell_diameter: float = 10.0
+    cell_at: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    neuropil: float = 0.1
+    surface: float = 0.0
+    bleaching_per_second: float = 0.0
 
     def __post_init__(self) -> None:
-        if self.kind not in _KINDS:
-            raise ValueError(f'sample must be "layer", "bead" or "beads", not {self.kind!r}')
+        if self.kind not in _FLAT_KINDS + _DEEP_KINDS:
+            kinds = ", ".join(f'"{kind}"' for kind in _FLAT_KINDS + _DEEP_KINDS)
+            raise ValueError(f"sample must be one of {kinds}, not {self.kind!r}")
         real_number("bead_diameter", self.bead_diameter, above=0)
         least_spacing = self.bead_diameter if self.kind == "beads" else 0
         real_number("bead_spacing", self.bead_spacing, above=least_spacing)
@@ -60,6 +84,31 @@ class Sample:
         real_number("footprint", self.footprint, above=0)
         if self.persistence is not None:
             real_number("persistence", self.persistence, above=0)
+        real_number("cell_diameter", self.cell_diameter, above=0)
+        if np.shape(self.cell_at) != (3,):
+            raise ValueError(f"cell_at must be (z, y, x), not {self.cell_at!r}")
+        for coordinate in self.cell_at:
+            real_number("cell_at", coordinate)
+        real_number("neuropil", self.neuropil, at_least=0)
+        real_number("surface", self.surface, at_least=0)
+        real_number("bleaching_per_second", self.bleaching_per_second, at_least=0, below=1)
+
+    @property
+    def has_depth(self) -> bool:
+        return self.kind in _DEEP_KINDS
+
+    @property
+    def wavelength(self) -> float:
+        return 0.92 if self.has_depth else WAVELENGTH
+
+    @property
+    def numerical_aperture(self) -> float:
+        return 0.8 if self.has_depth else NUMERICAL_APERTURE
+
+    @property
+    def reach(self) -> float:
+        """How far the galvos reach from the axis."""
+        return TISSUE_RANGE if self.has_depth else SCAN_RANGE
 
 
 class Specimen:

@@ -12,6 +12,7 @@ from scipy import fft
 from cdash_plans.algorithm.zernike import Zernike, zernike_orders
 from cdash_plans.checks import real_number, whole_number
 
+from .propagation import WATER
 from .system import NUMERICAL_APERTURE, Field, System, disc
 
 
@@ -23,12 +24,12 @@ def smooth_screen(grid: int, rms: float, grain: float, rng: np.random.Generator)
     return rms * (phase - phase.mean()) / phase.std()
 
 
-def zernike_screen(grid: int, rms: float, rng: np.random.Generator) -> NDArray[Any]:
-    """A random aberration of `rms` radians, from defocus to radial order 6.
+def zernike_screen(grid: int, rms: float, rng: np.random.Generator, first: int = 4) -> NDArray[Any]:
+    """A random aberration of `rms` radians, from Noll's index `first`, defocus, to radial order 6.
 
     Coefficients fall as one over the order, but those of spherical aberration are doubled.
     """
-    indices = range(4, 29)
+    indices = range(first, 29)
     radial, azimuthal = np.array([zernike_orders(index) for index in indices]).T
     values = (
         rng.normal(size=len(indices)) / radial * np.where((azimuthal == 0) & (radial > 2), 2, 1)
@@ -58,6 +59,8 @@ class ScreenSystem(System):
 
     Parameters
     ----------
+    fixed_phase
+        A further phase, which neither scanning nor time changes.
     absorber
         The share of the amplitude that each sample of the pupil passes.
     square
@@ -73,7 +76,9 @@ class ScreenSystem(System):
         self,
         phase: NDArray[Any],
         *,
+        fixed_phase: NDArray[Any] | float = 0.0,
         absorber: NDArray[Any] | float = 1.0,
+        numerical_aperture: float = NUMERICAL_APERTURE,
         square: bool = False,
         padding: int = 2,
         footprint: float = math.inf,
@@ -84,13 +89,18 @@ class ScreenSystem(System):
             raise ValueError(f"phase must be a square array, not of shape {self.phase.shape}")
         self.pupil = disc(len(phase), math.inf if square else len(phase))
         self._side = whole_number("padding", padding, 1) * self.grid
-        self.pixel = 1 / (2 * NUMERICAL_APERTURE * padding)
+        self.numerical_aperture = real_number(
+            "numerical_aperture", numerical_aperture, above=0, below=WATER
+        )
+        self.pixel = 1 / (2 * numerical_aperture * padding)
         self._footprint = footprint
         self._decorrelation = decorrelation
         self._slide = 0.0, 0.0
         # This tilt puts the axis in the middle of the FFT's output.
         centring = np.exp(2j * np.pi * (self._side // 2) * np.arange(self.grid) / self._side)
-        self._aperture = self.pupil * np.outer(centring, centring) / self.pupil.sum()
+        self._centring = np.outer(centring, centring)
+        self._aperture = self.pupil * self._centring / self.pupil.sum()
+        self._fixed_phase = fixed_phase
         self._absorber = absorber
         self._update()
 
@@ -103,6 +113,11 @@ class ScreenSystem(System):
 
     def clear_focal_field(self, field: Field) -> Field:
         return self._lens(field * self._aperture.astype(np.complex64))
+
+    def plane_waves(self, field: Field) -> Field:
+        """The amplitudes of the waves that leave the screen. Their sum is the field on the axis."""
+        waves: Field = field * self._transmission * self._centring.conj().astype(np.complex64)
+        return waves
 
     def aim(self, y: float, x: float) -> None:
         self._slide = y / self._footprint, x / self._footprint
@@ -125,6 +140,5 @@ class ScreenSystem(System):
             cycles = fft.fftfreq(self.grid, 1 / self.grid)
             ramps = (np.exp(2j * np.pi * cycles * slide) for slide in self._slide)
             phase = fft.ifft2(fft.fft2(phase) * np.outer(*ramps)).real
-        self._transmission = (self._aperture * self._absorber * np.exp(1j * phase)).astype(
-            np.complex64
-        )
+        screen = np.exp(1j * (phase + self._fixed_phase))
+        self._transmission = (self._aperture * self._absorber * screen).astype(np.complex64)

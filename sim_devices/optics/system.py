@@ -28,6 +28,7 @@ class System(ABC):
 
     pupil: NDArray[np.bool_]
     pixel: float
+    numerical_aperture = NUMERICAL_APERTURE
 
     @property
     def grid(self) -> int:

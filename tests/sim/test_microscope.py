@@ -135,6 +135,30 @@ def test_detector_and_attenuator_defects():
     assert rig.truth.get().peak_pupil_power == pytest.approx(power, rel=1e-4)
 
 
+def test_a_photodiode_drifts_and_then_sticks():
+    rig = quiet_rig(detectors=DetectorDefects(photodiode_gain=0.5, photodiode_sticks=101))
+    powers = [read(rig.photodiode) for _ in range(101)]
+    assert powers[100] == pytest.approx(0.9 * powers[0])
+    rig.laser.shutter.put(0)
+    assert read(rig.photodiode) == powers[100]
+
+
+def test_a_shutter_that_sticks_and_a_pmt_that_clips():
+    rig = quiet_rig(
+        attenuator=AttenuatorDefects(shutter_sticks=True), detectors=DetectorDefects(pmt_clip=600)
+    )
+    rig.laser.shutter.put(0)
+    assert read(rig.pmt) == 600
+    rig.laser.setpoint.set(10).wait()
+    assert read(rig.pmt) == pytest.approx(250, rel=0.03)
+
+
+def test_one_frame_is_blank():
+    rig = quiet_rig(panel=PanelDefects(blank_frame=2))
+    seen = [transmission(rig, Wavefront.uniform()) for _ in range(3)]
+    assert seen == pytest.approx([0.2, 1, 0.2], abs=0.005)
+
+
 def test_a_perfect_focus_bleaches_at_the_stated_rate():
     rig = quiet_rig(aberration=0, sample=Sample("bead", bead_diameter=0.1, bleaching=0.01))
     counts = [read(rig.pmt) for _ in range(51)]
