@@ -1,53 +1,17 @@
 """Every contract that the plans have with a strategy or a device, beyond Bluesky's own."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Protocol, TypeVar, runtime_checkable
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Protocol, TypeVar, runtime_checkable
 
 from bluesky.protocols import Reading
 from bluesky.utils import MsgGenerator
 
-from .algorithm import Measurement, Probe, Wavefront
-
-if TYPE_CHECKING:
-    from .acquisition.forecast import Forecast
+from .algorithm import Strategy as Strategy
 
 T = TypeVar("T")
 
 # What the detectors' `read` gave under one frame, with their own time stamps.
 FrameReadings = Mapping[str, Reading[Any]]
-
-
-class Strategy(Protocol):
-    """Chooses measurements and builds the correction. `algorithm.STRATEGIES` names each one.
-
-    Replay repeats a run's calls, so the state may depend on nothing else.
-    """
-
-    @property
-    def num_measurements(self) -> int:
-        """How many measurements a whole run makes, at most."""
-
-    @property
-    def correction(self) -> Wavefront:
-        """The correction from all that was told so far."""
-
-    @property
-    def excitation(self) -> float:
-        """The share of the full power, raised to the nonlinearity, that it wants next."""
-
-    @property
-    def stop_reason(self) -> str:
-        """Why it has finished, if that was its own decision."""
-
-    def ask(self, choice: str = "") -> Probe | None:
-        """Choose one more measurement. With `lookahead`, earlier ones may not be told yet.
-
-        None changes nothing. It means that the strategy waits for those, or else has finished.
-        A `choice` is that of a stored `Probe`, to be made again whatever it would choose now.
-        """
-
-    def tell(self, signals: Sequence[float], excitation: float) -> Measurement:
-        """Take a signal for each step of the oldest measurement that is not told yet."""
 
 
 class Acquisition(Protocol):
@@ -94,19 +58,8 @@ class PagedAcquisition(FastAcquisition, Protocol):
 
 
 @runtime_checkable
-class TakesForecasts(Protocol):
-    """An acquisition that can show the next mode's first frame before the plan asks for it."""
-
-    def forecast(self, forecast: "Forecast") -> None:
-        """It holds for the next `acquire`, if that is for the forecast's steps."""
-
-
-@runtime_checkable
 class RunsPlans(Protocol):
     """An acquisition that can step a plan on a thread of its own, between two of its messages."""
-
-    def when_free(self, action: Callable[[], None]) -> None:
-        """Call `action` during the next `acquire`, when a frame has time to spare."""
 
     def run(self, plan: MsgGenerator[T]) -> MsgGenerator[T]: ...
 

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 from bluesky.utils import MsgGenerator
 
-from cdash_plans.acquisition.forecast import Forecast
 from cdash_plans.acquisition.messages import Pending
 from cdash_plans.protocols import FrameReadings
 
@@ -31,7 +30,6 @@ class SeriesAcquisition:
     def __init__(self, name: str) -> None:
         self.name = name
         self._upcoming: Sequence[object] = ()
-        self._forecast: Forecast | None = None
 
     def acquire(
         self, targets: Sequence[object], meanwhile: MsgGenerator[None]
@@ -50,19 +48,16 @@ class SeriesAcquisition:
 
     def stop(self, *, success: bool = False) -> None:
         """The RunEngine calls this at a pause, before it closes the shutter."""
-        self._upcoming, self._forecast = (), None
+        self._upcoming = ()
 
     def _request(self, targets: Sequence[object]) -> "Request":
         upcoming, count = self._upcoming, min(len(targets), _MOST_FRAMES)
-        forecast, self._forecast = self._forecast, None
-        if forecast and forecast.steps == targets[:count]:
-            return Request(targets, forecast)
         goes_on = len(upcoming) > count and upcoming[0] is targets[0]
         return Request(targets[:count], upcoming[count] if goes_on else None)
 
 
 class Request:
-    """The frames to read, the one to show `ahead` after them or its forecast, and the readings."""
+    """The frames to read, the one to show `ahead` after them, and the readings."""
 
     def __init__(self, targets: Sequence[Any], ahead: Any = None) -> None:
         self.targets, self.ahead = targets, ahead

@@ -9,9 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from bluesky import Msg
 from bluesky.utils import MsgGenerator
 
-from cdash_plans.acquisition.forecast import Forecast
 from cdash_plans.acquisition.messages import Pending, move
-from cdash_plans.algorithm import PhaseStep, Wavefront
 from cdash_plans.protocols import FrameReadings
 
 from .acquisition import LocalAcquisition, Request
@@ -42,7 +40,6 @@ class DirectAcquisition(LocalAcquisition):
         super().__init__(slm, detectors, direct=True)
         self._stepping = threading.RLock()
         self._has_plan = False
-        self._put_off: Callable[[], None] | None = None
         self._handed_over: _Stretch | None = None
         self._moved: set[PowerSetpoint] = set()
 
@@ -51,15 +48,9 @@ class DirectAcquisition(LocalAcquisition):
     ) -> MsgGenerator[Sequence[FrameReadings]]:
         if not self._has_plan:
             return (yield from self.run(self.acquire(targets, meanwhile)))
-        if (request := self._request(targets)).ahead is None:
-            self._do_put_off()  # It may tell what comes next.
-            request = self._request(targets)
+        request = self._request(targets)
         while not request.series:
             yield Msg(_CALL, self._series.show, targets[0])
-            # The plan has used up the first frame's settling, so other work gets later ones.
-            if self._put_off:
-                yield from self._read_one(request)
-                self._do_put_off()
             yield from self._read_one(request)
             yield from meanwhile
             rest = request.targets[len(request.series) :]
@@ -71,19 +62,8 @@ class DirectAcquisition(LocalAcquisition):
     def _read_one(self, request: Request) -> MsgGenerator[None]:
         """Unless it is the last, or no frames are known beyond the request's."""
         rest = request.targets[len(request.series) :]
-        if len(rest) > 1 and isinstance(request.ahead, Wavefront | PhaseStep):
+        if len(rest) > 1 and request.ahead is not None:
             request.series += yield Msg(_CALL, self._series.read, rest[:1], rest[1])
-
-    def when_free(self, action: Callable[[], None]) -> None:
-        self._put_off = action
-
-    def _do_put_off(self) -> None:
-        action, self._put_off = self._put_off, None
-        if action:
-            action()
-
-    def forecast(self, forecast: Forecast) -> None:
-        self._forecast = forecast
 
     def move(self, device: Any, value: float) -> MsgGenerator[None]:
         """A soft laser's first move is a message, so that wrappers note where it began."""
@@ -128,7 +108,7 @@ class DirectAcquisition(LocalAcquisition):
     def stop(self, *, success: bool = False) -> None:
         """Once this returns, the SLM's thread leaves the plan alone."""
         with self._stepping:
-            self._handed_over = self._put_off = None
+            self._handed_over = None
             super().stop()
 
     def set(self, stretch: "_Stretch | None") -> CallStatus:

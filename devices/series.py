@@ -3,10 +3,9 @@
 import math
 import queue
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from cdash_plans.acquisition.forecast import Forecast, came_true
 from cdash_plans.algorithm import PhaseStep
 from cdash_plans.clock import timestamp
 from cdash_plans.protocols import FrameReadings
@@ -65,13 +64,12 @@ class FrameSeries:
         unread = self._unread
         if unread is None or self._slm.frame is not self._frame:
             return False
-        return target is unread or came_true(unread, target)
+        return target is unread
 
     def read(self, targets: Sequence[Any], ahead: Any = None) -> list[FrameReadings]:
         """Readings for the first of `targets`, which `show` has shown, and maybe for more.
 
-        Then show `ahead`, or the step that it forecasts, so that this settles while the caller
-        deals with the readings.
+        Then show `ahead`, so that it settles while the caller deals with the readings.
         """
         slm, call, series = self._slm, current_call(), list[FrameReadings]()
         deadline = time.perf_counter() + _LONGEST_SERIES
@@ -82,13 +80,13 @@ class FrameSeries:
             late = series and time.perf_counter() > deadline
             if late or call.done or target is not self._unread:
                 break
-            finish = self._prepare(coming[number], series)
+            following = self._encoded(coming[number])
             self._encode_ahead(coming[number + 1 : number + MOST_READY], number == len(targets))
             count = slm.frame_count.get()
             if (taken := self._take_readings(call)) is None:
                 break
             readings, in_range = taken
-            shown, frame = finish(readings) if in_range else self._encoded(None)
+            shown, frame = following if in_range else self._encoded(None)
             self._unread = None if self.stopped or call.done else shown
             if goes_on := self._unread is not None:
                 self._settled, self._frame = slm.write(frame), frame
@@ -101,16 +99,6 @@ class FrameSeries:
                 {**readings, slm.frame_count.name: {"value": count, "timestamp": timestamp()}}
             )
         return series
-
-    def _prepare(
-        self, following: Any, earlier: Sequence[FrameReadings]
-    ) -> Callable[[FrameReadings], tuple[Any, Any]]:
-        """A function from this frame's readings to the next target and frame, with little to do."""
-        if isinstance(following, Forecast):
-            next_step = following.prepare(earlier)
-            return lambda readings: self._encoded(next_step(readings))
-        ready = self._encoded(following)
-        return lambda _: ready
 
     def _encode_ahead(self, targets: Sequence[Any], at_least_one: bool) -> None:
         """While there is time, since the caller needs the settling of a series' first frame."""

@@ -11,10 +11,10 @@ from typing import Any
 from ophyd import Component, Signal, Staged
 
 from cdash_plans.algorithm import PhaseStep, Wavefront
-from cdash_plans.checks import whole_number
+from cdash_plans.checks import real_number, whole_number
 
 from .acquisition import SoftAcquisition
-from .base import CalibratedDevice, Setting, table_from_text
+from .base import CalibratedDevice, Quantity, Setting, table_from_text
 from .detectors import SoftDetector
 from .direct import DirectAcquisition
 from .driver import HANDOVER, CallStatus, current_call, require_function, sleep_until
@@ -28,6 +28,8 @@ from .hologram.encoding import pixel_pair
 logger = logging.getLogger(__name__)
 
 _MAX_FRAME_LAG = 16
+# In µm, so that a wavelength in nm is refused.
+_LONGEST_WAVELENGTH = 20
 # In waves. Down to here the uniform grating passes the power that is asked for.
 _LEAST_SOUND_STROKE = 0.8
 
@@ -56,6 +58,10 @@ def _field(units: str = "") -> Component:
     return Component(_EncodingField, units=units, kind="config")
 
 
+def _optics(units: str = "", **bounds: float) -> Component:
+    return Component(Quantity, value=0.0, units=units, bounds=bounds, kind="config")
+
+
 class SoftSLM(CalibratedDevice):
     """A phase-only SLM behind a lab's own function. It encodes the wavefronts that it is set to.
 
@@ -81,6 +87,9 @@ class SoftSLM(CalibratedDevice):
     phase_table, efficiency_table, flatness_map
         Calibrations, or the files that hold them. Without a phase table, grey level g is the
         phase 2 pi g / 2 ** `bit_depth`. Without an efficiency table, the analytic one is used.
+    wavelength, numerical_aperture, refractive_index
+        The laser's wavelength in µm, the objective's aperture as the pattern fills it, and the
+        immersion medium's index. Where the first two are not given, they are recorded as 0.
     settle_time
         Seconds from the return of `write_frame` until the light has changed.
     frame_lag
@@ -104,6 +113,9 @@ class SoftSLM(CalibratedDevice):
     phase_table = _field()
     efficiency_table = _field()
     flatness_map = _field()
+    wavelength = _optics("µm", at_least=0, at_most=_LONGEST_WAVELENGTH)
+    numerical_aperture = _optics(at_least=0, at_most=2)
+    refractive_index = _optics(at_least=1, at_most=4)
     settle_time = Component(Setting, value=0.0, units="s", bounds={"at_least": 0}, kind="config")
     frame_lag = Component(_FrameLag, value=0, kind="config")
 
@@ -124,6 +136,9 @@ class SoftSLM(CalibratedDevice):
         phase_table: PhaseTable | FilePath | None = None,
         efficiency_table: EfficiencyTable | FilePath | None = None,
         flatness_map: FlatnessMap | FilePath | None = None,
+        wavelength: float | None = None,
+        numerical_aperture: float | None = None,
+        refractive_index: float = 1.33,
         settle_time: float = 0.0,
         frame_lag: int = 0,
         timeout: float = 5.0,
@@ -150,6 +165,15 @@ class SoftSLM(CalibratedDevice):
         _warn_of_short_stroke(name, encoding.phase_table)
         self._frames = FrameSupply(Encoder(encoding))
         super().__init__(name=name, timeout=timeout, repeat_last=True, **kwargs)
+        self.wavelength.put(real_number("wavelength", 0 if wavelength is None else wavelength))
+        aperture = 0 if numerical_aperture is None else numerical_aperture
+        self.numerical_aperture.put(real_number("numerical_aperture", aperture))
+        self.refractive_index.put(real_number("refractive_index", refractive_index))
+        if aperture > refractive_index:
+            raise ValueError(
+                f"a numerical_aperture of {aperture:g} needs a refractive_index of at least that, "
+                f"not {refractive_index:g}"
+            )
         self.settle_time.put(settle_time)
         self.frame_lag.put(frame_lag)
         self._write_frame = write_frame

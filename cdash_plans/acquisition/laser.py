@@ -23,8 +23,8 @@ class LaserControl:
     """Drives any movable, readable power. Its `limits`, `shutter` and `setpoint` are optional.
 
     `power` is NaN for a laser that was never set and cannot be read back. Such a laser is only
-    ever turned off, since any other value would be a guess. `home` is the power that the plan
-    goes back to: the one that it found, unless it was lowered on purpose. `has_shutter` is
+    ever turned off, since any other value would be a guess. `home` is the ceiling, to which the
+    plan goes back: the user's setting, unless it was lowered on purpose. `has_shutter` is
     true for a real one, and not for an attenuator that stands in. `move` changes the power, and
     `reached` is where the last move that has ended left it.
     """
@@ -98,14 +98,18 @@ class LaserControl:
             self.home = self.power
         return self.power / old
 
-    def set(self, power: float) -> MsgGenerator[None]:
-        """Go to the allowed power that is nearest to `power`."""
-        if power != self.power and not math.isnan(self.power + power):
-            power = min(max(power, self.low), self.high)
-            if power != self.power:
-                self.power = power
-                yield from self.move(self._setpoint, power)
-                self.reached = power
+    def set(self, power: float, *, ceiling: float | None = None) -> MsgGenerator[None]:
+        """Go to the power nearest to `power` that is within the limits and not above `home`.
+
+        A calibration, which guards the pupil power by other means, gives its own `ceiling`.
+        """
+        if math.isnan(self.power + power):
+            return
+        power = min(max(power, self.low), self.high, self.home if ceiling is None else ceiling)
+        if power != self.power and power >= self.low:
+            self.power = power
+            yield from self.move(self._setpoint, power)
+            self.reached = power
 
     def lower_home(self, power: float) -> None:
         self.home = min(self.home, max(power, self.low))

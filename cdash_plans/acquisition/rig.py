@@ -2,7 +2,6 @@
 
 import gc
 import logging
-import math
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -17,14 +16,13 @@ from bluesky.preprocessors import rewindable_wrapper
 from bluesky.protocols import Movable
 from bluesky.utils import MsgGenerator, RequestStop, RunEngineControlException
 
-from ..algorithm import Probe, Wavefront
+from ..algorithm import Wavefront
 from ..ctrl_c import warn_if_ctrl_c_is_lost
-from ..protocols import FastAcquisition, FrameReadings, PagedAcquisition, RunsPlans, TakesForecasts
+from ..protocols import FastAcquisition, FrameReadings, PagedAcquisition, RunsPlans
 from .detector import Detector, inspect_detector
-from .forecast import Forecast
 from .laser import LaserControl
 from .messages import Interruptions, configuration, move
-from .readings import LASER_POWER, DetectorField, Normaliser, Reading
+from .readings import LASER_POWER, DetectorField, Reading
 from .stepwise import ACQUISITIONS, StepwiseAcquisition
 from .streams import MonitoredStream, PagedStream, Stream
 
@@ -72,7 +70,6 @@ class Rig:
         self._stepwise = StepwiseAcquisition(self.slm, self.detectors)
         self._acquisition = chosen = ACQUISITIONS[self.acquisition](self.slm, self.detectors)
         self._fast = chosen if isinstance(chosen, FastAcquisition) else None
-        self._forecasting = chosen if isinstance(chosen, TakesForecasts) else None
         self._runner = chosen if isinstance(chosen, RunsPlans) else None
         if self.laser and self._runner:
             self.laser.move = self._runner.move
@@ -164,21 +161,6 @@ class Rig:
     def anticipate(self, targets: Sequence[object]) -> None:
         if self._fast:
             self._fast.anticipate(targets)
-
-    def when_free(self, action: Callable[[], None]) -> None:
-        """Call `action` now, unless that would hold up the frames. `stop_ahead` gives it up."""
-        if self._runner:
-            self._runner.when_free(action)
-        else:
-            action()
-
-    def forecast(self, probe: Probe, normaliser: Normaliser) -> None:
-        """Let the frame after the `probe`'s follow them at once, if it can."""
-        if self._forecasting and probe.sequel:
-            power = self.laser.power if self.laser else math.nan
-            self._forecasting.forecast(
-                Forecast(probe.mode, probe.steps, probe.sequel, normaliser, power)
-            )
 
     @property
     def frames_ahead(self) -> int:

@@ -5,6 +5,7 @@ compensation in nonlinear microscopy". Docstrings give that paper's symbols.
 """
 
 from .base import PhaseMap
+from .contract import Strategy
 from .modes import mode_frequencies
 from .optimiser import Optimiser, optimise
 from .phase_stepping import PhaseFit, fit_phase_steps, step_phases
@@ -23,6 +24,7 @@ __all__ = [
     "PhaseStep",
     "Probe",
     "Settings",
+    "Strategy",
     "Wavefront",
     "Zernike",
     "fit_phase_steps",

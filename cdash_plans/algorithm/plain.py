@@ -3,7 +3,6 @@
 import math
 from collections import deque
 from collections.abc import Sequence
-from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,7 +12,7 @@ from .base import Base
 from .modes import mode_frequencies
 from .phase_stepping import fit_phase_steps, step_phases
 from .probes import Measurement, Probe, linked_steps
-from .wavefront import PhaseStep, Wavefront
+from .wavefront import Wavefront
 
 if TYPE_CHECKING:
     from .settings import Settings
@@ -62,14 +61,7 @@ class PlainStrategy:
         self._asked.append((iteration, mode, replaces))
         wavefront, fraction = self._wavefront(reference), settings.test_fraction
         steps = linked_steps(wavefront, mode, fraction, self._phases)
-        is_known = replaces and self._positions and settings.lookahead == 1
-        sequel = partial(self._sequel, wavefront, mode) if is_known else None
-        return Probe(iteration, mode, steps, sequel=sequel)
-
-    def _sequel(self, reference: Wavefront, mode: int) -> PhaseStep:
-        next_mode, fraction = (mode + 1) % self._settings.num_modes, self._settings.test_fraction
-        reference = reference.with_weight(next_mode, 0)
-        return linked_steps(reference, next_mode, fraction, self._phases[:1])[0]
+        return Probe(iteration, mode, steps)
 
     def tell(self, signals: Sequence[float], excitation: float) -> Measurement:
         fit = fit_phase_steps(signals, self._settings.nonlinearity)

@@ -1,7 +1,7 @@
 """What a strategy asks for, and what it makes of the readings."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 from .phase_stepping import PhaseFit
 from .wavefront import PhaseStep, Wavefront
@@ -17,9 +17,6 @@ class Probe:
         The plane wave's number, or minus the Noll index of a Zernike mode.
     choice
         From a strategy whose runs store what it chose: the text to store, and to `tell` in replay.
-    sequel
-        Gives the next probe's first step, if all of that is known but the weight that this one
-        will find for its `mode`, by `fit_phase_steps`.
     off_target
         Those of the steps that aim beside the target, so that darkness in them is no fault.
     """
@@ -28,7 +25,6 @@ class Probe:
     mode: int
     steps: tuple[PhaseStep | Wavefront, ...]
     choice: str = ""
-    sequel: Callable[[], PhaseStep] | None = field(default=None, compare=False)
     off_target: tuple[Wavefront, ...] = ()
 
 

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 from .adaptive import AdaptiveStrategy
 from .auto import AutoStrategy
 from .base import Base
+from .contract import Strategy
 from .plain import PlainStrategy
 from .wavefront import Wavefront
 
 if TYPE_CHECKING:
-    from ..protocols import Strategy
     from .settings import Settings
 
 # Each makes a strategy from the settings, the initial signal ** (1 / nonlinearity), the start or

@@ -78,13 +78,6 @@ class Wavefront:
         """The same sum on another base."""
         return Wavefront(self.frequencies, self.weights, self.phase_only, base=base)
 
-    def with_weight(self, mode: int, weight: complex) -> "Wavefront":
-        """The same but for one mode's weight."""
-        weights = self.weights.copy()
-        weights[mode] = weight
-        shape = self.frequencies, weights, self.phase_only
-        return Wavefront(*shape, base=self.base, transmission=self.transmission)
-
     def has_sum_of(self, other: "Wavefront") -> bool:
         """Whether `sum_of_modes` is the very same for both."""
         return self is other or (

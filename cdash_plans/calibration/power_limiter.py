@@ -204,9 +204,9 @@ class PupilPowerLimiter:
             level = max((yield from self.level()), 1e-9 * wanted)
             old, factor = laser.power, min(math.sqrt(wanted / level), _LARGEST_STEP)
             if old < _FIRST_SHARE * self.full_power and factor == _LARGEST_STEP:
-                yield from laser.set(_FIRST_SHARE * self.full_power)
+                yield from laser.set(_FIRST_SHARE * self.full_power, ceiling=self.full_power)
             elif not 1 <= factor < 1.005 or old * factor >= ceiling:
-                yield from laser.set(min(old * factor, ceiling))
+                yield from laser.set(old * factor, ceiling=ceiling)
             if laser.power == old:
                 break
         laser.home = laser.power

@@ -253,7 +253,7 @@ def attenuator(limiter: PupilPowerLimiter, num_reads: int) -> MsgGenerator[Found
                 level = yield from limiter.level(num_reads=3 * num_reads)
                 yield from limiter.show(darker.pop(0))
                 scale *= level / (level := (yield from limiter.level(num_reads=3 * num_reads)))
-            yield from laser.set(power)
+            yield from laser.set(power, ceiling=laser.high)
             reading = yield from limiter.read(None, num_reads)
             lights.append(scale * (level := limiter.light(reading)))
             yield from stream.emit(reading | {"light": lights[-1]})

@@ -5,7 +5,6 @@ import logging
 import math
 from collections import deque
 from collections.abc import Mapping, Sequence
-from functools import partial
 from statistics import median
 
 import numpy as np
@@ -201,7 +200,6 @@ class CorrectionLoop:
             )
             if cap := early_stop.reason(probe.iteration, dose_after, reader.elapsed):
                 return cap
-            self.rig.forecast(probe, self.normaliser)
             readings = yield from reader.measure(probe.steps, dim=probe.off_target)
             signals = list(map(self.normaliser.signal, readings))
             measurement = self.optimiser.tell(signals, self.normaliser.mean_excitation(readings))
@@ -209,7 +207,7 @@ class CorrectionLoop:
             self._note(probe, signals)
             totals = self.num_done, sum(signals) / len(signals), self.dose, reader.elapsed
             self.rig.record(self.streams.measurement_rows(probe, readings, measurement, *totals))
-            self.rig.when_free(partial(self._look_ahead, full_excitation, early_stop))
+            self._look_ahead(full_excitation, early_stop)
             if searching is not None:
                 searching += signals
                 if self._shows_light(Mean.of(searching)):

@@ -9,7 +9,6 @@ from typing import Any
 from bluesky.utils import MsgGenerator
 from ophyd import Component, Signal
 
-from cdash_plans.acquisition.forecast import Forecast
 from cdash_plans.acquisition.stepwise import StepwiseAcquisition
 from cdash_plans.algorithm import PhaseStep, Wavefront
 from cdash_plans.clock import timestamp
@@ -142,6 +141,9 @@ class EpicsSLM(_ServedDevice):
     phase_table = Component(_Table, kind="config")
     efficiency_table = Component(_Table, kind="config")
     flatness_map = Component(_Table, kind="config")
+    wavelength = Component(_Served, kind="config")
+    numerical_aperture = Component(_Served, kind="config")
+    refractive_index = Component(_Served, kind="config")
     frame_lag = Component(_Served, kind="config")
     settle_time = Component(_Served, kind="config")
 
@@ -258,17 +260,11 @@ class _ServedAcquisition(SeriesAcquisition):
         # The IOC still has the frame that it was to show ahead.
         goes_on, self._sent_ahead = request.targets[0] is self._sent_ahead, request.ahead
 
-        def what_follows(pack: _Pack) -> dict[str, Any]:
-            if not isinstance(request.ahead, Forecast):
-                return {"ahead": request.ahead and pack(request.ahead)}
-            roles = {detector.name: detector._role for detector in detectors}
-            return {"ahead": None, "forecast": wire.pack_forecast(request.ahead, pack, roles)}
-
         def acquire(showing: Showing, pack: _Pack) -> int:
             rows = slm._ask(
                 "acquire",
                 targets=list(map(pack, request.targets[goes_on:])),
-                **what_follows(pack),
+                ahead=request.ahead and pack(request.ahead),
                 goes_on=goes_on,
                 direct=self._direct,
                 roles=[detector._role for detector in detectors],
@@ -294,10 +290,6 @@ class _ServedAcquisition(SeriesAcquisition):
 class _DirectServedAcquisition(_ServedAcquisition):
     _direct = True
     page_period = DirectAcquisition.page_period
-
-    def forecast(self, forecast: Forecast) -> None:
-        if "forecast" in self._slm._link.offers:
-            self._forecast = forecast
 
 
 class _EpicsDetector(_ServedDevice):

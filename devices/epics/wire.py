@@ -9,16 +9,12 @@ import base64
 import dataclasses
 import math
 import zlib
-from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cdash_plans.acquisition.forecast import Forecast
-from cdash_plans.acquisition.readings import DetectorField, Normaliser
 from cdash_plans.algorithm import PhaseStep, Wavefront
-from cdash_plans.checks import whole_number
 from cdash_plans.frames import GreyFrame, PhaseFrame
 
 VERSION = 1
@@ -66,37 +62,6 @@ def unpack_array(packed: dict[str, Any]) -> NDArray[Any]:
     size = max(math.prod(shape) * dtype.itemsize, 1)
     data = zlib.decompressobj().decompress(base64.b64decode(packed["data"]), size)
     return np.frombuffer(data, dtype).reshape(shape)
-
-
-def pack_forecast(
-    forecast: Forecast, pack: Callable[[Any], Any], roles: Mapping[str, str]
-) -> dict[str, Any]:
-    """`roles` has each detector's by its name, which the IOC does not know."""
-    normaliser = forecast.normaliser
-    pmt, monitor = (
-        each and vars(each) | {"field": roles.get(each.field, each.field)}
-        for each in (normaliser.pmt, normaliser.monitor)
-    )
-    return {
-        "mode": forecast.mode,
-        "sequel": pack(forecast.sequel()),
-        "normaliser": vars(normaliser) | {"pmt": pmt, "monitor": monitor},
-        "laser_power": forecast.laser_power,
-    }
-
-
-def unpack_forecast(
-    packed: dict[str, Any], steps: Sequence[object], codec: "TargetCodec", names: Mapping[str, str]
-) -> Forecast:
-    """`names` has each detector's by its role."""
-    sequel, normaliser = codec.unpack(packed["sequel"]), packed["normaliser"]
-    pmt, monitor = (
-        each and DetectorField(**each | {"field": names.get(each["field"], each["field"])})
-        for each in (normaliser["pmt"], normaliser["monitor"])
-    )
-    normaliser = Normaliser(**normaliser | {"pmt": pmt, "monitor": monitor})
-    mode = whole_number("mode", packed["mode"], 0, sequel.reference.weights.size - 1)
-    return Forecast(mode, steps, lambda: sequel, normaliser, packed["laser_power"])
 
 
 class TargetCodec:

@@ -131,14 +131,10 @@ class SlmPvs(_DevicePvs):
         ahead: Any,
         goes_on: bool,
         direct: bool,
-        forecast: Any = None,
     ) -> list[list[Any]]:
         """If it `goes_on`, the first frame is the one that the last request named `ahead`."""
         shown = [self._ahead] * goes_on + list(map(self._codec.unpack, targets))
         self._ahead = ahead and self._codec.unpack(ahead)
-        if forecast:
-            names = {role: self._rig.devices[role].name for role in roles}
-            self._ahead = wire.unpack_forecast(forecast, shown, self._codec, names)
         for target in shown:
             self._device.check_value(target)
         return await self._rig.acquire_series(Request(shown, self._ahead), roles, direct)

@@ -19,7 +19,7 @@ _REPORTS = ("read", "describe", "read_configuration", "describe_configuration")
 _BY_RECONFIGURE = ("phase_table", "efficiency_table", "flatness_map")
 _CLIENTS_AT_ONCE = 16
 # A client asks for these actions only if they are offered, since its IOC may be an older one.
-_OFFERS = ("expose", "acquire", "forecast")
+_OFFERS = ("expose", "acquire")
 
 
 class Requests:

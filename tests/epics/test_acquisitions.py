@@ -11,7 +11,6 @@ from gated_bench import GatedBench
 from interrupting import run_interrupted
 
 from cdash_plans import Wavefront, Zernike, cdash, load_correction, replay
-from cdash_plans.algorithm import Optimiser
 from cdash_plans.storage.record import RunRecord
 from devices.epics import connect
 from devices.hologram import Encoder
@@ -67,23 +66,6 @@ def test_all_give_the_same_weights_and_frame(RE, documents, rig, options):
     np.testing.assert_array_equal(rig["slm"].frame, bench.frames[-1])
     stored = Encoder(bench.slm.encoding).frame(load_correction(documents))
     np.testing.assert_array_equal(stored, bench.frames[-1])
-
-
-def test_the_ioc_shows_the_next_modes_first_frame_unasked(RE, documents, ioc, monkeypatch):
-    rig, shown, tell = connect(ioc.prefix), [], Optimiser.tell
-
-    def spy(*arguments):
-        shown.append(rig["slm"].frame_count.get())
-        return tell(*arguments)
-
-    monkeypatch.setattr(Optimiser, "tell", spy)
-    RE(cdash(**rig, **SMALL, acquisition="direct"))
-    record = RunRecord(documents)
-    read_under = record.column("phase_steps", "pmt_frame")
-    # Only the two reads that check a leap of the signal come between, and no wrong forecast.
-    assert np.count_nonzero(np.diff(read_under) > 1) <= len(record.rows("controls")) / 2
-    # On a busy machine, a series may be cut short before its last step.
-    assert np.count_nonzero(shown[:17] > read_under[2::3]) > 8
 
 
 def test_each_read_keeps_the_time_at_which_it_was_taken(RE, documents, rig):

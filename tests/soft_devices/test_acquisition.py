@@ -9,7 +9,7 @@ from bench import OFFSET_READS, Bench
 from bluesky.utils import RunEngineInterrupted
 
 from cdash_plans import load_correction
-from cdash_plans.algorithm import Wavefront, mode_frequencies
+from cdash_plans.algorithm import PhaseStep, Wavefront, mode_frequencies
 from cdash_plans.algorithm.probes import linked_steps
 from devices import DeviceError, series
 from devices.acquisition import Request
@@ -190,3 +190,13 @@ def test_a_long_settling_is_used_to_encode_the_next_modes_frames(monkeypatch):
     monkeypatch.setattr(Encoder, "draw", lambda *a: drawn.append(a[1]) or draw(*a))
     acquire(bench, first, ahead=second[0])
     assert [drawn.count(step) for step in (*first, *second)] == [1] * 5
+
+
+def test_a_frame_that_someone_has_replaced_is_shown_again():
+    bench, beam = Bench(), Wavefront.uniform()
+    first, second, other = (PhaseStep(beam, (0, 1), 0.2, phase) for phase in range(3))
+    acquisition = bench.slm.acquisition_for([bench.pmt])
+    acquisition.set(Request([first], second)).wait(30)
+    bench.slm.set(other).wait(30)
+    acquisition.set(Request([second])).wait(30)
+    assert np.array_equal(bench.frames[-1], bench.frames[1])

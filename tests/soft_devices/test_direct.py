@@ -195,13 +195,13 @@ def test_max_dose_holds_with_frames_under_way(RE):
     assert 150 < np.sum(np.square(powers)) / powers[0] ** 2 <= 200
 
 
-def test_a_fading_laser_is_steered_without_swinging(RE, documents):
+def test_a_brightening_laser_is_steered_without_swinging(RE, documents):
     bench = Bench()
-    fading = lambda n: 1 - 0.001 * max(n - OFFSET_READS - 12, 0)  # noqa: E731
-    bench.hooks["slm"] = lambda n: setattr(bench, "laser_health", fading(n))
+    drift = lambda n: 1 + 0.0014 * max(n - OFFSET_READS - 12, 0)  # noqa: E731
+    bench.hooks["slm"] = lambda n: setattr(bench, "laser_health", drift(n))
     RE(plan(bench, 4, num_iterations=12))
     power = RunRecord(documents).column("phase_steps", "photodiode")
-    assert bench.laser_health < 0.7
+    assert bench.laser_health > 1.42
     assert np.abs(power.reshape(-1, 3).mean(axis=1) / 0.2 - 1).max() < 0.2
 
 
@@ -235,7 +235,7 @@ def test_a_foreign_detector_is_refused(RE):
         RE(plan(bench))
 
 
-def test_weighing_a_mode_and_choosing_the_next_each_get_a_frames_settling(RE, monkeypatch):
+def test_a_mode_is_weighed_and_the_next_chosen_while_a_frame_settles(RE, monkeypatch):
     bench, read, told, chosen = Bench(rms=0.5), [], [], []
     bench.hooks["pmt"] = lambda _: read.append(len(bench.frames))
 
@@ -253,4 +253,3 @@ def test_weighing_a_mode_and_choosing_the_next_each_get_a_frames_settling(RE, mo
     told, chosen = told[:-1], chosen[4 : len(told)]
     assert len(told) == 25
     assert "not settling" not in told + chosen
-    assert not set(told) & set(chosen)

@@ -17,21 +17,21 @@ SHUTTER = pytest.mark.parametrize("shutter", [True, False], ids=["shutter", "no 
 
 
 def steered(at_move=lambda: None, **options):
-    """Its laser fades. `at_move` runs in the driver, as the plan raises the power a third time."""
+    """Its laser brightens. `at_move` runs in the driver, as the plan lowers the power a third time."""
     bench = Bench(**options)
-    raises = []
+    moves = []
 
-    def fade(_):
-        bench.laser_health = 1 - 0.003 * max(bench.calls["pmt"] - OFFSET_READS - 12, 0)
+    def drift(_):
+        bench.laser_health = 1 + 0.004 * max(bench.calls["pmt"] - OFFSET_READS - 12, 0)
 
     def write_power(power):
         if bench.calls["slm"] > OFFSET_READS + 12 and power > 0:
-            raises.append(power)
-            if len(raises) == 3:
+            moves.append(power)
+            if len(moves) == 3:
                 at_move()
         bench.write_power(power)
 
-    bench.hooks["slm"], bench.laser._write_power = fade, write_power
+    bench.hooks["slm"], bench.laser._write_power = drift, write_power
     return bench
 
 
@@ -131,11 +131,11 @@ def test_random_pauses_leave_the_laser_steered_and_at_home(RE, documents):
         found, count = run_interrupted(RE, plan(bench), seed, gap=0.03)
         np.testing.assert_array_equal(replay(documents).weights, found.weights)
         assert (found.outcome.verdict, bench.power) == ("corrected", 10)
-        assert max(bench.powers) > 12
+        assert min(filter(None, bench.powers)) < 8
         total, seed = total + count, seed + 1
 
 
 def test_a_wrapper_that_resets_positions_knows_where_the_laser_began(RE):
     bench = steered()
     RE(reset_positions_wrapper(plan(bench)))
-    assert bench.power == 10 < max(bench.powers)
+    assert bench.power == 10 > min(bench.powers)

@@ -187,3 +187,16 @@ def test_threads_end_with_their_device():
         if not any(thread.is_alive() for thread in threads):
             return
     pytest.fail("a driver thread outlived its device")
+
+
+def test_the_slm_records_its_optics():
+    def optics(**given):
+        slm = SoftSLM(lambda frame: None, (40, 48), name="slm", **given)
+        names = ("wavelength", "numerical_aperture", "refractive_index")
+        return [slm.read_configuration()[f"slm_{name}"]["value"] for name in names]
+
+    assert optics() == [0, 0, 1.33]
+    assert optics(wavelength=0.92, numerical_aperture=1.4, refractive_index=1.5) == [0.92, 1.4, 1.5]
+    for wrong in ({"wavelength": 920}, {"numerical_aperture": 1.4}, {"refractive_index": 0}):
+        with pytest.raises(ValueError, match=next(iter(wrong))):
+            optics(**wrong)
