@@ -17,7 +17,7 @@ SHUTTER = pytest.mark.parametrize("shutter", [True, False], ids=["shutter", "no 
 
 
 def steered(at_move=lambda: None, **options):
-    """Its laser brightens. `at_move` runs in the driver, as the plan lowers the power a third time."""
+    """Its laser brightens. `at_move` runs in the driver, at the third move of the power."""
     bench = Bench(**options)
     moves = []
 
