@@ -89,7 +89,8 @@ def test_light_from_the_surface_ignores_the_phase():
     for rig in rigs:
         assert read(rig) == pytest.approx(1000, rel=0.03)
         rig.slm.set(Wavefront.uniform(Zernike({5: 1.0}))).wait()
-    without, with_surface = map(read, rigs)
+    power = rigs[0].truth.get().pupil_power / 4
+    without, with_surface = (read(rig) / power**2 for rig in rigs)
     assert without < 750
     assert with_surface == pytest.approx(without / 2 + 500, rel=0.03)
 
