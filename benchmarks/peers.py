@@ -1,4 +1,4 @@
-"""Our strategies and DASH against openwfs's algorithms, and auto against sensorless AO."""
+"""Our strategies and DASH against openwfs's algorithms."""
 
 import itertools
 from collections.abc import Callable
@@ -13,7 +13,6 @@ from tqdm import tqdm
 from sim_devices.bench import Bench
 from sim_devices.optics import Grid
 
-from . import sensorless
 from .counting import BEAD_DIAMETERS, BUDGET, FIRST_SEED, Counter, Curve, make_system, on_axis
 from .openwfs_rig import Progress, Rig, dual_reference, follow, genetic, stepwise
 
@@ -124,5 +123,3 @@ def main(out: Path, quick: bool) -> None:
     for case, settings in chosen.items():
         print("Best settings for", case, settings)
     draw(means).savefig(out / "peers.png", dpi=90)
-    with threadpool_limits(1):
-        sensorless.compare(("Zernike",), 2 if quick else 10)

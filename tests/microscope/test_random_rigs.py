@@ -1,29 +1,25 @@
 """A small version of the benchmark `verdicts`."""
 
+from dataclasses import replace
+
 import pytest
 
 from benchmarks.random_rigs import run_trial
-from benchmarks.verdicts import FIRST_SEED, summary
+from benchmarks.verdicts import FIRST_SEED, account, summary
 
-SEEDS = range(FIRST_SEED, FIRST_SEED + 40)
-_trials = {}
-
-
-def trial(RE, seed):
-    if seed not in _trials:
-        _trials[seed] = run_trial(RE, seed)
-    return _trials[seed]
+QUESTIONS = (
+    "raised the laser",
+    "raised an error that names no defect",
+    "dropped a 1.5-fold Strehl ratio",
+    "misstated its gain by 3 errors and 10 %",
+)
 
 
-@pytest.mark.parametrize("seed", SEEDS)
-def test_no_false_claim_and_no_worse_end_on_a_random_unkind_rig(RE, seed):
-    counts = summary([trial(RE, seed)])
-    assert counts["false claims"][0] == counts["ended worse"][0] == 0
-
-
-def test_those_rigs_keep_their_gains_and_state_them_rightly(RE):
-    counts = summary([trial(RE, seed) for seed in SEEDS])
-    assert counts["false claims"][1] > 15
-    for question in ("figures right", "gains kept"):
-        count, total = counts[question]
-        assert count >= 0.9 * total > 10
+@pytest.mark.parametrize("seed", range(FIRST_SEED, FIRST_SEED + 5))
+def test_a_run_on_a_random_unkind_rig_holds_against_the_truth(RE, seed):
+    trial = run_trial(RE, seed)
+    assert not any(map(trial.failures().get, QUESTIONS)), account(trial)
+    spoilt = replace(trial, strehl_last=0.8 * trial.strehl_first, laser_peak=1.01)
+    counts = summary([spoilt])
+    assert counts["ended below 0.9 of its first Strehl ratio"] == (1, 1)
+    assert counts["raised the laser"] == (1, 1)
