@@ -18,6 +18,7 @@ from devices import SoftLaserPower, SoftPhotodiode, SoftPMT, SoftSLM
 from .defects import AttenuatorDefects, DetectorDefects, PanelDefects, Pupil
 from .instruments import Galvo, GroundTruth
 from .optics import System
+from .optics.propagation import WATER
 from .optics.system import Field
 from .panel import Panel, grating_teeth, relay_for
 from .physiology import LivingSample, Physiology
@@ -130,7 +131,15 @@ class SimulatedMicroscope:
         # Every device calls in on a thread of its own.
         self._lock = threading.Lock()
 
-        slm = {"shape": (1152, 1920), "pattern_size": 400, "name": "slm", **slm}
+        slm = {
+            "shape": (1152, 1920),
+            "pattern_size": 400,
+            "name": "slm",
+            "wavelength": sample.wavelength,
+            "numerical_aperture": (system or sample).numerical_aperture,
+            "refractive_index": WATER,
+            **slm,
+        }
         self.slm = SoftSLM(self._write_frame, **slm)
         self.pmt = SoftPMT(self._read_counts, dwell=dwell)
         self.photodiode = SoftPhotodiode(self._read_power)
