@@ -4,11 +4,15 @@ import json
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .hologram.curves import NOISE_ALLOWED, Floats, monotonic_curve, sorted_curve
 
 _WHAT = "the attenuator table"
 _QUARTER_TURN = {"deg": 90, "°": 90, "rad": np.pi / 2}
+# A null counts as lying on a row within this share of a step.
+_ON_THE_ROW = 0.05
+_POINTS_AT_THE_NULL = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,11 +73,36 @@ def _from_dark_to_bright(setting: Floats, power: Floats) -> tuple[Floats, Floats
     for side in sides:
         flank = side[: _length_of_rise(power[side])]
         if flank.size > 1 and power[flank[-1]] >= power.max() - NOISE_ALLOWED * np.ptp(power):
-            return setting[flank], power[flank]
+            return _from_the_null(setting, power, flank)
     raise ValueError(
         f"{_WHAT} does not rise steadily from its darkest setting, {setting[darkest]:g}, to its "
         "highest power: keep only the points from one dark setting to the next bright one"
     )
+
+
+def _from_the_null(
+    setting: Floats, power: Floats, flank: NDArray[np.int_]
+) -> tuple[Floats, Floats]:
+    """The points of `flank`, beginning at the null if that lies between two rows.
+
+    Around its null an attenuator follows a parabola. A straight line from the darkest row could
+    run through the null, so that asking for more light would give less.
+    """
+    darkest, step = setting[flank[0]], setting[flank[1]] - setting[flank[0]]
+    if setting.size > 3:
+        rows = np.clip(flank[0], 1, setting.size - 2) + np.arange(-1, 2)
+        # In steps along the flank, from the darkest row.
+        places = (setting[rows] - darkest) / step
+        parabola = np.polyfit(places, power[rows], 2)
+        null = -parabola[1] / (2 * parabola[0]) if parabola[0] > 0 else 0.0
+        is_between = abs(null) > _ON_THE_ROW and places.min() < null < 1
+        if is_between and np.polyval(parabola, null) > -NOISE_ALLOWED * power[flank[1]]:
+            added = np.linspace(null, 1, _POINTS_AT_THE_NULL, endpoint=False)
+            return (
+                np.append(darkest + step * added, setting[flank[1:]]),
+                np.append(np.maximum(np.polyval(parabola, added), 0), power[flank[1:]]),
+            )
+    return setting[flank], power[flank]
 
 
 def _refuse_wrapped_angles(flank: Floats, usual_step: float, unit: str) -> None:

@@ -162,7 +162,7 @@ class SoftSLM(CalibratedDevice):
                 flatness_map=flatness_map,
             ),
         )
-        _warn_of_short_stroke(name, encoding.phase_table)
+        _check_phase_table(name, encoding)
         self._frames = FrameSupply(Encoder(encoding))
         super().__init__(name=name, timeout=timeout, repeat_last=True, **kwargs)
         self.wavelength.put(real_number("wavelength", 0 if wavelength is None else wavelength))
@@ -201,8 +201,8 @@ class SoftSLM(CalibratedDevice):
         if self._staged == Staged.yes:
             raise RuntimeError(f"{self.name} is in a run, which has recorded its configuration")
         encoding = dataclasses.replace(self.encoding, **_read_files(**changes))
-        if "phase_table" in changes:
-            _warn_of_short_stroke(self.name, encoding.phase_table)
+        if "phase_table" in changes or "bit_depth" in changes:
+            _check_phase_table(self.name, encoding)
         self._frames = FrameSupply(Encoder(encoding))
         self.forget_calibration(*changes)
 
@@ -293,7 +293,14 @@ class SoftSLM(CalibratedDevice):
         return staged
 
 
-def _warn_of_short_stroke(name: str, table: PhaseTable | None) -> None:
+def _check_phase_table(name: str, encoding: Encoding) -> None:
+    table = encoding.phase_table
+    if table is not None and table.grey[-1] < encoding.levels / 4:
+        raise ValueError(
+            f"{name}'s phase table ends at grey level {table.grey[-1]:.0f} of {encoding.levels}, "
+            f"as if it was made for fewer bits than the bit_depth of {encoding.bit_depth}. "
+            "Measure it at this depth, over all grey levels"
+        )
     if table is not None and table.stroke < _LEAST_SOUND_STROKE:
         logger.warning(
             "%s has a stroke of only %.2f waves, so its grating may pass more light than is asked "

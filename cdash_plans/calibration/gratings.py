@@ -43,6 +43,11 @@ class Gratings:
         """In waves. The brightest depth is `order`."""
         return self.order - int(np.sign(self.order)) if self.order else 1
 
+    @property
+    def ramp(self) -> NDArray[np.float64]:
+        """One period of a sawtooth with a depth of 1 and a mean of 0."""
+        return (np.arange(self.period) - (self.period - 1) / 2) / self.period
+
     def depths(self, low: float, high: float, count: int) -> list[float]:
         """Evenly spaced depths, on a scale from 0 for the brightest to 1 for the darkest."""
         span = self.darkest_depth - self.order
@@ -77,8 +82,7 @@ class Gratings:
         return np.arange(self.period) * max(abs(self.order), 1) % self.period < self.period * duty
 
     def _teeth(self, depth: float, piston: float) -> NDArray[np.float32]:
-        ramp = self._repeated(np.arange(self.period) - (self.period - 1) / 2) / self.period
-        return (piston + 2 * np.pi * depth * ramp).astype(np.float32)
+        return (piston + 2 * np.pi * depth * self._repeated(self.ramp)).astype(np.float32)
 
     def _repeated(self, period: NDArray[Any]) -> NDArray[Any]:
         """One line of the panel along the grating, in a shape that broadcasts to all of it."""

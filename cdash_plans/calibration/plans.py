@@ -10,6 +10,7 @@ from collections.abc import Mapping
 from operator import attrgetter
 from typing import Any
 
+import numpy as np
 from bluesky.protocols import Movable, Readable
 from bluesky.utils import MsgGenerator
 
@@ -19,7 +20,7 @@ from ..acquisition.runs import record_run
 from ..acquisition.streams import Stream
 from ..checks import real_number, whole_number
 from . import sweeps
-from .apply import apply_calibration, require_signals
+from .apply import load_settings, require_signals
 from .power_limiter import PupilPowerLimiter
 from .result import Calibration
 
@@ -35,7 +36,8 @@ _STEPS = {
     "efficiency": {"slm": ["efficiency_table"]},
 }
 _SWEEPS = {step: vars(sweeps)[step] for step in _STEPS}
-_CHANGE_THE_LIGHT = ("phase", "pupil", "efficiency")
+# The steps that change the light, and the part of the SLM's configuration that each holds for.
+_CHANGE_THE_LIGHT = {"phase": "bit_depth", "pupil": "shape", "efficiency": "grating_order"}
 
 
 @previewable
@@ -116,10 +118,10 @@ def calibrate(
         found |= result
         if load and step in _CHANGE_THE_LIGHT:
             limiter = yield from connect()
-            loading = limiter.reconfiguring(apply_calibration(result, **devices))
+            loading = limiter.reconfiguring(load_settings(result, devices, hold_power=False))
             yield from limiter.rig.lit(limiter.rig.at_own_power(loading))
         elif load:
-            yield from apply_calibration(result, **devices)
+            yield from load_settings(result, devices, hold_power=False)
         if (power := limiter.laser.power) < 0.98 * limiter.full_power:
             note = (
                 f"The grating now passes more, so the laser went from {limiter.full_power:.3g} "
@@ -148,11 +150,16 @@ def _run_step(
     limiter: PupilPowerLimiter, step: str, name: str, plan_args: Mapping[str, Any], md: Any
 ) -> MsgGenerator[Calibration]:
     def measure() -> MsgGenerator[Calibration]:
-        result = Calibration(name, *(yield from _SWEEPS[step](limiter, plan_args["num_reads"])))
+        settings, summary = yield from _SWEEPS[step](limiter, plan_args["num_reads"])
+        panel = {}
+        if key := _CHANGE_THE_LIGHT.get(step):
+            panel[key] = np.asarray(limiter.rig.slm_configuration[key]).tolist()
+        result = Calibration(name, settings, summary, panel)
         row = {"calibration": json.dumps(result.to_dict())}
         yield from Stream("calibration", {"calibration": str}).emit(row)
         return result
 
-    plan_args, summary = {**plan_args, "steps": [step], "name": name}, attrgetter("summary")
+    plan_args = {**plan_args, "steps": [step], "name": name}
+    reason = attrgetter("summary")
     defaults = {"calibration": name}
-    return record_run(limiter.rig, measure(), "calibrate", plan_args, md, summary, defaults)
+    return record_run(limiter.rig, measure(), "calibrate", plan_args, md, reason, defaults)

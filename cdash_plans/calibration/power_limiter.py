@@ -8,6 +8,7 @@ from typing import TypeVar
 from bluesky.utils import MsgGenerator
 
 from ..acquisition.messages import wait
+from ..acquisition.noise import Mean
 from ..acquisition.readings import Reading
 from ..acquisition.rig import Rig
 from ..algorithm import Wavefront
@@ -138,6 +139,34 @@ class PupilPowerLimiter:
             key: statistics.fmean(each[key] for each in readings) for key in readings[0]
         }
 
+    def read_dark(self, num_reads: int) -> MsgGenerator[list[Reading]]:
+        """Read without light. Raises if the attenuator still moves the photodiode's reading."""
+        laser = self.laser
+
+        def read_around_low_power() -> MsgGenerator[list[Reading]]:
+            before = yield from self.rig.read_repeatedly(None, num_reads // 2)
+            power = laser.power
+            yield from laser.set(laser.low)
+            lowered = yield from self.rig.read_repeatedly(None, num_reads // 2)
+            yield from laser.set(power)
+            after = yield from self.rig.read_repeatedly(None, num_reads // 2)
+            low, *others = (Mean.of([*map(self.light, each)]) for each in (lowered, before, after))
+            # An offset that drifts does not come back with the power.
+            fall = min(mean.value for mean in others) - low.value
+            drift = abs(others[0].value - others[1].value)
+            if fall > drift and all(mean.differs_from(low, 6) for mean in others):
+                # The attenuator is all that can keep the sample dark now.
+                laser.home = laser.low
+                raise CalibrationError(
+                    f"the shutter of {laser.device.name} stays open when it is told to close: "
+                    f"{self._name} still follows the power. Check the shutter and its controller"
+                )
+            return before + after
+
+        if laser.has_shutter:
+            return laser.in_the_dark(read_around_low_power())
+        return laser.in_the_dark(self.rig.read_repeatedly(None, num_reads))
+
     def level(self, target: object = None, num_reads: int = 3) -> MsgGenerator[float]:
         return self.light((yield from self.read(target, num_reads)))
 
@@ -156,7 +185,7 @@ class PupilPowerLimiter:
     def _take_stock(self) -> MsgGenerator[None]:
         """Measure the photodiode's offset and noise, and the uniform grating's light."""
         if self.laser.has_shutter:
-            dark = yield from self.laser.in_the_dark(self.rig.read_repeatedly(None, 20))
+            dark = yield from self.read_dark(20)
             self._dark = statistics.fmean(reading[self._main_field.field] for reading in dark)
         yield from self.show(Wavefront.uniform())
         readings = yield from self.rig.read_repeatedly(None, 12, self._guard)

@@ -3,7 +3,7 @@
 import json
 import os
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -39,17 +39,20 @@ class Calibration:
         Values by role and signal, as in ``settings["slm"]["settle_time"]``.
     summary
         What was found, in plain sentences.
+    panel
+        The part of the SLM's configuration that the settings hold for, such as its `bit_depth`.
     """
 
     name: str
     settings: Mapping[str, Mapping[str, Any]]
     summary: str = ""
+    panel: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not (isinstance(self.name, str) and self.name and isinstance(self.summary, str)):
             raise ValueError(f"a calibration's name and summary must be text, not {self.name!r}")
-        if not isinstance(self.settings, Mapping):
-            raise ValueError("a calibration's settings must be a dictionary by device")
+        if not (isinstance(self.settings, Mapping) and isinstance(self.panel, Mapping)):
+            raise ValueError("a calibration's settings and panel must be dictionaries")
         for role, values in self.settings.items():
             if role not in SETTINGS or not isinstance(values, Mapping):
                 raise ValueError(f"a calibration has settings for {list(SETTINGS)}, not {role!r}")
@@ -69,7 +72,11 @@ class Calibration:
             for role in {**self.settings, **later.settings}
         }
         name = self.name if self.name == later.name else f"{self.name} + {later.name}"
-        return Calibration(name, settings, f"{self.summary}\n{later.summary}".strip())
+        for key in self.panel.keys() & later.panel.keys():
+            if self.panel[key] != later.panel[key]:
+                raise ValueError(f"{self!r} and {later!r} were measured with a different {key}")
+        summary = f"{self.summary}\n{later.summary}".strip()
+        return Calibration(name, settings, summary, {**self.panel, **later.panel})
 
     def to_dict(self) -> dict[str, Any]:
         """The calibration in JSON's types, for the queue server."""
@@ -97,7 +104,9 @@ def as_calibration(value: object) -> Calibration:
     if isinstance(value, Calibration):
         return value
     if isinstance(value, Mapping) and {"name", "settings"} <= set(value):
-        return Calibration(value["name"], value["settings"], value.get("summary", ""))
+        return Calibration(
+            value["name"], value["settings"], value.get("summary", ""), value.get("panel", {})
+        )
     raise TypeError(
         "calibration must be what load_calibration or read_calibration gives, or a dictionary "
         f"with a name and settings, not this {type(value).__name__}"

@@ -276,8 +276,7 @@ def attenuator(limiter: PupilPowerLimiter, num_reads: int) -> MsgGenerator[Found
 def dark(limiter: PupilPowerLimiter, num_reads: int) -> MsgGenerator[Found]:
     rig, num_reads = limiter.rig, 30 * num_reads
     stream = primary_stream(rig)
-    reading_dark = limiter.laser.in_the_dark(rig.read_repeatedly(None, num_reads))
-    readings = yield from rig.lit(rig.at_own_power(reading_dark))
+    readings = yield from rig.lit(rig.at_own_power(limiter.read_dark(num_reads)))
     for reading in readings:
         yield from stream.emit(reading)
     settings, parts = {}, []

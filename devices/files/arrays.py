@@ -1,11 +1,12 @@
 """Columns of numbers from NumPy, MATLAB and Excel files. Nothing in them is ever executed."""
 
 import io
-import math
 import re
+import struct
 import warnings
 import zipfile
-from collections.abc import Iterator, Mapping
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -13,21 +14,30 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .columns import MAX_TABLE_BYTES, Columns, NoTable, decode, parse_columns
-from .headers import plain_name
+from .headers import Words, naming, plain_name
 
-_MAX_ROWS, _MAX_COLUMNS = 2**17, 64
+_MAX_ROWS = 2**17
+_MAX_COLUMNS = 64
+# MATLAB's miCOMPRESSED.
+_COMPRESSED = 15
+_FITTED = ("fit", "coef", "model", "interp", "smooth")
 
 
-def read_columns(data: bytes) -> Columns:
-    """The table in a file of any kind, which its first bytes tell."""
+def read_columns(data: bytes, *roles: Words) -> Columns:
+    """The table in a file of any kind, with its columns named. `roles` are those that it needs."""
+    return _table_in(data, roles).headed_by(*roles)
+
+
+def _table_in(data: bytes, roles: Sequence[Words]) -> Columns:
+    """The first bytes tell the kind of file."""
     if data.startswith(b"\x93NUMPY"):
-        return _of_arrays({"": _numpy_array(data)})
+        return _of_arrays({"": _numpy_array(data)}, roles)
     if data.startswith(b"PK\x03\x04"):
-        return _of_archive(data)
+        return _of_archive(data, roles)
     if data.startswith((b"MATLAB 7.3", b"\x89HDF")):
         raise ValueError("it is an HDF5 file; in MATLAB save it with -v7, or else as CSV")
     if data.startswith(b"MATLAB") and data[126:128] in (b"IM", b"MI"):
-        return _of_arrays(_matlab_arrays(data))
+        return _of_arrays(_matlab_arrays(data), roles)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("it is an old or encrypted workbook; save the sheet as .xlsx or CSV")
     if data.startswith(b"\x80") and data.endswith(b"."):
@@ -52,7 +62,7 @@ def _numpy_array(data: bytes) -> NDArray[Any]:
     return array
 
 
-def _of_archive(data: bytes) -> Columns:
+def _of_archive(data: bytes, roles: Sequence[Words]) -> Columns:
     with _reading("a workbook or a NumPy archive"), zipfile.ZipFile(io.BytesIO(data)) as archive:
         if sum(member.file_size for member in archive.infolist()) > 4 * MAX_TABLE_BYTES:
             raise ValueError("it unpacks to more than any table needs")
@@ -62,14 +72,14 @@ def _of_archive(data: bytes) -> Columns:
         return _of_workbook(data)
     if not arrays:
         raise ValueError("it is no .xlsx workbook and no NumPy archive; save the table as CSV")
-    return _of_arrays({name: _numpy_array(content) for name, content in arrays.items()})
+    return _of_arrays({name: _numpy_array(content) for name, content in arrays.items()}, roles)
 
 
 def _matlab_arrays(data: bytes) -> dict[str, NDArray[Any]]:
-    from scipy.io import loadmat, whosmat
+    from scipy.io import loadmat
 
     with _reading("a MATLAB file"):
-        if sum(math.prod(shape) for _, shape, _ in whosmat(io.BytesIO(data))) > MAX_TABLE_BYTES:
+        if _unpacked_size(data) > 4 * MAX_TABLE_BYTES:
             raise ValueError("it unpacks to more than any table needs")
         variables = loadmat(io.BytesIO(data), simplify_cells=True)
     arrays: dict[str, NDArray[Any]] = {}
@@ -79,14 +89,39 @@ def _matlab_arrays(data: bytes) -> dict[str, NDArray[Any]]:
     return arrays
 
 
-def _of_arrays(arrays: Mapping[str, NDArray[Any]]) -> Columns:
-    """One matrix, or vectors of one length, whose names serve as a header."""
+def _unpacked_size(data: bytes) -> int:
+    """The bytes that a MATLAB file's variables take. SciPy's `whosmat` fails on an object."""
+    tag = struct.Struct("<II" if data[126:128] == b"IM" else ">II")
+    position = 128
+    total = 0
+    while position < len(data):
+        kind, size = tag.unpack_from(data, position)
+        start = position + tag.size
+        position = start + size
+        if kind == _COMPRESSED:
+            _, size = tag.unpack(zlib.decompressobj().decompress(data[start:position], tag.size))
+        total += size
+    return total
+
+
+def _of_arrays(arrays: Mapping[str, NDArray[Any]], roles: Sequence[Words]) -> Columns:
+    """One matrix, or vectors of one length, whose names serve as a header.
+
+    Where one vector is named for each role, a fit or anything else beside them is left out.
+    """
     found: dict[str, NDArray[Any]] = {}
     for name, array in arrays.items():
         fields = {key: array[key] for key in array.dtype.names or ()} or {name: array}
         for key, field in fields.items():
             if field.dtype.kind in "iuf" and field.size > 1:
                 found[key] = field.squeeze().astype(np.float64)
+    measured = [name for name in found if not naming([plain_name(name)], _FITTED)]
+    named = [naming([*map(plain_name, measured)], role) for role in roles]
+    if all(len(matches) == 1 for matches in named):
+        shape = found[measured[min(named[0])]].shape
+        if all(found[measured[index]].shape == shape for (index,) in named):
+            # Others of that length stay, since one may tell of several wavelengths.
+            found = {name: found[name] for name in measured if found[name].shape == shape}
     shapes = {array.shape for array in found.values()}
     dimensions = len(next(iter(shapes))) if len(shapes) == 1 else 0
     if dimensions == 1:

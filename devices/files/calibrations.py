@@ -42,7 +42,7 @@ def read_phase_table(path: FilePath, unit: str | None = None) -> PhaseTable:
     "grey, phase (rad)" does.
     """
     with contents(path, MAX_TABLE_BYTES) as data:
-        columns = read_columns(data).headed_by(_PHASE, _GREY)
+        columns = read_columns(data, _PHASE, _GREY)
         is_alone, rows = columns.values.shape[1] == 1, np.arange(len(columns.values), dtype=float)
         index, grey = (0, rows) if is_alone else _grey_of(columns, unit)
         phases = columns.values[:, index]
@@ -66,7 +66,7 @@ def read_phase_table(path: FilePath, unit: str | None = None) -> PhaseTable:
 def read_efficiency_table(path: FilePath, unit: str | None = None) -> EfficiencyTable:
     """Read columns of sawtooth depth and power. `unit` is the depth's, as for a phase table."""
     with contents(path, MAX_TABLE_BYTES) as data:
-        columns = read_columns(data).headed_by(_DEPTH, _EFFICIENCY)
+        columns = read_columns(data, _DEPTH, _EFFICIENCY)
         depth, power = _pick(columns, _DEPTH, _EFFICIENCY, 0)
         named = _named_units(columns, depth, _DEPTH + _EFFICIENCY)
         waves = RADIANS_IN[_unit("depths", named, unit)] / (2 * math.pi)
@@ -85,7 +85,7 @@ def read_attenuator_table(
     are converted to `power_unit` from the header's, and taken to be in it if there is none.
     """
     with contents(path, MAX_TABLE_BYTES) as data:
-        columns = read_columns(data).headed_by(_SETTING, _POWER)
+        columns = read_columns(data, _SETTING, _POWER)
         setting, power = _attenuator_columns(columns)
         word = plain_unit(columns.name(setting), "|".join(_SETTING_UNITS))
         named = _SETTING_UNITS.get(word or "")

@@ -8,6 +8,9 @@ from typing import NamedTuple
 _WORDS_IN_ONE = re.compile(r"(?<=power)(?=[mnuμ]W)|(?<=[a-z]{2})(?=[A-Z])")
 _HAS_UNIT = re.compile(r".+(?:[(\[/]|\sin\s)\D+")
 
+# The words by which a column is known.
+Words = tuple[str, ...]
+
 
 class Heading(NamedTuple):
     """One line above the numbers.

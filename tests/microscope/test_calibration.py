@@ -11,7 +11,7 @@ from bluesky.utils import FailedStatus, RunEngineInterrupted
 from interrupting import run_interrupted
 from ophyd import Signal
 
-from cdash_plans import CalibrationError, calibrate, cdash
+from cdash_plans import CalibrationError, Wavefront, apply_calibration, calibrate, cdash
 from cdash_plans.calibration import sweeps
 from cdash_plans.calibration.pupil import fit_pupil
 from cdash_plans.frames import GreyFrame
@@ -292,3 +292,55 @@ def test_bad_arguments_move_nothing(scope, options, message):
     with pytest.raises(ValueError, match=message):
         rig(calibrate, **options)
     assert (rig.runs, rig.slm.frame_count.get(), rig.laser.shutter.get()) == ([], 1, 1)
+
+
+@pytest.mark.parametrize("step", ["dark", "phase"])
+@pytest.mark.parametrize("detectors", [DetectorDefects(), NOISY])
+def test_a_shutter_that_stays_open_is_named_and_no_dark_level_is_loaded(scope, step, detectors):
+    rig = scope(detectors=detectors)
+    laser = SoftLaserPower(rig.laser.setpoint.put, limits=(0, 50), write_shutter=bool)
+    laser.set(20).wait()
+    with pytest.raises(CalibrationError, match="shutter of laser stays open"):
+        rig(calibrate, steps=[step], laser=laser, **QUICK)
+    assert (rig.pmt.dark_level.get(), rig.photodiode.dark_level.get()) == (0, 0)
+    assert rig.truth.get().pupil_power == 0
+
+
+@pytest.mark.parametrize(
+    ("step", "other"),
+    [
+        ("phase", {"bit_depth": 9}),
+        ("efficiency", {"grating_order": 1}),
+        ("pupil", {"shape": (240, 288)}),
+    ],
+)
+def test_a_calibration_of_another_panel_is_refused(scope, RE, step, other):
+    found = scope()(calibrate, steps=[step], **QUICK)
+    slm = scope(**other).slm
+    with pytest.raises(ValueError, match=f"measured with the {min(other)}"):
+        RE(apply_calibration(json.loads(json.dumps(found.to_dict())), slm=slm))
+    assert slm.calibration.get() == ""
+
+
+@pytest.mark.parametrize(
+    ("defects", "steps"),
+    [
+        ({"panel": PanelDefects(stroke=1.3, gamma=1.2)}, ["phase"]),
+        ({"panel": PanelDefects(stroke=1.2)}, ["efficiency"]),
+        ({"panel": PanelDefects(stroke=0.85)}, ["phase"]),
+        ({"panel": PanelDefects(stroke=1.1, crosstalk=0.5, unmodulated=0.1)}, ["phase", "efficiency"]),
+        ({"panel": PanelDefects(stroke=0.85), "grating_order": 1}, ["phase", "efficiency"]),
+        ({"pupil": Pupil(center=(42, 100), size=80)}, ["pupil"]),
+    ],
+)
+def test_loading_a_calibration_does_not_raise_the_pupil_power(scope, RE, defects, steps):
+    found = scope(**defects, drift=0)(calibrate, steps=steps, max_pupil_power=5, **QUICK)
+    rig = scope(**defects, drift=0)
+    before = rig.truth.get().pupil_power
+    RE(apply_calibration(found, slm=rig.slm, laser=rig.laser))
+    rig.slm.set(Wavefront.uniform()).wait()
+    after = rig.truth.get()
+    assert after.peak_pupil_power < 1.05 * before
+    # Only stray light, whose phase is not known, makes the plan lower the laser by far too much.
+    has_stray_light = "panel" in defects and defects["panel"].crosstalk
+    assert rig.laser.position == 20 or has_stray_light or after.pupil_power > 0.8 * before

@@ -6,7 +6,13 @@ import numpy as np
 import pytest
 from ophyd.sim import SynAxis
 
-from cdash_plans import Calibration, Wavefront, apply_calibration, read_calibration
+from cdash_plans import (
+    Calibration,
+    CalibrationError,
+    Wavefront,
+    apply_calibration,
+    read_calibration,
+)
 from devices import AttenuatorTable, SoftLaserPower, SoftPMT, SoftSLM
 
 PHASES = json.dumps({"grey": [0, 255], "phase": [0, 8.0]})
@@ -109,3 +115,18 @@ def test_an_attenuator_table_moves_nothing_and_writes_within_the_limits():
     assert written[1:] == [1, 10, 48, 50, 1]
     with pytest.raises(ValueError, match="rises"):
         laser.attenuator_table.put('{"setting": [0, 9], "power": [5, 1]}')
+
+
+def test_a_phase_table_of_8_bits_is_refused_on_a_panel_of_10(RE):
+    with pytest.raises(ValueError, match="fewer bits than the bit_depth of 10"):
+        RE(apply_calibration(SAVED, slm=make_slm(bit_depth=10)))
+
+
+def test_more_light_that_the_laser_cannot_make_up_for_is_refused_or_announced(RE, caplog):
+    slm, laser = make_slm(), SoftLaserPower(float, limits=(15, 50))
+    laser.set(20).wait()
+    with pytest.raises(CalibrationError, match="cannot go from 20 down"):
+        RE(apply_calibration(SAVED, slm=slm, laser=laser))
+    assert (slm.encoding.phase_table, laser.position) == (None, 20)
+    RE(apply_calibration(SAVED, slm=slm))
+    assert "Lower the laser by that factor" in caplog.text

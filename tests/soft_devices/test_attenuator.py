@@ -142,3 +142,66 @@ def test_an_unclear_file_names_the_cause(tmp_path, text, cause):
     (tmp_path / "power.csv").write_text(text)
     with pytest.raises(ValueError, match=f"power.csv: .*{cause}"):
         read_attenuator_table(tmp_path / "power.csv")
+
+
+@pytest.mark.parametrize("first", [0, 15])
+@pytest.mark.parametrize("null", [15.5, 17, 18.2, 19.5])
+def test_a_null_between_two_rows_is_found(null, first):
+    def milliwatts(angle):
+        return 4000 * np.sin(np.radians(2 * (np.asarray(angle) - null))) ** 2 + 2
+
+    angles, written = np.arange(first, 91, 5), []
+    table = AttenuatorTable(angles, milliwatts(angles).round(), "deg")
+    laser = SoftLaserPower(written.append, limits=(0, 100), attenuator_table=table)
+    asked = [10, 14, 22, 26, 30, 35, 40, 45]
+    for power in asked:
+        laser.set(power).wait()
+    assert np.all(np.diff(milliwatts(written)) > 0)
+    assert milliwatts(written) == pytest.approx(asked, rel=0.2, abs=3)
+    laser.attenuator_table.put(laser.attenuator_table.get())
+    laser.set(asked[-1]).wait()
+    assert written[-1] == pytest.approx(written[-2])
+    laser.shutter.put(0)
+    assert milliwatts(written[-1]) < 2.5
+
+
+def mat_element(kind, *parts):
+    data = b"".join(parts)
+    return np.array([kind, len(data)], "<u4").tobytes() + data + bytes(-len(data) % 8)
+
+
+def mat_numbers(kind, *numbers):
+    return mat_element(kind, np.array(numbers, "<u4").tobytes())
+
+
+# An opaque variable, which is how MATLAB saves a table or a fit.
+MAT_OBJECT = mat_element(
+    14,
+    mat_numbers(6, 17, 0),
+    *(mat_element(1, text) for text in (b"curve", b"MCOS", b"cfit")),
+    mat_element(
+        14,
+        mat_numbers(6, 13, 0),
+        mat_numbers(5, 6, 1),
+        mat_element(1),
+        mat_numbers(6, 0xDD000000, 2, 1, 1, 1, 1),
+    ),
+)
+
+
+@pytest.mark.parametrize("compressed", [False, True])
+@pytest.mark.parametrize(
+    "extras",
+    [
+        {"p": [200.0, 0.1]},
+        {"powerFit": [1.0, 70, 190]},
+        {"angle_fit": np.arange(46.0), "power_fit": np.arange(46.0), "covariance": np.eye(2)},
+    ],
+)
+def test_a_fit_and_an_object_beside_the_columns_are_left_out(tmp_path, extras, compressed):
+    path = tmp_path / "plate.mat"
+    columns = {"angle": [0.0, 20, 45], "power": [0.0, 80, 200]}
+    savemat(path, extras | columns, do_compression=compressed)
+    path.write_bytes(path.read_bytes() + MAT_OBJECT)
+    table = read_attenuator_table(path)
+    assert (table.setting.tolist(), table.power.tolist()) == ([0, 20, 45], [0, 80, 200])
