@@ -21,6 +21,7 @@ with open_store(sys.argv[2]) as store:
         (uid,) = engine(cdash(rig.pmt, rig.slm, photodiode=rig.photodiode, laser=rig.laser))
         began = time.perf_counter()
         catalog = store.catalog
+        len(catalog)
         seconds = time.perf_counter() - began
         assert catalog[uid].primary.read()["mode"].size == 767
         print(seconds, flush=True)

@@ -36,7 +36,7 @@ def worker_namespace() -> dict[str, Any]:
     else:
         rig = load_rig(Path(startup) if startup else None)
     store = open_store(os.environ.get("CDASH_STORE", "runs"))
-    engine = engine_for(store, rig.get("RE") or RunEngine({"scan_id": store.last_scan_id()}))
+    engine = engine_for(store, rig.get("RE") or RunEngine({}))
     if rig.get("interlock") is not None:
         engine.install_suspender(rig["interlock"])
     ours = {name: getattr(plans, name) for name in plans.__all__}

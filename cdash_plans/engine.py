@@ -1,7 +1,7 @@
 """A RunEngine that is ready for work."""
 
 import asyncio
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 from bluesky import RunEngine
@@ -10,6 +10,7 @@ from bluesky.run_engine import RunEngineResult
 from .clock import is_coarse, timestamp
 from .ctrl_c import listen_for_ctrl_c
 from .storage import Store
+from .storage.scan_ids import take_scan_ids_from
 from .views import Progress
 
 
@@ -65,26 +66,11 @@ def run_engine(
     if is_coarse:
         engine.subscribe(_stamp_finely, "event")
     if store is not None:
-        engine.md.setdefault("scan_id", last := store.last_scan_id())
-        if "scan_id_source" not in options:
-            engine.scan_id_source = _scan_ids_of(store, last)
+        take_scan_ids_from(store, engine)
         engine.subscribe(store)
     if progress:
         engine.subscribe(Progress())
     return engine
-
-
-def _scan_ids_of(store: Store, last: int) -> Callable[[Mapping[str, Any]], int]:
-    """Another process may store runs meanwhile. A count that a user has set goes on as it is."""
-
-    def next_id(md: Mapping[str, Any]) -> int:
-        nonlocal last
-        if (own := int(md.get("scan_id", 0))) != last:
-            return own + 1
-        last = max(last, store.last_scan_id()) + 1
-        return last
-
-    return next_id
 
 
 def allow_late_statuses(engine: RunEngine) -> None:

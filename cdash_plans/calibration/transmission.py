@@ -31,7 +31,9 @@ def power_ratio(old: Configuration, new: Configuration) -> float:
     stray = max(math.sqrt(floor), _LEAST_STRAY) * np.exp(2j * np.pi * np.arange(16) / 16)
 
     def power(configuration: Configuration) -> Any:
-        return np.mean(abs(np.add.outer(_amplitudes(configuration, new, floor), stray)) ** 2, axis=0)
+        return np.mean(
+            abs(np.add.outer(_amplitudes(configuration, new, floor), stray)) ** 2, axis=0
+        )
 
     return float(np.max(power(new) / np.maximum(power(old) * _covered_share(old, new), 1e-6)))
 
@@ -101,7 +103,10 @@ def _covered_share(old: Configuration, new: Configuration) -> float:
 
     The pupil is the ellipse in the `new` pattern. Of a flat and a Gaussian beam, the lower counts.
     """
-    if all(np.array_equal(old.get(key, 0), new.get(key, 0)) for key in ("pattern_size", "pattern_center")):
+    if all(
+        np.array_equal(old.get(key, 0), new.get(key, 0))
+        for key in ("pattern_size", "pattern_center")
+    ):
         return 1.0
     across = np.linspace(-1, 1, 201)
     inside = []

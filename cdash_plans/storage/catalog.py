@@ -81,13 +81,12 @@ class EmbeddedCatalog:
             scratch = tempfile.TemporaryDirectory(prefix="cdash-", ignore_cleanup_errors=True)
             self._open(Path(self._cleanup.enter_context(scratch)).resolve() / "catalog")
         self._context.find_journal = partial(find_journal, journals)
+        self._reader = from_context(self._context, structure_clients=structure_clients())
         self._context.http_client.event_hooks["request"].append(lambda _: self.update())
 
     def client(self) -> Any:
-        """The runs, oldest first."""
-        self.update()
-        root = from_context(self._context, structure_clients=structure_clients())
-        return root.sort(("start.time", 1))
+        """The runs, oldest first. Those that wait are indexed when it is first read."""
+        return self._reader.sort(("start.time", 1))
 
     def update(self) -> None:
         """Index the runs that have ended since the last call."""

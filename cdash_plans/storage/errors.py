@@ -1,5 +1,7 @@
 """What can go wrong with stored runs."""
 
+from pathlib import Path
+
 from .._version import FORMAT_VERSION, __version__
 
 
@@ -9,6 +11,12 @@ class StoreError(OSError):
 
 class ReplayError(ValueError):
     """A run holds no correction, or its readings and its weights disagree."""
+
+
+def cannot_start(folder: Path, error: OSError) -> StoreError:
+    """The refusal of a run that could not be stored in `folder`."""
+    cause = error.strerror or error
+    return StoreError(f"the run was not started, because {folder} cannot be written: {cause}")
 
 
 def require_known_format(what: str, version: object) -> None:

@@ -1,17 +1,19 @@
 """Copying a journal into a Tiled catalog, and reading it back unchanged."""
 
-import copy
 import math
+from collections import ChainMap
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from bluesky_tiled_plugins import TiledWriter
 from bluesky_tiled_plugins.clients.bluesky_run import BlueskyRunV3
+from bluesky_tiled_plugins.clients.catalog_of_bluesky_runs import CatalogOfBlueskyRuns
 from tiled.client.container import DEFAULT_STRUCTURE_CLIENT_DISPATCH, Container
 from tiled.queries import Key, KeyPresent
 from tiled.utils import DictView
 
+from ..hooks import require_hooks
 from .codec import decode, encode
 from .journal import INTERRUPTED, Document, JournalRun
 from .record import with_row_times
@@ -19,6 +21,7 @@ from .record import with_row_times
 # Where a start document holds its own exact text, if Tiled could not hold it as it is.
 _EXACT = "cdash_exact"
 _LARGEST = 2**53 - 1
+_PAGE_SIZE = 100
 
 
 def ingest(catalog: Any, run: JournalRun, between: Callable[[], None] = lambda: None) -> None:
@@ -119,8 +122,49 @@ class StoredRun(BlueskyRunV3):
             yield name, self._start if name == "start" else document
 
 
+class RunCatalog(CatalogOfBlueskyRuns):
+    """A catalog whose listings are whole.
+
+    Tiled ends a sorted listing at a count that it caps at 101, so each page is asked for by itself.
+    """
+
+    def __iter__(self, _ignore_inlined_contents: bool = False) -> Iterator[str]:
+        return iter(self.keys())
+
+    def _keys_slice(self, *span: Any, **options: Any) -> Iterator[Any]:
+        return _page_by_page(partial(super()._keys_slice, **options), *span)
+
+    def _items_slice(self, *span: Any, **options: Any) -> Iterator[Any]:
+        return _page_by_page(partial(super()._items_slice, **options), *span)
+
+
+def _page_by_page(
+    fetch: Callable[..., Iterator[Any]],
+    start: int,
+    stop: int | None,
+    direction: int,
+    page_size: int | None = None,
+) -> Iterator[Any]:
+    size = page_size or _PAGE_SIZE
+    while stop is None or start < stop:
+        count = size if stop is None else min(size, stop - start)
+        page = list(fetch(start, start + count, direction, count))
+        yield from page
+        if len(page) < count:
+            return
+        start += count
+
+
+class _Clients(ChainMap[str, Any]):
+    """Client classes by spec. Copies of Tiled's own map would share their changes."""
+
+    def set(self, spec: str, load: Callable[[], Any]) -> None:
+        """Called by a catalog's `v2` and `v3`, on a copy."""
+        self[spec] = load()
+
+
 def structure_clients() -> Any:
-    """Tiled's choice of client classes, with `StoredRun` for runs."""
-    clients = copy.copy(DEFAULT_STRUCTURE_CLIENT_DISPATCH["numpy"])
-    clients.set("BlueskyRun", lambda: StoredRun)
-    return clients
+    """Tiled's choice of client classes, with ours for runs and their catalog."""
+    require_hooks("tiled", Container, "_keys_slice", "_items_slice")
+    ours = {"BlueskyRun": StoredRun, "CatalogOfBlueskyRuns": RunCatalog}
+    return _Clients(ours, DEFAULT_STRUCTURE_CLIENT_DISPATCH["numpy"])

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from .codec import encode_document
-from .errors import StoreError
+from .errors import cannot_start
 from .journal import Document, journal_path, writer_lock
 
 logger = logging.getLogger(__name__)
@@ -76,10 +76,7 @@ class JournalWriter:
             self.folder.mkdir(parents=True, exist_ok=True)
             self._by_uid[uid] = _OpenJournal(path, line)
         except OSError as error:
-            raise StoreError(
-                f"the run was not started, because {self.folder} cannot be written: "
-                f"{error.strerror or error}"
-            ) from error
+            raise cannot_start(self.folder, error) from error
 
     def _end(self, journal: "_OpenJournal") -> None:
         self._by_uid = {uid: other for uid, other in self._by_uid.items() if other is not journal}

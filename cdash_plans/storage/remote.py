@@ -94,7 +94,6 @@ class RemoteStore(Store):
             self._reader = from_context(context, structure_clients(), self._path)
             # A catalog that was kept must not give an older run as the last.
             context.http_client.event_hooks["request"].append(lambda _: self._upload_now())
-        self._upload_now()
         # A run without a stop is still on its way, from here or from another microscope.
         return self._reader.search(KeyPresent("stop.exit_status")).sort(("start.time", 1))
 

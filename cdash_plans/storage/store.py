@@ -11,8 +11,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
+from filelock import FileLock
+
 from .._version import FORMAT_VERSION
-from .errors import StoreError, require_known_format
+from .errors import StoreError, cannot_start, require_known_format
 from .journal import Document, JournalRun, journal_uids, read_journals
 from .journal_writer import JournalWriter
 
@@ -96,6 +98,19 @@ class Store(ABC):
             known[run.uid] = run.start.get("scan_id")
         ids = map(known.get, uids)
         return max((scan_id for scan_id in ids if isinstance(scan_id, int)), default=0)
+
+    def next_scan_id(self) -> int:
+        """Reserve a scan id that no other writer of this folder gets, in any process."""
+        counter = self.folder / "scan_id"
+        try:
+            with FileLock(counter.with_suffix(".lock")):
+                reserved = counter.read_bytes() if counter.exists() else b""
+                # The journals count too, since they may have been copied in.
+                scan_id = max(int(reserved) if reserved.isdigit() else 0, self.last_scan_id()) + 1
+                counter.write_bytes(b"%d" % scan_id)
+        except OSError as error:
+            raise cannot_start(self.folder, error) from error
+        return scan_id
 
     def flush(self) -> None:
         """Write the documents that a full disk held up."""

@@ -18,6 +18,7 @@ from cdash_plans.acquisition.stepwise import ACQUISITIONS
 from cdash_plans.algorithm import STRATEGIES, Settings
 from cdash_plans.checks import MAX_ITERATIONS, MAX_MODES, MAX_STEPS, real_number
 from cdash_plans.engine import allow_late_statuses
+from cdash_plans.storage.scan_ids import take_scan_ids_from
 
 from ..epics import Interlock
 from .pvs import FAULT, FINE, UNDEFINED, WARNING, Alarm, Database, Pv, Refused, as_word, text_of
@@ -53,10 +54,9 @@ class Control:
         self._refresh_all = refresh_all
         self._database, self._rig, self._interlock = database, rig, interlock
         self._run = _Run()
-        self._engine = RunEngine(
-            {"scan_id": store.last_scan_id()}, context_managers=[], during_task=DuringTask()
-        )
+        self._engine = RunEngine({}, context_managers=[], during_task=DuringTask())
         allow_late_statuses(self._engine)
+        take_scan_ids_from(store, self._engine)
         self._engine.subscribe(store)
         self._engine.subscribe(lambda name, document: self._run.on_document(name, document))
         self._engine.msg_hook = self._on_message  # type: ignore[assignment]

@@ -10,7 +10,11 @@ from bench import Bench
 from bluesky import Msg
 from bluesky.plans import count
 from bluesky.utils import RunEngineInterrupted
+from many_runs import assert_lists_all, store_empty_runs
 from ophyd.sim import det
+from tiled.client import from_uri
+from tiled.queries import Key
+from tiled.structures.core import Spec
 
 from cdash_plans import StoreError, load_correction, open_store, replay
 from cdash_plans.storage import remote
@@ -212,3 +216,16 @@ def test_a_bad_url(url, tmp_path, monkeypatch):
     with pytest.raises(StoreError, match="a store's URL") as caught:
         open_store(url)
     assert "secret" not in str(caught.value) and not any(tmp_path.iterdir())
+
+
+def test_no_listing_of_a_server_ends_early(server):
+    with open_store(server.url, api_key=KEY) as store:
+        writer = from_uri(server.url, api_key=KEY)
+        documents = []
+        uids = store_empty_runs(lambda _, document: documents.append(document), 205)
+        for start, stop in zip(documents[::2], documents[1::2], strict=True):
+            metadata = {"start": start, "stop": stop}
+            writer.create_container(
+                start["uid"], metadata=metadata, specs=[Spec("BlueskyRun", "3.0")]
+            )
+        assert_lists_all(store.catalog.search(Key("sample") == "many"), uids)

@@ -328,7 +328,10 @@ def test_a_calibration_of_another_panel_is_refused(scope, RE, step, other):
         ({"panel": PanelDefects(stroke=1.3, gamma=1.2)}, ["phase"]),
         ({"panel": PanelDefects(stroke=1.2)}, ["efficiency"]),
         ({"panel": PanelDefects(stroke=0.85)}, ["phase"]),
-        ({"panel": PanelDefects(stroke=1.1, crosstalk=0.5, unmodulated=0.1)}, ["phase", "efficiency"]),
+        (
+            {"panel": PanelDefects(stroke=1.1, crosstalk=0.5, unmodulated=0.1)},
+            ["phase", "efficiency"],
+        ),
         ({"panel": PanelDefects(stroke=0.85), "grating_order": 1}, ["phase", "efficiency"]),
         ({"pupil": Pupil(center=(42, 100), size=80)}, ["pupil"]),
     ],

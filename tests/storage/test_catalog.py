@@ -12,6 +12,7 @@ from bluesky import RunEngine
 from bluesky.plans import count
 from databroker.queries import Key
 from event_model import pack_event_page
+from many_runs import assert_lists_all, store_empty_runs
 from ophyd import Signal
 from processes import finish, start_python
 from tiled.client.container import Container
@@ -152,6 +153,7 @@ def test_the_older_interface_of_databroker(original):
     with open_store(original[0]) as store:
         table = store.catalog.v1[-1].table()
         assert table["signal"].tolist() == RunRecord(store[-1]).column("primary", "signal").tolist()
+        assert store.catalog[-1].start["seed"] == METADATA["seed"]
 
 
 def test_a_store_looks_runs_up(original):
@@ -285,3 +287,13 @@ def test_rows_that_came_in_pages_have_their_own_times(RE, tmp_path):
         write_hdf5(store.find(), tmp_path / "run.h5")
     with h5py.File(tmp_path / "run.h5") as file:
         np.testing.assert_array_equal(file["streams/phase_steps/time"], read)
+
+
+def test_no_listing_ends_early_and_runs_wait_until_the_catalog_is_read(tmp_path, caplog):
+    with open_store(tmp_path) as store:
+        uids = store_empty_runs(store, 230)
+        db = store.catalog
+        assert "Indexing" not in caplog.text
+        assert_lists_all(db, uids)
+        assert_lists_all(db.search(Key("sample") == "many"), uids)
+        assert "Indexing 230 runs" in caplog.text

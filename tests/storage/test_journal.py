@@ -9,6 +9,7 @@ from bluesky.plans import count
 from event_model import compose_run
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
+from processes import finish, start_python
 
 from cdash_plans import ReplayError, StoreError, load_correction, open_store, replay
 from cdash_plans.storage.codec import decode, encode, encode_document
@@ -170,3 +171,35 @@ def test_a_newer_format_is_refused(journal, tmp_path):
     documents[0][1]["format_version"] = 4
     with pytest.raises(StoreError, match="format version 4"):
         replay(documents)
+
+
+WRITER = """if True:
+    import sys
+    from bluesky import RunEngine
+    from bluesky.plans import count
+    from cdash_cli.engine import engine_for
+    from cdash_plans import open_store
+
+    engine = engine_for(open_store(sys.argv[1]), RunEngine() if sys.argv[2] == "own" else None)
+    print(flush=True)
+    sys.stdin.readline()
+    for _ in range(40):
+        engine(count([]))
+"""
+
+
+def test_writers_in_several_processes_never_share_a_scan_id(tmp_path):
+    writers = [start_python(WRITER, tmp_path, kind) for kind in ("own", "ours")]
+    for writer in writers:
+        writer.stdout.readline()
+    for writer in writers:
+        print(file=writer.stdin, flush=True)
+    for writer in writers:
+        finish(writer)
+    with open_store(tmp_path) as store:
+        assert sorted(run.start["scan_id"] for run in store) == list(range(1, 81))
+
+
+def test_a_scan_id_is_taken_before_its_run_is_written(tmp_path):
+    with open_store(tmp_path) as store, open_store(tmp_path) as other:
+        assert [each.next_scan_id() for each in (store, other, store)] == [1, 2, 3]
