@@ -19,9 +19,10 @@ from .ni_clocked import NiBoard
 from .suite import phase_response
 
 _HOLOGRAMS = 24
-# slmsuite gives every pattern this exposure, in seconds.
-_EXPOSURE = 694e-6
-_TOLERANCE = 0.05 * _EXPOSURE
+# The controller ends the last pattern of a video frame with this many seconds of black (DLPU102).
+_BLACK_TIME = 105e-6
+# How far a pulse may be from its time, as a share of the exposure.
+_TOLERANCE = 0.05
 # The controller does not answer for this many seconds after its table has changed.
 _BUSY_TIME = 1.0
 
@@ -30,7 +31,7 @@ def plm_slm(
     device: Any,
     board: NiBoard,
     *,
-    gate_delay: float = 2e-4,
+    gate_delay: float = 1.5e-4,
     latency: tuple[float, float] = (0.0, 0.05),
     video_rate: float = 60.0,
     colours: str = "GRB",
@@ -54,7 +55,8 @@ def plm_slm(
         video frame. A batch stays on the screen for their difference, so only a narrow range lets
         batches follow without a gap. Confirm it with `check_frame_order`.
     video_rate
-        Video frames a second.
+        Video frames a second. Each hologram gets a 24th of one, less 105 µs in which it may be
+        black. The gate must end before those.
     colours
         The order in which the controller's bit positions run through the video's colours.
     **options
@@ -70,8 +72,12 @@ def plm_slm(
         raise ValueError(f"latency must be (least, most), not {latency!r}")
     least = real_number("the least latency", latency[0], at_least=0)
     most = real_number("the most latency", latency[1], at_least=least)
-    video_period = 1 / real_number("video_rate", video_rate, above=0, at_most=60.1)
-    pack, held_until = _packer(device, colours), 0.0
+    video_period = 1 / real_number("video_rate", video_rate, at_least=1, at_most=60.1)
+    exposure_us = int(1e6 * video_period / _HOLOGRAMS)
+    exposure = 1e-6 * exposure_us
+    tolerance = _TOLERANCE * exposure
+    pack = _packer(device, colours)
+    held_until = 0.0
 
     def play(frames: Frame) -> FrameTimes:
         nonlocal held_until
@@ -87,11 +93,11 @@ def plm_slm(
     def times(surely_shown: float, count: int) -> list[Window] | None:
         marks = board.marks(surely_shown - 2.5 * video_period, surely_shown)
         # A mark may be lost or stray like any pulse, so the one before it must agree.
-        if len(marks) < 2 or surely_shown - marks[-1] > video_period + _TOLERANCE:
+        if len(marks) < 2 or surely_shown - marks[-1] > video_period + tolerance:
             return None
-        if abs(marks[-1] - marks[-2] - video_period) > _EXPOSURE / 4:
+        if abs(marks[-1] - marks[-2] - video_period) > exposure / 4:
             return None
-        return evenly_spaced(marks[-1], count, _EXPOSURE, _TOLERANCE + 1 / board.rate)
+        return evenly_spaced(marks[-1], count, exposure, tolerance + 1 / board.rate)
 
     if options.get("phase_table") is None:
         options["phase_table"] = phase_response(device, is_nominal=_has_nominal_gamma(device))
@@ -100,17 +106,17 @@ def plm_slm(
         tuple(device.shape),
         board=board,
         bit_depth=device.bitdepth,
-        frame_period=_EXPOSURE,
+        frame_period=exposure - _BLACK_TIME,
         gate_delay=gate_delay,
         batch_size=_HOLOGRAMS,
         **options,
     )
     if "pulses" not in board.terminals:
-        board.count_from_marks(_HOLOGRAMS, _EXPOSURE)
+        board.count_from_marks(_HOLOGRAMS, exposure)
     # Before the mirrors move again, since slmsuite has left the screen blank.
     play(slm.encode(Wavefront.uniform())[None])
     if device.dlpc900 is not None:
-        _set_up_patterns(device.dlpc900)
+        _set_up_patterns(device.dlpc900, exposure_us)
         time.sleep(3 * video_period)
     slm.set(Wavefront.uniform()).wait()
     return slm
@@ -122,13 +128,21 @@ def _has_nominal_gamma(device: Any) -> bool:
     return bool(np.allclose(device.gamma.tolist(), ratios * (1 - 1 / len(ratios))))
 
 
-def _set_up_patterns(controller: Any) -> None:
+def _set_up_patterns(controller: Any, exposure_us: int) -> None:
+    from slmsuite.hardware.slms import texasinstruments
+
     controller.stop_pattern()
-    for bit in range(_HOLOGRAMS):
-        first = bit == 0
-        controller.define_pattern(
-            bit, color=1, wait_for_trigger=first, trigger_out2=first, bit_position=bit
-        )
+    # slmsuite takes each pattern's exposure from this constant, which suits only 60 Hz.
+    usual = texasinstruments.DLPC900_EXPOSURE_US
+    texasinstruments.DLPC900_EXPOSURE_US = exposure_us
+    try:
+        for bit in range(_HOLOGRAMS):
+            first = bit == 0
+            controller.define_pattern(
+                bit, color=1, wait_for_trigger=first, trigger_out2=first, bit_position=bit
+            )
+    finally:
+        texasinstruments.DLPC900_EXPOSURE_US = usual
     controller.configure_pattern_lut(_HOLOGRAMS)
     time.sleep(_BUSY_TIME)
     controller.start_pattern()

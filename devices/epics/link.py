@@ -7,7 +7,6 @@ import queue
 import threading
 import time
 import uuid
-from collections.abc import Sequence
 from typing import Any
 
 from ophyd.utils import LimitError
@@ -47,8 +46,6 @@ class Link:
         The latest request to the SLM in this run.
     run
         Rises as a run begins and as it ends, so that the IOC can tell an old run's requests.
-    offers
-        The actions that the IOC has beyond those of its first release.
     """
 
     def __init__(self, prefix: str) -> None:
@@ -57,7 +54,6 @@ class Link:
         self.staged: set[RequestChannel] = set()
         self.showing: Showing | None = None
         self.run = 0
-        self.offers: Sequence[str] = ()
         self.last_heard = time.monotonic()
         self.grace_polls = _GRACE_POLLS
         self.heartbeat = Pv(f"{prefix}Heartbeat", on_value=self.hear)

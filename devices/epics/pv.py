@@ -1,6 +1,7 @@
 """One PV, with the same manners under both of ophyd's control layers."""
 
 import logging
+import math
 import threading
 import time
 from collections.abc import Callable
@@ -12,6 +13,8 @@ from ..driver import DeviceError, DeviceTimeout
 
 POLL_PERIOD = 0.05
 _SEND_TRIES = 200
+# The latest put with completion to each PV. It goes by name, since all `Pv`s share the channel.
+_unfinished_puts: dict[str, threading.Event] = {}
 
 # caproto logs a traceback for each monitor update that arrives while Python exits.
 logging.getLogger("caproto.circ").addFilter(
@@ -20,7 +23,7 @@ logging.getLogger("caproto.circ").addFilter(
 
 
 class Pv:
-    """Never answers from a cache, never waits for ever, and names itself in every error.
+    """A PV that never answers from a cache, never waits for ever, and names itself in errors.
 
     It connects when it is first used. `on_value` makes it monitor.
     """
@@ -54,7 +57,9 @@ class Pv:
         """Both layers look for a lost PV ever more rarely, up to minutes apart."""
         if self._signal is not None:
             self._signal.destroy()
+            self._note_connection(False)
         self._signal = EpicsSignal(self.name, auto_monitor=False)
+        self._signal.subscribe(self._note_connection, event_type="meta", run=False)
         if get_cl().name == "caproto":
             from caproto.threading.pyepics_compat import PV
 
@@ -95,13 +100,26 @@ class Pv:
         pyepics reports a refused write as done, and so too one that a dying IOC cut short. Read
         something back afterwards.
         """
-        done = threading.Event()
-        self.send(value, callback=lambda *_, **__: done.set(), timeout=timeout + 1)
         deadline = time.monotonic() + timeout
+        # A second put with completion would stall every PV of a base IOC for a minute.
+        if (earlier := _unfinished_puts.get(self.name)) and not earlier.is_set():
+            self.send(value)
+            self._wait_for(earlier, deadline, timeout)
+        done = threading.Event()
+        # Without a deadline, since caproto would drop an answer that comes after it.
+        self.send(value, callback=lambda *_, **__: done.set(), timeout=math.inf)
+        _unfinished_puts[self.name] = done
+        self._wait_for(done, deadline, timeout)
+
+    def _wait_for(self, done: threading.Event, deadline: float, timeout: float) -> None:
         while not done.wait(POLL_PERIOD):
             self.require_connection()
             if time.monotonic() > deadline:
                 raise DeviceTimeout(f"{self.name} did not complete within {timeout:g} s")
+
+    def _note_connection(self, connected: bool, **_: Any) -> None:
+        if not connected:
+            _unfinished_puts.pop(self.name, None)
 
 
 def _patiently(request: Callable[..., Any], *arguments: Any, **options: Any) -> Any:

@@ -10,6 +10,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
+from functools import cached_property
 
 from cdash_plans.checks import real_number, whole_number
 
@@ -19,6 +20,10 @@ from .pv import Pv
 _SINGLE_PRECISION = 2**-23
 # Seconds for which a motor may stand short of its target after its record has reported the move.
 _STANDSTILL = 2.0
+# The choices of a motor record's SPMG field.
+_MOTOR_MODES = ("Stop", "Pause", "Move", "Go")
+# The share of an old value that may be left in a smoothed reading.
+_FORGOTTEN = 1e-3
 
 
 class _Records:
@@ -35,27 +40,58 @@ class AnalogInput(_Records):
     """Reads a record such as an ai. The value is always one that was taken after the call.
 
     A passive record is processed. Of one that scans by itself, the second update is taken, since
-    the first may have begun too early. A value in INVALID alarm is read as NaN.
+    the first may have begun too early. An ai record that smooths is given as many more updates as
+    it takes to forget the old value. A value in INVALID alarm is read as NaN.
     """
 
     def __init__(self, record: str, *, timeout: float = 3.0) -> None:
         super().__init__(timeout)
         self._value = Pv(record)
-        self._process, self._scan = (Pv(f"{record}.{field}") for field in ("PROC", "SCAN"))
+        self._process = Pv(f"{record}.PROC")
+        self._scan = Pv(f"{record}.SCAN")
+        self._record_type = Pv(f"{record}.RTYP")
+        self._smoothing = Pv(f"{record}.SMOO")
 
     def __call__(self) -> float:
         self._connect(self._value, self._process, self._scan)
         passive = self._scan.get(self.timeout) == 0
+        num_updates = self._updates_to_forget()
+        deadline = time.monotonic() + self.timeout
         self._value.get(self.timeout)
-        stamps = {self._value.timestamp}
+        try:
+            for _ in range(num_updates if passive else 1 + num_updates):
+                value = self._next_value(passive, deadline)
+        except DeviceTimeout as error:
+            if num_updates == 1:
+                raise
+            raise DeviceTimeout(
+                f"{error}: with its SMOO, a reading takes {num_updates} updates. Set SMOO to 0"
+            ) from None
+        return math.nan if self._value.invalid else value
+
+    @cached_property
+    def _can_smooth(self) -> bool:
+        self._connect(self._record_type)
+        return bool(self._record_type.get(self.timeout) == "ai")
+
+    def _updates_to_forget(self) -> int:
+        """Each update of an ai record keeps the share SMOO of the value before it."""
+        if not self._can_smooth:
+            return 1
+        self._connect(self._smoothing)
+        kept = abs(float(self._smoothing.get(self.timeout)))
+        if not kept < 1:
+            raise DeviceError(f"{self._smoothing.name} is {kept:g}, so the record follows no input")
+        return math.ceil(math.log(_FORGOTTEN) / math.log(kept)) if kept else 1
+
+    def _next_value(self, passive: bool, deadline: float) -> float:
+        stamp = self._value.timestamp
         if passive:
             self._process.put(1, self.timeout)
-        deadline = time.monotonic() + self.timeout
         while time.monotonic() < deadline:
             value = float(self._value.get(self.timeout))
-            stamps.add(self._value.timestamp)
-            if len(stamps) > (1 if passive else 2):
-                return math.nan if self._value.invalid else value
+            if self._value.timestamp != stamp:
+                return value
             time.sleep(0.001)
         raise DeviceTimeout(f"{self._value.name} gave no new value within {self.timeout:g} s")
 
@@ -110,33 +146,51 @@ class Output(_Records):
 class Motor(Output):
     """Moves a motor record. Give its soft device a longer timeout than this one's.
 
-    A motor that does not arrive is told to stop, so that it cannot go on to the target later.
+    A motor that does not arrive is stopped and its target withdrawn, so that it cannot go there
+    later.
     """
 
     def __init__(self, record: str, *, tolerance: float = 0.05, timeout: float = 30.0) -> None:
         super().__init__(
             f"{record}.VAL", readback=f"{record}.RBV", tolerance=tolerance, timeout=timeout
         )
-        self._set_mode, self._violation, self._stop = (
-            Pv(f"{record}.{field}") for field in ("SET", "LVIO", "STOP")
-        )
+        self._set_mode = Pv(f"{record}.SET")
+        self._run_mode = Pv(f"{record}.SPMG")
+        self._violation = Pv(f"{record}.LVIO")
+        self._stop = Pv(f"{record}.STOP")
 
     def __call__(self, value: float) -> None:
         self._latest = move = object()
-        self._connect(self._setpoint, self._readback, self._set_mode, self._violation, self._stop)
-        if self._set_mode.get(self.timeout):
-            raise DeviceError(
-                f"{self._set_mode.name} is Set, in which a move only renames the position and "
-                "nothing turns. Switch it to Use"
-            )
+        self._connect(self._setpoint, self._readback, self._violation, self._stop)
+        self._require_ready()
         try:
             self._move(value)
         except DeviceError:
             # A later move, to the dark perhaps, must not be stopped in this one's name.
             if self._latest is move:
                 with suppress(DeviceError):
-                    self._stop.send(1)
+                    self._withdraw_target()
             raise
+
+    def _require_ready(self) -> None:
+        self._connect(self._set_mode, self._run_mode)
+        if self._set_mode.get(self.timeout):
+            raise DeviceError(
+                f"{self._set_mode.name} is Set, in which a move only renames the position and "
+                "nothing turns. Switch it to Use"
+            )
+        if (mode := _MOTOR_MODES[self._run_mode.get(self.timeout)]) != "Go":
+            raise DeviceError(
+                f"{self._run_mode.name} is {mode}, in which the motor may keep a target for later. "
+                "Switch it to Go"
+            )
+
+    def _withdraw_target(self) -> None:
+        """STOP resets VAL only in a motor that is moving, and not in one that SPMG has paused."""
+        self._stop.send(1)
+        here = float(self._readback.get(self.timeout))
+        if not self._agrees(float(self._setpoint.get(self.timeout)), here):
+            self._setpoint.send(here)
 
     def _move(self, value: float) -> None:
         deadline = time.monotonic() + self.timeout

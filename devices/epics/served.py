@@ -100,7 +100,7 @@ class _ServedDevice(SoftDevice):
         if not self._link.staged:
             self._link.showing = None
             self._link.run += 1
-        self._link.offers = self._ask("stage") or ()
+        self._ask("stage")
         self._link.staged.add(self._channel)
         staged: list[object] = super().stage()
         return staged
@@ -175,12 +175,7 @@ class EpicsSLM(_ServedDevice):
 
     def check_value(self, value: Any) -> None:
         self._check_type(value)
-        try:
-            self._ask("check", target=wire.TargetCodec().pack(value))
-        except ValueError as error:
-            if wire.NO_WAVEFRONT in str(error):
-                raise ValueError(f"{self.name}: a base needs a newer IOC. Upgrade it") from None
-            raise
+        self._ask("check", target=wire.TargetCodec().pack(value))
 
     def _check_type(self, value: Any) -> None:
         if not isinstance(value, Wavefront | PhaseStep | GreyFrame | PhaseFrame):
@@ -244,7 +239,7 @@ class _ServedAcquisition(SeriesAcquisition):
         self, targets: Sequence[object], meanwhile: MsgGenerator[None]
     ) -> MsgGenerator[Sequence[FrameReadings]]:
         slm, link = self._slm, self._slm._link
-        if slm._channel in link.staged and "acquire" in link.offers:
+        if slm._channel in link.staged:
             return super().acquire(targets, meanwhile)
         return StepwiseAcquisition(slm, self._detectors).acquire(targets, meanwhile)
 

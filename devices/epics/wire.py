@@ -17,14 +17,14 @@ from numpy.typing import NDArray
 from cdash_plans.algorithm import PhaseStep, Wavefront
 from cdash_plans.frames import GreyFrame, PhaseFrame
 
-VERSION = 1
+VERSION = 2
 PACKET_BYTES = 16_000
 BODY_BYTES = PACKET_BYTES - 100
 HEARTBEAT_PERIOD = 0.2
 
-NO_WAVEFRONT = "there is no wavefront to change"
-
-LAST, MORE, FETCH = ".", "+", "?"
+LAST = "."
+MORE = "+"
+FETCH = "?"
 
 
 class Packet(NamedTuple):
@@ -118,16 +118,15 @@ class TargetCodec:
             or old.base != new.base
             or not np.array_equal(old.frequencies, new.frequencies)
         ):
-            # Under a name of its own, since an older IOC would drop the base without a word.
-            return {"based" if new.base else "wavefront": Wavefront.to_dict(new)}
+            return {"wavefront": Wavefront.to_dict(new)}
         changed = np.flatnonzero(old.weights != new.weights)
         return {"changes": [changed.tolist(), new.weights[changed].view(float).tolist()]}
 
     def _unpack_wavefront(self, packed: dict[str, Any]) -> Wavefront:
-        if whole := packed.get("wavefront") or packed.get("based"):
+        if whole := packed.get("wavefront"):
             self.wavefront = Wavefront.from_dict(whole)
         elif (old := self.wavefront) is None:
-            raise ValueError(NO_WAVEFRONT)
+            raise ValueError("there is no wavefront to change")
         elif packed["changes"][0]:
             changed, parts = packed["changes"]
             weights = old.weights.copy()

@@ -145,11 +145,7 @@ class Control:
             await self._database.say(f"The run of {name} was {reason}. {left}", WARNING)
 
     async def _name_sample(self, value: Any) -> None:
-        name = text_of(value)
-        # What pyepics, and so PyDM, sends to a waveform for any character beyond ASCII.
-        if "\xfd\xfd" in name:
-            raise ValueError("the client has lost characters: write UTF-8 bytes, or ShortSample")
-        await self._short_sample.show(as_word(name))
+        await self._short_sample.show(as_word(text_of(value)))
 
     async def _start(self) -> None:
         self._rig.permit()

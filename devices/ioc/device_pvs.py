@@ -74,7 +74,6 @@ class SlmPvs(_DevicePvs):
         actions = {
             "show": self._show,
             "acquire": self._acquire,
-            "expose": self._expose,
             "check": self._check,
             "frame": self._frame,
             "wavefront": self._wavefront,
@@ -138,11 +137,6 @@ class SlmPvs(_DevicePvs):
         for target in shown:
             self._device.check_value(target)
         return await self._rig.acquire_series(Request(shown, self._ahead), roles, direct)
-
-    async def _expose(self, targets: list[dict[str, Any]], roles: list[str]) -> list[list[float]]:
-        """For a client of version 0.1, which takes no time stamps."""
-        rows = await self._acquire(targets, roles, None, False, False)
-        return [[*(value for value, _ in readings), frame] for *readings, frame in rows]
 
     async def _check(self, target: dict[str, Any]) -> None:
         self._device.check_value(wire.TargetCodec().unpack(target))

@@ -26,6 +26,7 @@ UNREADABLE: Alarm = (AlarmStatus.READ, AlarmSeverity.INVALID_ALARM)
 SATURATED: Alarm = (AlarmStatus.HIHI, AlarmSeverity.MAJOR_ALARM)
 WARNING: Alarm = (AlarmStatus.STATE, AlarmSeverity.MINOR_ALARM)
 FAULT: Alarm = (AlarmStatus.STATE, AlarmSeverity.MAJOR_ALARM)
+REFUSED: Alarm = (AlarmStatus.WRITE, AlarmSeverity.MAJOR_ALARM)
 
 _MESSAGE_BYTES = 1024
 _STRING_BYTES = 39
@@ -84,16 +85,19 @@ class Pv(caproto.ChannelData):
             await self._refuse(error)
 
     async def _refuse(self, error: Exception) -> None:
-        await self.alarm.write(status=AlarmStatus.WRITE, severity=AlarmSeverity.MAJOR_ALARM)
+        # With the value again, since an archiver drops an update that has an old time stamp.
+        await self.show(self.value, REFUSED)
         reason = str(error) or "it does not take that value"
         await self.on_refusal(f"Refused a write to {self.pvname}: {reason}")
 
     async def show(self, value: Any, alarm: Alarm | None = None) -> None:
-        """Publish `value`, and `alarm` if that is given and new."""
+        """Publish `value` with a new time stamp, and `alarm` if that is given."""
         changes = {}
-        if alarm and alarm != (self.alarm.status, self.alarm.severity):
-            changes = {"status": alarm[0], "severity": alarm[1]}
         flags = caproto.SubscriptionType.DBE_VALUE | caproto.SubscriptionType.DBE_LOG
+        # caproto raises a refusal's alarm by itself, but under the old time stamp.
+        if alarm and (alarm == REFUSED or alarm != (self.alarm.status, self.alarm.severity)):
+            changes = {"status": alarm[0], "severity": alarm[1]}
+            flags |= caproto.SubscriptionType.DBE_ALARM
         await self.write(value, verify_value=False, flags=flags, **changes)
 
     async def follow(self, value: Any, alarm: Alarm | None = None) -> None:
@@ -137,12 +141,8 @@ class _Text(Pv, caproto.ChannelByte):
         return np.frombuffer(_cut(text, self.max_length - 1) + b"\0", np.uint8)
 
     async def write_from_dbr(self, data: Any, data_type: Any, metadata: Any, **options: Any) -> Any:
-        sent_as = caproto.native_type(data_type)
-        if sent_as == ChannelType.STRING:
-            return await self.write(text_of(data[0]), **options)
-        if sent_as in (ChannelType.INT, ChannelType.LONG, ChannelType.FLOAT, ChannelType.DOUBLE):
-            return await self.write(_from_codes(data), **options)
-        return await super().write_from_dbr(data, data_type, metadata, **options)
+        is_string = caproto.native_type(data_type) == ChannelType.STRING
+        return await self.write(text_of(data[0] if is_string else data), **options)
 
     async def _read(self, data_type: Any) -> Any:
         if data_type not in (ChannelType.STRING, *_STRINGS_WITH_STATUS):
@@ -180,23 +180,16 @@ class _Command(_Integer):
 
 
 def text_of(value: Any) -> str:
-    """UTF-8, or else a character to a byte, which is how Phoebus writes a micro sign."""
-    data = value if isinstance(value, bytes) else np.asarray(value).astype(np.uint8).tobytes()
-    data = data.partition(b"\0")[0]
+    """The UTF-8 in a string or a waveform, up to its first null. Bytes may be signed."""
+    if not isinstance(value, bytes):
+        codes = np.asarray(value)
+        if codes.itemsize > 1 and np.any((codes < -128) | (codes > 255)):
+            raise ValueError("text must be written as the bytes of UTF-8, and not as characters")
+        value = codes.astype(np.uint8).tobytes()
     try:
-        return data.decode()
+        return str(value.partition(b"\0")[0].decode())
     except UnicodeDecodeError:
-        return data.decode("latin-1")
-
-
-def _from_codes(numbers: Any) -> str:
-    """Text that came as wider numbers: bytes, which may be signed, or characters."""
-    codes = [int(number) for number in numbers]
-    if all(-128 <= code < 256 for code in codes):
-        return text_of(np.array(codes))
-    text = "".join(chr(code % 2**16 if code < 0 else code) for code in codes).partition("\0")[0]
-    # Java's characters are UTF-16, where an emoji takes two.
-    return text.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
+        raise ValueError("text must be written as UTF-8") from None
 
 
 def as_word(text: str) -> str:

@@ -18,8 +18,6 @@ _HARMLESS = frozenset({"roles", "report", "get", "check", "frame", "wavefront"})
 _REPORTS = ("read", "describe", "read_configuration", "describe_configuration")
 _BY_RECONFIGURE = ("phase_table", "efficiency_table", "flatness_map")
 _CLIENTS_AT_ONCE = 16
-# A client asks for these actions only if they are offered, since its IOC may be an older one.
-_OFFERS = ("expose", "acquire")
 
 
 class Requests:
@@ -68,7 +66,7 @@ class Requests:
     async def _answer(self, client: str, text: str) -> dict[str, Any]:
         try:
             request = decode(text)
-            async with self._rig.runs.turn(client, request.get("run", 0), self._request.pvname):
+            async with self._rig.runs.turn(client, request["run"], self._request.pvname):
                 return {"result": await self._perform(client, request)}
         except Exception as error:
             if isinstance(error, Refused):
@@ -85,8 +83,7 @@ class Requests:
                 raise RuntimeError("the IOC has ended this run: it was aborted there, or restarted")
             rig.permit(client)
         if action == "stage":
-            await self._stage(client)
-            return _OFFERS
+            return await self._stage(client)
         return await self._actions[action](**arguments)
 
     async def _roles(self) -> list[str]:

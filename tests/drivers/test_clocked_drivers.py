@@ -4,6 +4,7 @@ import ctypes
 import math
 import threading
 import time
+from functools import partial
 from unittest import mock
 
 import numpy as np
@@ -20,7 +21,6 @@ from devices.drivers import NiBoard, meadowlark_slm, plm_slm
 from devices.triggered import GatedPhotodiode, GatedPMT, check_frame_order
 
 RATE = 100_000
-EXPOSURE, VIDEO = 694e-6, 1 / 60
 
 
 class Wires:
@@ -247,7 +247,8 @@ class Mirrors(SimulatedSLM):
     _gamma_sign = PLM._gamma_sign
     _electrode_map = PLM._electrode_map
 
-    def __init__(self, wires, model="p67", latency=0.02, colours="GRB"):
+    def __init__(self, wires, model="p67", latency=0.02, colours="GRB", rate=60):
+        self._video, self._exposure = 1 / rate, {60: 694e-6, 30: 1388e-6}[rate]
         self.videos = []
         super().__init__((80, 48), bitdepth=4)
         self.model_config = config = PLM.load_model_config(model)
@@ -270,10 +271,10 @@ class Mirrors(SimulatedSLM):
                 for bit in range(8)
             ]
             with self._wires.lock:
-                flip = math.ceil(self._wires.now() / VIDEO) * VIDEO
+                flip = math.ceil(self._wires.now() / self._video) * self._video
                 self._flips.append((flip, light))
                 count, self.unmarked_after_next_flip = self.unmarked_after_next_flip, 0
-                self._lost_marks |= {round(flip / VIDEO) + each for each in range(count)}
+                self._lost_marks |= {round(flip / self._video) + each for each in range(count)}
             time.sleep(max(flip - self._wires.now(), 0))
 
     def _light(self, bits):
@@ -283,12 +284,12 @@ class Mirrors(SimulatedSLM):
 
     def _run(self):
         wires = self._wires
-        while (start := self._num_shown * VIDEO + self._latency) < wires.now():
-            flipped = self._num_shown * VIDEO + 1e-9
+        while (start := self._num_shown * self._video + self._latency) < wires.now():
+            flipped = self._num_shown * self._video + 1e-9
             light = next(light for flip, light in reversed(self._flips) if flip <= flipped)
             wires.marks += [] if self._num_shown in self._lost_marks else [start]
-            wires.pulses += [start + bit * EXPOSURE for bit in range(24)]
-            wires.light += [(start + bit * EXPOSURE + 5e-5, light[bit]) for bit in range(24)]
+            wires.pulses += [start + bit * self._exposure for bit in range(24)]
+            wires.light += [(start + bit * self._exposure + 5e-5, light[bit]) for bit in range(24)]
             self._num_shown += 1
 
 
@@ -356,3 +357,19 @@ def test_a_plms_nominal_levels_shrink_at_a_longer_wavelength(wires, board, no_bu
     slm = plm_slm(mirrors, board, pattern_size=(48, 80))
     np.testing.assert_allclose(slm.encoding.phase_table.phase, 2 * np.pi * measured)
     assert caplog.text.count("a stroke of only") == 1
+
+
+@pytest.mark.parametrize(("rate", "exposure_us"), [(60, 694), (30, 1388)])
+def test_a_plms_gate_fits_its_video_rate(RE, wires, board, no_busy_time, rate, exposure_us):
+    mirrors = Mirrors(wires, rate=rate)
+    mirrors.dlpc900.define_pattern = partial(DLPC900.define_pattern, mirrors.dlpc900)
+    slm = plm_slm(mirrors, board, video_rate=rate, latency=(0, 0.08), pattern_size=(48, 80))
+    payloads = [call.args[2] for call in mirrors.dlpc900._send.mock_calls]
+    assert [int.from_bytes(each[2:5], "little") for each in payloads] == 24 * [exposure_us]
+
+    longest = 1e-6 * (exposure_us - 105) - slm.gate_delay.get()
+    diode = GatedPhotodiode(board, "ai0", dwell=longest - 2e-5)
+    assert slm.obstacle_to_gating([diode]) is None
+    assert acquire(RE, slm, diode, TARGETS) == pytest.approx(0.2 * SHARES, abs=0.02)
+    diode.dwell.put(longest + 1e-5)
+    assert "does not fit" in slm.obstacle_to_gating([diode])

@@ -14,6 +14,10 @@ record(ai, "$(P)Diode") { field(INP, "$(P)Pickoff NPP") }
 record(ai, "$(P)Scanned") { field(INP, "$(P)Light NPP") field(SCAN, ".1 second") }
 record(ai, "$(P)Disabled") { field(INP, "$(P)Light NPP") field(DISV, "0") }
 record(ai, "$(P)Invalid") { field(INP, "$(P)Light NPP") field(HIHI, "-1") field(HHSV, "INVALID") }
+record(ai, "$(P)Smoothed") { field(INP, "$(P)Light NPP") field(SMOO, "0.5") }
+record(ai, "$(P)Sluggish") { field(INP, "$(P)Light") field(SMOO, "0.9") field(SCAN, ".1 second") }
+record(calc, "$(P)Sum") { field(INPA, "$(P)Light NPP") field(CALC, "A+1") }
+record(calcout, "$(P)Slow") { field(CALC, "A") field(PINI, "YES") }
 record(ao, "$(P)Volts") { field(DRVL, "0") field(DRVH, "2") }
 record(ao, "$(P)Locked") { field(DISP, "1") field(VAL, "0") field(PINI, "YES") }
 record(waveform, "$(P)Single") { field(FTVL, "FLOAT") field(NELM, "1") }

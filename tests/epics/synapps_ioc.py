@@ -8,6 +8,8 @@ from caproto.asyncio.server import run
 
 RATES = {"S2": 1e6, "S3": 5e4}
 SOFT_LIMIT = 100
+PAUSE = 1
+GO = 3
 
 
 class Count(ChannelInteger):
@@ -31,6 +33,12 @@ class Target(ChannelDouble):
         await pvs["plate.LVIO"].write(int(value > SOFT_LIMIT))
         if value > SOFT_LIMIT:  # The record completes such a put, and stays where it is.
             return self.value
+        if pvs["PausedOnTheWay"].value:
+            await pvs["plate.SPMG"].write(PAUSE)
+        if (
+            pvs["plate.SPMG"].value != GO
+        ):  # The record keeps the target, and STOP does not reset it.
+            return value
         if not pvs["plate.SET"].value:
             await asyncio.sleep(0.1)
             while pvs["Jammed"].value:
@@ -42,8 +50,12 @@ class Target(ChannelDouble):
 
 
 pvs = {
-    **{name: ChannelInteger(value=0) for name in ("Counts", "AutoCounted", "Jammed")},
+    **{
+        name: ChannelInteger(value=0)
+        for name in ("Counts", "AutoCounted", "Jammed", "PausedOnTheWay")
+    },
     **{f"plate.{field}": ChannelInteger(value=0) for field in ("SET", "LVIO", "STOP")},
+    "plate.SPMG": ChannelInteger(value=GO),
     "OthersPreset": ChannelDouble(value=0.0),
     "scaler.CNT": Count(value=0),
     "scaler.CONT": ChannelInteger(value=1),

@@ -303,13 +303,10 @@ def test_the_fields_that_screens_ask_for(ioc, pv_names):
 @pytest.mark.parametrize(
     ("text", "data", "kind"),
     [
-        ("1 µm beads", list("1 µm beads\0".encode("latin-1")), "CHAR"),
         ("1 µm beads", list("1 µm beads".encode()), "CHAR"),
-        ("1 µm beads", [ord(c) for c in "1 µm beads\0"], "LONG"),
-        ("1 µm beads", np.frombuffer("1 µm beads".encode(), np.int8).tolist(), "LONG"),
-        ("脳 🧠", np.frombuffer("脳 🧠".encode("utf-16-le"), np.int16).tolist(), "INT"),
+        ("脳 🧠", np.frombuffer("脳 🧠".encode(), np.int8).tolist(), "LONG"),
         ("1 µm beads", ["1 µm beads".encode()], "STRING"),
-        ("µ" * 127, list(("µ" * 200).encode("latin-1")), "CHAR"),
+        ("µ" * 127, list(("µ" * 128).encode()), "CHAR"),
     ],
 )
 def test_text_however_it_is_written(ioc, text, data, kind):
@@ -319,9 +316,30 @@ def test_text_however_it_is_written(ioc, text, data, kind):
     assert text.startswith(ioc.text("ShortSample")) and len(ioc.text("ShortSample")) > 2
 
 
-def test_text_that_the_client_has_garbled_is_refused(ioc):
-    ioc.put("Sample", "1 µm beads")
-    assert ioc.text("Sample") == "" and "lost characters" in ioc.text("Message")
+def test_text_that_is_not_utf_8_is_refused(ioc):
+    ioc.put("Sample", "1 µm beads")  # pyepics garbles the micro sign.
+    assert ioc.text("Sample") == "" and "UTF-8" in ioc.text("Message")
+    for data, kind in ((list("1 µm".encode("latin-1")), "CHAR"), ([ord("ā"), 65], "LONG")):
+        options = {"data_type": ChannelType[kind], "notify": True, "repeater": False}
+        reply = caproto_client.write(f"{ioc.prefix}Sample", data, **options)
+        assert (reply.status.name, ioc.text("Sample")) == ("ECA_PUTFAIL", "")
+
+
+def test_an_archiver_gets_a_refusal_with_a_new_time_stamp(ioc, until):
+    import epics
+
+    updates = []
+
+    def keep(timestamp, severity, **_):
+        updates.append((timestamp, severity))
+
+    name = f"{ioc.prefix}Laser:Power"
+    archiver = epics.PV(name, auto_monitor=epics.dbr.DBE_LOG | epics.dbr.DBE_ALARM, callback=keep)
+    until(lambda: updates)
+    first, _ = updates[0]
+    ioc.put("Laser:Power", 51)
+    until(lambda: any(stamp > first and severity == MAJOR for stamp, severity in updates), 5)
+    archiver.clear_callbacks()
 
 
 @pytest.mark.parametrize("kind", ["STRING", "STS_STRING", "TIME_STRING", "CTRL_STRING"])

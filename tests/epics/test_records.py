@@ -84,6 +84,49 @@ def test_a_reading_is_never_stale(site, layer):
         AnalogInput(f"{site.prefix}Disabled", timeout=0.5)()
 
 
+def test_a_record_that_smooths_is_read_without_its_past(site, layer):
+    light, read = Output(f"{site.prefix}Light"), AnalogInput(f"{site.prefix}Smoothed")
+    for value in (100.0, 1.0, 50.0):
+        light(value)
+        assert read() == pytest.approx(value, abs=0.1)
+    assert AnalogInput(f"{site.prefix}Sum")() == 51
+    with pytest.raises(DeviceTimeout, match="SMOO, a reading takes 66 updates"):
+        AnalogInput(f"{site.prefix}Sluggish", timeout=0.5)()
+
+
+def test_a_put_that_is_tried_again_does_not_hold_up_the_shutter(start_ioc, layer):
+    site = start_ioc("base_ioc.py")
+    delay, shutter = (Output(site.prefix + name) for name in ("Slow.ODLY", "Shutter"))
+    slow = Output(f"{site.prefix}Slow.A", timeout=0.5)
+    shutter(True)
+    delay(100)
+    for value, output in enumerate((slow, slow, Output(f"{site.prefix}Slow.A", timeout=0.5))):
+        with pytest.raises(DeviceTimeout, match="did not complete"):
+            output(value)
+        assert slow.read() == value
+    shutter(False)
+    assert site.text("Shutter") == "Closed"
+
+    # The unfinished put ends with its IOC.
+    site.kill()
+    site.start()
+    patient = Output(f"{site.prefix}Slow.A", timeout=10)
+    patient(5)
+    Output(f"{site.prefix}Slow.ODLY", timeout=10)(1)
+    with pytest.raises(DeviceTimeout, match="did not complete"):
+        Output(f"{site.prefix}Slow.A", timeout=0.5)(6)
+    patient(7)
+
+
+def test_a_refused_put_does_not_hold_up_the_next(site, layer):
+    locked, lock = Output(f"{site.prefix}Locked", timeout=0.5), Output(f"{site.prefix}Locked.DISP")
+    with pytest.raises(DeviceError):
+        locked(1)
+    lock(0)
+    locked(0)
+    lock(1)
+
+
 def test_a_write_that_did_not_take_is_an_error(site, layer):
     with pytest.raises(DeviceError, match=r"Volts was set to 3, but .*Volts reads 2"):
         Output(f"{site.prefix}Volts")(3)
@@ -190,6 +233,18 @@ def test_a_scaler_and_a_wave_plate(start_ioc, layer, until):
     with pytest.raises(DeviceError, match="did not complete"):
         laser.set(0).wait()
     until(lambda: ioc.get("plate.STOP") == 1)
+
+
+def test_a_paused_motor_keeps_no_target_for_later(start_ioc, layer, until):
+    ioc = start_ioc("synapps_ioc.py")
+    motor = Motor(f"{ioc.prefix}plate", timeout=1)
+    ioc.put("PausedOnTheWay", 1)
+    with pytest.raises(DeviceError, match="SPMG"):
+        motor(45)
+    until(lambda: ioc.get("plate.VAL") == ioc.get("plate.RBV") == 0, 5)
+    with pytest.raises(DeviceError, match="SPMG is Pause"):
+        motor(45)
+    assert ioc.get("plate.VAL") == 0
 
 
 def test_an_ophyd_async_detector_with_a_named_field(RE, weights_in_process):

@@ -77,22 +77,24 @@ def test_series_that_are_cut_short_change_no_weight(RE, documents, ioc, weights_
     assert np.diff(np.sort(np.concatenate(frames))).tolist().count(2) == 1
 
 
-@pytest.mark.parametrize("offered", [True, False], ids=["this IOC", "one of the first release"])
-def test_a_mode_takes_one_request_if_the_ioc_offers_that(
-    RE, rig, offered, weights_in_process, monkeypatch
-):
+def test_a_mode_takes_one_request(RE, rig, weights_in_process, monkeypatch):
     ask, actions = RequestChannel.ask, []
 
     def noting(self, timeout, action, **arguments):
         actions.append(action)
-        answer = ask(self, timeout, action, **arguments)
-        return None if action == "stage" and not offered else answer
+        return ask(self, timeout, action, **arguments)
 
     monkeypatch.setattr(RequestChannel, "ask", noting)
     np.testing.assert_array_equal(
         RE(cdash(**rig, **SMALL)).plan_result.weights, weights_in_process()
     )
-    assert ("acquire" in actions, "trigger" in actions) == (offered, not offered)
+    assert "acquire" in actions and "trigger" not in actions
+
+
+def test_a_client_of_another_version_is_refused(rig, monkeypatch):
+    monkeypatch.setattr(wire, "VERSION", 1)
+    with pytest.raises(DeviceError, match="different versions"):
+        rig["laser"].set(20).wait()
 
 
 def test_an_abort_at_the_ioc_ends_a_series_of_frames(RE, ioc, rig):
