@@ -2,11 +2,9 @@
 
 import json
 from collections.abc import Mapping
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
-from pydantic_core import to_json
 
 _COMPLEX = "__complex__"
 
@@ -45,19 +43,8 @@ def encode(value: Any) -> str:
 
 
 def encode_document(name: str, document: Mapping[str, Any]) -> bytes:
-    """As `encode`. A page of plain values takes less time, for which a fast panel waits."""
-    entry = {"name": name, "doc": document}
-    if name == "event_page" and _is_plain(document):
-        with suppress(ValueError):  # Text that is not Unicode.
-            if (text := to_json(entry, inf_nan_mode="constants")).isascii():
-                return text
-    return encode(entry).encode()
-
-
-def _is_plain(value: Any) -> bool:
-    if type(value) is dict:
-        return {*map(type, value)} <= {str} and all(map(_is_plain, value.values()))
-    return {*map(type, value if type(value) is list else [value])} <= {str, int, float, bool}
+    """A document as a journal's line, without the line break."""
+    return encode({"name": name, "doc": document}).encode()
 
 
 def _restore(mapping: dict[str, Any]) -> Any:

@@ -1,10 +1,11 @@
 """A run's metadata and streams as plain files."""
 
-import csv
 import json
 import re
 from collections.abc import Iterator
 from pathlib import Path
+
+import numpy as np
 
 from .codec import encode
 from .record import RunRecord
@@ -22,6 +23,8 @@ def write_metadata(record: RunRecord, folder: Path) -> Path:
 
 def write_tables(record: RunRecord, folder: Path) -> Iterator[Path]:
     """One CSV file for each stream but `setup`, without the columns that hold arrays."""
+    import pandas
+
     taken: set[str] = set()
     for stream in record.descriptors:
         if stream == "setup" or not (rows := record.rows(stream)):
@@ -30,14 +33,14 @@ def write_tables(record: RunRecord, folder: Path) -> Iterator[Path]:
         while stem.lower() in taken:
             stem += "_"
         taken.add(stem.lower())
-        columns = [name for name, value in rows[0].items() if not isinstance(value, list)]
+        columns = [
+            name for name, value in rows[0].items() if not isinstance(value, list | np.ndarray)
+        ]
+        table = (
+            pandas.DataFrame(rows, columns=columns, dtype=object).map(_inert).rename(columns=_inert)
+        )
         path = folder / f"{stem}.csv"
-        table = [columns, *([row[column] for column in columns] for row in rows)]
-        # Spreadsheets take text for UTF-8 only after a byte-order mark, which trips other readers.
-        is_ascii = all(str(cell).isascii() for row in table for cell in row)
-        encoding = "utf-8" if is_ascii else "utf-8-sig"
-        with path.open("w", encoding=encoding, errors="backslashreplace", newline="") as file:
-            csv.writer(file).writerows(map(_inert, row) for row in table)
+        table.to_csv(path, index=False, na_rep="nan", errors="backslashreplace")
         yield path
 
 

@@ -1,7 +1,7 @@
 """Columns of numbers from text, in whatever way a spreadsheet or an editor saved them."""
 
-import codecs
 import csv
+import json
 import re
 import unicodedata
 from collections import Counter
@@ -15,12 +15,8 @@ from .headers import Heading, find_header, naming, plain_name, split_at_spaces
 
 MAX_TABLE_BYTES = 16 * 2**20
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# What is not Unicode is read as Windows's Western code page. Digits are the same in all of those.
+_WESTERN = dict(enumerate(bytes(range(128, 256)).decode("cp1252", "replace"), start=0xDC80))
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
 _TWO_NUMBERS = re.compile(r"[\d.,+-]+[;|\s]+[\d.,+-][\d.,\s+-]*")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
@@ -38,10 +34,14 @@ class NoTable(ValueError):
 
 @dataclass(frozen=True)
 class Columns:
-    """`values` has one row a line. Names are in lower case, and there may be none.
+    """A table of numbers, and what its file says about them.
 
     Attributes
     ----------
+    names
+        The columns' names in lower case. There may be none.
+    values
+        One row for each line of the table.
     is_remark
         Whether the names come from a line that may as well be a title.
     above
@@ -57,7 +57,7 @@ class Columns:
         return self.names[index] if self.names else ""
 
     def headed_by(self, *roles: tuple[str, ...]) -> "Columns":
-        """Named by the line that holds a word of the most `roles`, and by any units below it."""
+        """The same table, named by the line that holds a word of the most `roles`."""
         if not (header := find_header(self.above, roles)):
             return self
         return replace(self, names=header.names, is_remark=header.is_remark)
@@ -75,7 +75,7 @@ class Columns:
 
 
 def parse_columns(text: str) -> Columns:
-    """Titles and comments may come first; a broken row is an error."""
+    """The table in `text`. Titles and comments may come first, and a broken row is an error."""
     lines = [
         (number, line)
         for number, line in enumerate(re.split(r"\r\n|\r|\n", text), start=1)
@@ -124,7 +124,7 @@ def _is_row(cells: list[str], places: tuple[int, ...]) -> bool:
 
 
 def _units_beside(cells: list[str], places: tuple[int, ...]) -> list[str]:
-    """As in "0.5 V  12 mW". Other words are only notes."""
+    """The unit after each number, as in "0.5 V  12 mW". Other words are only notes."""
     after = [cell.lower() for cell in [*cells[1:], ""]]
     return [after[place] if _UNIT.fullmatch(after[place]) else "" for place in places]
 
@@ -147,19 +147,10 @@ def _layout(lines: list[str]) -> tuple[str | None, tuple[int, ...]]:
 
 def decode(data: bytes) -> str:
     """The text, with its look-alike signs and invisible marks made plain."""
-    text = unicodedata.normalize("NFKC", _decode(data)).replace("\N{MINUS SIGN}", "-")
+    # No guess by statistics: on a short table, that takes the UTF-8 of a unit for another text.
+    text = data.decode(json.detect_encoding(data), "surrogateescape").translate(_WESTERN)
+    text = unicodedata.normalize("NFKC", text).replace("\N{MINUS SIGN}", "-")
     return re.sub("[\ufeff\u200b\x1a]", "", text)
-
-
-def _decode(data: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in data[:200]:
-        encoding = "utf-16-be" if data[::2].count(0) > data[1::2].count(0) else "utf-16-le"
-    try:
-        return data.decode(encoding)
-    except UnicodeDecodeError:
-        # Digits are the same in every legacy code page, so a wrong guess cannot change a value.
-        return data.decode("cp1252", errors="replace")
 
 
 def _cells(line: str, delimiter: str | None) -> list[str]:
@@ -194,8 +185,9 @@ def _refuse_grouped_digits(rows: list[list[str]]) -> None:
 
 
 def _heading(line: str, delimiter: str | None, places: tuple[int, ...], width: int) -> Heading:
-    """`width` is the number of cells in a row of the table."""
-    text, is_comment = plain_name(line).lstrip("#/%! "), bool(_COMMENT.match(line))
+    """A line above the table, split into names. `width` is the number of cells in a row."""
+    text = plain_name(line).lstrip("#/%! ")
+    is_comment = bool(_COMMENT.match(line))
     names = _cells(text, delimiter) if delimiter else split_at_spaces(text, width)
     is_loose = delimiter is None and len(names) > width
     if len(names) <= places[-1] or (is_loose and is_comment):

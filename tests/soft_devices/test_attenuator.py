@@ -205,3 +205,9 @@ def test_a_fit_and_an_object_beside_the_columns_are_left_out(tmp_path, extras, c
     path.write_bytes(path.read_bytes() + MAT_OBJECT)
     table = read_attenuator_table(path)
     assert (table.setting.tolist(), table.power.tolist()) == ([0, 20, 45], [0, 80, 200])
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "cp1252", "utf-16", "utf-16-le"])
+def test_microwatts_stay_microwatts_in_any_encoding(tmp_path, encoding):
+    (tmp_path / "power.csv").write_text("angle °,power µW\n0,0\n45,5000\n", encoding=encoding)
+    assert read_attenuator_table(tmp_path / "power.csv").power.tolist() == [0, 5]

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from processes import finish, start_python
 
 from cdash_plans import ReplayError, StoreError, load_correction, open_store, replay
-from cdash_plans.storage.codec import decode, encode, encode_document
+from cdash_plans.storage.codec import decode, encode
 from cdash_plans.storage.journal import INTERRUPTED, JournalRun
 from cdash_plans.storage.record import RunRecord
 
@@ -24,21 +24,12 @@ json_values = st.recursive(
 
 
 @given(json_values | st.complex_numbers())
+@example([math.nan, -math.inf, -0.0, 1.0, 1e22, 5e-324, 2**70, True, "\ud800", "µ\n"])
 def test_any_value_survives_as_one_line(value):
     line = encode(value)
     assert line.isascii()
     assert len(line.splitlines()) == 1
     assert repr(decode(line)) == repr(value)
-
-
-@given(st.lists(st.floats() | st.integers()) | st.lists(json_values | st.complex_numbers()))
-@example([math.nan, -math.inf, -0.0, 1.0, 1e22, 5e-324, 2**70, True])
-@example(["\ud800", "µ\n"])
-def test_a_page_reads_back_as_any_other_document_does(column):
-    page = {"descriptor": "d", "data": {"x": column}}
-    line = encode_document("event_page", page).decode("ascii")
-    assert "\n" not in line
-    assert repr(decode(line)) == repr(decode(encode({"name": "event_page", "doc": page})))
 
 
 def test_numpy_values_and_other_types():
