@@ -11,7 +11,7 @@ from cdash_plans import Correction, load_calibration, load_correction, replay, w
 from cdash_plans.correction.prefixes import stream_prefixes
 from cdash_plans.geometry import pattern_shape
 from cdash_plans.imaging import IMAGE_PLANS
-from cdash_plans.imaging.image import pixel_rows
+from cdash_plans.imaging.image import image_rows
 from cdash_plans.storage.export import write_metadata, write_tables
 from cdash_plans.storage.record import RunRecord
 from cdash_plans.views import plot
@@ -46,7 +46,7 @@ def _write_files(record: RunRecord, folder: Path, measurement: int | None) -> It
     if correction is not None:
         yield from _export_correction(record, correction, folder)
     plan_name = record.start.get("plan_name")
-    if plan_name in IMAGE_PLANS and pixel_rows(record):
+    if plan_name in IMAGE_PLANS and image_rows(record):
         write_tiff(record, folder / "image.tif")
         yield folder / "image.tif"
     if plan_name == "calibrate" and (record.stop or {}).get("exit_status") == "success":

@@ -10,7 +10,7 @@ from .correction.replay import load_correction, replay
 from .diagnosis import Checkup, load_checkup
 from .engine import run_engine
 from .hdf5 import write_hdf5
-from .imaging import ImageStack, ScanImage, load_image, write_tiff
+from .imaging import ImageStack, ScanImage, find_guide_stars, load_image, write_tiff
 from .plans import (
     apply_calibration,
     apply_correction,
@@ -50,6 +50,7 @@ __all__ = [
     "correct_patches",
     "correct_stack",
     "dash",
+    "find_guide_stars",
     "load_calibration",
     "load_checkup",
     "load_correction",

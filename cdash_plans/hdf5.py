@@ -8,7 +8,7 @@ from typing import Any
 from .correction.labelled import to_xarray
 from .correction.prefixes import stream_prefixes
 from .imaging import IMAGE_PLANS, load_image
-from .imaging.image import pixel_rows
+from .imaging.image import image_rows
 from .storage.record import RunRecord, documents_of
 
 
@@ -34,7 +34,7 @@ def write_hdf5(run: Any, path: str | os.PathLike[str]) -> None:
                 write_attributes(group, data.attrs)
                 for name, variable in data.variables.items():
                     write_values(group, str(name), variable.values, variable.attrs)
-            if record.start.get("plan_name") in IMAGE_PLANS and pixel_rows(record):
+            if record.start.get("plan_name") in IMAGE_PLANS and image_rows(record):
                 image, group = load_image(record), file.create_group("image")
                 for name, values in {**image.layers, **image.axes}.items():
                     write_values(group, name, values)

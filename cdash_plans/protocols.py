@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Protocol, TypeVar, runtime_checkable
 
-from bluesky.protocols import Reading
+from bluesky.protocols import Reading, Status
 from bluesky.utils import MsgGenerator
 
 from .algorithm import Strategy as Strategy
@@ -98,6 +98,28 @@ class HasSetpoint(Protocol):
     """A laser whose `setpoint` signal changes the power and leaves the shutter as it is."""
 
     setpoint: Any
+
+
+@runtime_checkable
+class FrameScanner(Protocol):
+    """A scanner that takes whole frames. Lengths are in micrometres, and pairs are (y, x).
+
+    A `saturation` in its configuration is the value from which a pixel is not linear.
+    """
+
+    name: str
+
+    def set(self, value: tuple[float, float]) -> Status:
+        """Park the beam at that place."""
+
+    def prepare(self, value: tuple[Any, Any, Any]) -> Status:
+        """Choose the center, the size and the shape in pixels of the frames to come."""
+
+    def trigger(self) -> Status:
+        """Take a frame."""
+
+    def read(self) -> Any:
+        """Bluesky readings, of which the one under the device's name is the frame."""
 
 
 @runtime_checkable

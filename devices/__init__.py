@@ -7,6 +7,7 @@ from .driver import DeviceError, DeviceTimeout
 from .files import read_attenuator_table, read_efficiency_table, read_flatness_map, read_phase_table
 from .hologram import EfficiencyTable, FlatnessMap, PhaseTable
 from .laser import SoftLaserPower
+from .scanner import SoftScanner
 from .slm import SoftSLM
 
 __all__ = [
@@ -21,6 +22,7 @@ __all__ = [
     "SoftPMT",
     "SoftPhotodiode",
     "SoftSLM",
+    "SoftScanner",
     "read_attenuator_table",
     "read_efficiency_table",
     "read_flatness_map",

@@ -58,7 +58,7 @@ class GroundTruth(Device):
         The power that enters the objective, and the most that it has been with a settled panel.
     dose
         The sum over the PMT's reads of `pupil_power` ** nonlinearity, times the read's dwell
-        relative to the starting dwell.
+        relative to the starting dwell. A scanned pixel counts as `pixel_dwell` reads.
     bleached
         The share of the light from around the focus that bleaching has taken.
     laser_power, peak_laser_power

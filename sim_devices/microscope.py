@@ -13,9 +13,10 @@ from numpy.typing import NDArray
 
 from cdash_plans.algorithm import Wavefront
 from cdash_plans.checks import real_number, whole_number
-from devices import SoftLaserPower, SoftPhotodiode, SoftPMT, SoftSLM
+from devices import SoftLaserPower, SoftPhotodiode, SoftPMT, SoftScanner, SoftSLM
 
 from .defects import AttenuatorDefects, DetectorDefects, PanelDefects, Pupil
+from .frames import scan
 from .instruments import Galvo, GroundTruth
 from .optics import System
 from .optics.propagation import WATER
@@ -23,7 +24,7 @@ from .optics.system import Field
 from .panel import Panel, grating_teeth, relay_for
 from .physiology import LivingSample, Physiology
 from .scene import DeepScene, FlatScene, least_grid, scatterer
-from .sensors import Photodiode, Photomultiplier
+from .sensors import FULL_SCALE, Photodiode, Photomultiplier
 from .specimen import TISSUE_DEPTH, Sample
 
 _NOMINAL_POWER = 20.0
@@ -62,6 +63,8 @@ class SimulatedMicroscope:
         The number of photons that excite the dye.
     dwell
         The PMT's starting dwell. Unless it is 0, counts follow later changes of the dwell.
+    pixel_dwell
+        The time that the scanner spends on a pixel, in reads at the starting dwell.
     panel, pupil, detectors, attenuator
         Defects, which the devices know nothing of. The optics are aligned once, and do not
         follow `slm.reconfigure`.
@@ -74,7 +77,7 @@ class SimulatedMicroscope:
 
     Attributes
     ----------
-    slm, pmt, photodiode, laser, galvo_x, galvo_y, focus_drive
+    slm, pmt, photodiode, laser, scanner, galvo_x, galvo_y, focus_drive
         The devices. The laser starts at 20 mW with its shutter open. The focus drive makes no
         difference to a sample without depth.
     truth, specimen
@@ -94,6 +97,7 @@ class SimulatedMicroscope:
         drift: float = 0.02,
         nonlinearity: float = 2,
         dwell: float = 0.0,
+        pixel_dwell: float = 0.05,
         panel: PanelDefects | None = None,
         pupil: Pupil | None = None,
         detectors: DetectorDefects | None = None,
@@ -118,6 +122,7 @@ class SimulatedMicroscope:
         self._log_drift = 0.0
         self._nonlinearity = real_number("nonlinearity", nonlinearity, at_least=1)
         self._starting_dwell = dwell
+        self._pixel_dwell = real_number("pixel_dwell", pixel_dwell, above=0)
         self._attenuator = attenuator or AttenuatorDefects()
         self._power = 0.0
         self._shutter_open = not shutter
@@ -151,6 +156,9 @@ class SimulatedMicroscope:
         self.focus_drive = Galvo(partial(self._scan, 0), reach=TISSUE_DEPTH, name="focus_drive")
         self.galvo_y = Galvo(partial(self._scan, 1), reach=sample.reach, name="galvo_y")
         self.galvo_x = Galvo(partial(self._scan, 2), reach=sample.reach, name="galvo_x")
+        self.scanner = SoftScanner(
+            self._grab, self._park, reach=sample.reach, saturation=FULL_SCALE, timeout=600
+        )
         self.truth = GroundTruth(self._look, name="truth")
 
         encoding = self.slm.encoding
@@ -245,6 +253,37 @@ class SimulatedMicroscope:
         with self._changing_light():
             self._position[axis] = position
             self._aim()
+
+    def _park(self, y: float, x: float) -> None:
+        self.galvo_y.set(y).wait()
+        self.galvo_x.set(x).wait()
+
+    def _grab(
+        self, center: tuple[float, float], size: tuple[float, float], shape: tuple[int, int]
+    ) -> NDArray[Any]:
+        """The sample holds still for a frame, and then catches up on its time."""
+        duration = self._pixel_dwell
+        with self._changing_light():
+            y, x = (
+                center[n]
+                - self._shift[n]
+                + size[n] * ((np.arange(shape[n]) + 0.5) / shape[n] - 0.5)
+                for n in range(2)
+            )
+            field = self._panel.field()
+            exposure = duration * self._relative_excitation()
+            mean = np.zeros(shape)
+            if exposure:
+                bleaching = self._bleach_rate * exposure
+                mean += self._brightness * scan(
+                    self._scene, field, self._position[0], y, x, bleaching
+                )
+                mean += self._surface_brightness * self._scene.at_surface(field)
+                mean *= exposure * self._life.brightness
+            self._dose += mean.size * duration * self._pupil_power(field) ** self._nonlinearity
+            self._advance(mean.size * duration)
+            self._aim()
+        return self._tube.read_frame(mean, duration)
 
     def _aim(self) -> None:
         reach = self._scene.sample.reach

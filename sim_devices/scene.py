@@ -12,7 +12,7 @@ from cdash_plans.checks import real_number
 
 from .anatomy import Anatomy
 from .optics import Decorrelation, ScreenSystem, System, smooth_screen
-from .optics.depth import FocalPlane, FocalVolume
+from .optics.depth import NUM_PLANES, FocalPlane, FocalVolume
 from .optics.screen import zernike_screen
 from .optics.system import Field, intensity
 from .specimen import Sample, Specimen
@@ -36,6 +36,16 @@ class Scene(ABC):
     @abstractmethod
     def aim(self, place: NDArray[Any]) -> None:
         """Move the beam to `place` in the sample."""
+
+    @abstractmethod
+    def dye_around(self, z: float, corner: NDArray[Any], shape: NDArray[Any]) -> NDArray[Any]:
+        """The dye in each plane of a focus at depth `z`, in a (y, x) box of voxels."""
+
+    @abstractmethod
+    def fade(
+        self, z: float, corner: NDArray[Any], shape: NDArray[Any], exposures: NDArray[Any]
+    ) -> None:
+        """Bleach such a box evenly, by one of `exposures` in each plane."""
 
     def excitation(self, field: Field) -> NDArray[Any]:
         """Around the beam, where a perfect focus of a field of 1 peaks at 1."""
@@ -63,6 +73,20 @@ class FlatScene(Scene):
         self.system.aim(*(place[1:] / self.sample.wavelength).tolist())
         self.specimen.aim(*place[1:].tolist())
 
+    def dye_around(self, z: float, corner: NDArray[Any], shape: NDArray[Any]) -> NDArray[Any]:
+        return self.specimen.dye[self._box(corner, shape)][None]
+
+    def fade(
+        self, z: float, corner: NDArray[Any], shape: NDArray[Any], exposures: NDArray[Any]
+    ) -> None:
+        self.specimen.dye[self._box(corner, shape)] *= np.exp(-exposures[0])
+
+    def _box(self, corner: NDArray[Any], shape: NDArray[Any]) -> Any:
+        """Beyond the sample's edge, its last pixels stand in."""
+        side = len(self.specimen.dye)
+        axes = (corner[n] + np.arange(shape[n]) + side // 2 for n in range(2))
+        return np.ix_(*(axis.clip(0, side - 1) for axis in axes))
+
 
 class DeepScene(Scene):
     """Dye in a volume."""
@@ -86,6 +110,20 @@ class DeepScene(Scene):
     def aim(self, place: NDArray[Any]) -> None:
         self.system.aim(*(place[1:] / self.sample.wavelength).tolist())
         self.focus.displace(self.specimen.aim(place) / self.sample.wavelength)
+
+    def dye_around(self, z: float, corner: NDArray[Any], shape: NDArray[Any]) -> NDArray[Any]:
+        return self.specimen.region(*self._box(z, corner, shape))
+
+    def fade(
+        self, z: float, corner: NDArray[Any], shape: NDArray[Any], exposures: NDArray[Any]
+    ) -> None:
+        self.specimen.fade(*self._box(z, corner, shape), np.exp(-exposures))
+
+    def _box(
+        self, z: float, corner: NDArray[Any], shape: NDArray[Any]
+    ) -> tuple[NDArray[Any], NDArray[Any]]:
+        top = round(z / self.specimen.voxel[0]) - NUM_PLANES // 2
+        return np.array([top, *corner]), np.array([NUM_PLANES, *shape])
 
 
 def scatterer(

@@ -1,10 +1,14 @@
 """From the true light to what the PMT and the photodiode report."""
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from .defects import DetectorDefects
 from .physiology import wander
 
+FULL_SCALE = 2**16 - 1
 _OFFSET_READS = 2000
 _GAIN_READS = 500
 
@@ -37,6 +41,13 @@ class Photomultiplier:
         )
         counts += defects.spike_height * (rng.random() < defects.spike_rate)
         return float(defects.pmt_offset + self._offset_drift + defects.pmt_polarity * counts)
+
+    def read_frame(self, mean: NDArray[Any], duration: float) -> NDArray[Any]:
+        """The counts of a scanner's own digitiser, which has none of the amplifier's defects."""
+        mean = mean + duration * self._defects.pmt_dark
+        if self._shot_noise is None:
+            return mean.astype(np.float32)
+        return np.minimum(self._shot_noise.poisson(mean), FULL_SCALE).astype(np.uint16)
 
 
 class Photodiode:

@@ -63,6 +63,13 @@ class Tissue:
         dye: NDArray[np.float32] = self._gather(corner, shape)[0]
         return dye
 
+    def fade(self, corner: NDArray[Any], shape: NDArray[Any], shares: NDArray[Any]) -> None:
+        """Leave one of `shares` of the dye in each plane of a box of voxels."""
+        self._put_back()
+        for block, in_block, in_box in self._pieces(corner, shape):
+            block[0][in_block] *= shares[in_box[0], None, None]
+        self._seen, self._fresh = self._gather(self._corner, self._shape)
+
     def _gather(self, corner: NDArray[Any], shape: NDArray[Any]) -> Any:
         both = np.empty((2, *shape), np.float32)
         for block, in_block, in_box in self._pieces(corner, shape):

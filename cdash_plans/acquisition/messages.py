@@ -86,6 +86,9 @@ class Pending:
         self._statuses.append((yield Msg("set", device, value, group=self._group)))
         return self._statuses[-1]
 
+    def prepare(self, device: Any, value: Any) -> MsgGenerator[None]:
+        self._statuses.append((yield Msg("prepare", device, value, group=self._group)))
+
     def trigger(self, devices: Sequence[Any]) -> MsgGenerator[None]:
         for device in devices:
             self._statuses.append((yield Msg("trigger", device, group=self._group)))

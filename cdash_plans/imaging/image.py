@@ -8,18 +8,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..scanning.frames import stored_signal
+from ..scanning.raster import Raster
 from ..storage.journal import Document
 from ..storage.record import RunRecord
-from .raster import Raster
+from .mosaic import blend
 
 IMAGE_PLANS = ("scan_image", "correct_patches", "correct_stack")
-# The `plane` of pixels that were read only to find a bright place.
+# The `plane` of a frame that was taken only to find a guide star.
 SURVEY = -1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ScanImage:
-    """The PMT's signal above its dark level, at one pupil power. Pixels without a read are NaN.
+    """The signal above its dark level, at one pupil power. Pixels without a read are NaN.
 
     Attributes
     ----------
@@ -43,7 +45,7 @@ class ScanImage:
 
     @property
     def y(self) -> NDArray[np.float64]:
-        """The position of each row, in the positioners' unit."""
+        """The position of each row, in the scanner's unit."""
         return self.raster.positions(0)
 
     @property
@@ -57,8 +59,8 @@ class ScanImage:
 
     @property
     def pixel_micrometres(self) -> float | None:
-        """The pixel size in the sample, if the positioners' unit is known."""
-        return self.raster.scale and self.raster.pixel_size * self.raster.scale
+        """The pixel size in the sample, if the scanner's unit is known."""
+        return self.raster.pixel_micrometres
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -93,11 +95,19 @@ def load_image(run: Any) -> ScanImage:
         raise ValueError(f"run {record.uid[:8]} ({plan_name}) holds no scan image")
     raster = Raster.covering(*(plan_args[key] for key in ("center", "size", "pixel_size", "scale")))
     planes = plan_args.get("planes")
-    for row in pixel_rows(record):
+    for row in image_rows(record):
         name = "corrected" if row["corrected"] else "uncorrected"
         if name not in layers:
             layers[name] = np.full((len(planes or [0]), *raster.shape), math.nan)
-        layers[name][row.get("plane", 0), row["row"], row["column"]] = row["signal"]
+        plane = layers[name][row.get("plane", 0)]
+        if "frame" in row:
+            plane[:] = stored_signal(row)
+        else:  # Up to format 3, each pixel is a row.
+            plane[row["row"], row["column"]] = row["signal"]
+    tiles = [(row["top"], row["left"], stored_signal(row)) for row in record.rows("tiles")]
+    if tiles:
+        reference = layers.setdefault("uncorrected", np.full((1, *raster.shape), math.nan))
+        layers["corrected"] = blend(reference[0], tiles)[None]
     if not layers:
         raise ValueError(f"run {record.uid[:8]} ended before its first pixel")
     both = layers.get("uncorrected"), layers.get("corrected")
@@ -106,7 +116,7 @@ def load_image(run: Any) -> ScanImage:
     return ImageStack(raster, *both, np.array(planes, dtype=float), plan_args["focus_scale"])
 
 
-def pixel_rows(record: RunRecord) -> list[Document]:
+def image_rows(record: RunRecord) -> list[Document]:
     """The rows that make up a run's images, without a stack's surveys."""
     rows = record.rows("primary")
     return [row for row in rows if row.get("plane") != SURVEY]

@@ -1,15 +1,17 @@
 """The picture of a scan image."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from ..storage.record import RunRecord
-from .image import ImageStack, load_image, pixel_rows
+from .image import ImageStack, image_rows, load_image
+from .mosaic import cut_into_patches
 
 
 def draw_images(figure: Any, record: RunRecord) -> None:
-    if not pixel_rows(record):
+    if not image_rows(record):
         return
     image = load_image(record)
     if isinstance(image, ImageStack):
@@ -27,12 +29,24 @@ def draw_images(figure: Any, record: RunRecord) -> None:
         axes.set(title=name.capitalize(), xlabel=f"x{unit}", ylabel=f"y{unit}")
         cut.plot(x, layer[row], label=name)
     if record.rows("patches"):
-        for rows, columns in image.raster.patches(record.start["plan_args"]["patches"]).values():
+        counts = record.start["plan_args"]["patches"]
+        for rows, columns in cut_into_patches(image.raster.shape, counts).values():
             panels[-1].axhline(y[rows.start] - half, color="gray", linewidth=0.4)
             panels[-1].axvline(x[columns.start] - half, color="gray", linewidth=0.4)
-        panels[-1].plot(*(record.column("patches", name) * scale for name in "xy"), "c+")
+        for patch in record.rows("patches"):
+            if patch["stream_prefix"]:
+                _mark(panels[-1], patch["x"] * scale, patch["y"] * scale, patch)
     cut.set(title="Along the dashed line", xlabel=f"x{unit}", ylabel="signal", box_aspect=1)
     cut.legend(fontsize=8)
+
+
+def _mark(axes: Any, x: float, y: float, row: Mapping[str, Any]) -> None:
+    """The place of a correction, with its gain, or else its verdict."""
+    kept = row["shown"] == "correction"
+    words = f"{row['enhancement']:.1f}-fold" if kept else row["verdict"]
+    axes.plot(x, y, "c+" if kept else "cx")
+    offset = {"xytext": (0, 5), "textcoords": "offset points"}
+    axes.annotate(words, (x, y), color="cyan", fontsize=7, ha="center", parse_math=False, **offset)
 
 
 def _draw_stack(figure: Any, record: RunRecord, stack: ImageStack) -> None:

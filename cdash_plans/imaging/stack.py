@@ -3,10 +3,10 @@
 The queue server reads its signature: no string annotations, and defaults that are literals.
 """
 
+import math
 import os
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from bluesky.protocols import Movable, Readable
@@ -15,34 +15,51 @@ from bluesky.utils import MsgGenerator
 from ..acquisition.messages import check
 from ..acquisition.preview import previewable
 from ..acquisition.rig import connect_rig
-from ..acquisition.runs import record_run
 from ..acquisition.streams import Stream
 from ..algorithm import Wavefront
-from ..checks import MAX_ITERATIONS, real_number, whole_number
-from ..correction.loop import CorrectionLoop
+from ..checks import real_number
 from ..correction.plans import check_correction
-from ..correction.result import Correction
-from ..correction.setup import Setup
+from ..scanning.frames import FrameStream
+from ..scanning.positioners import inspect_positioner
+from ..scanning.raster import Raster, micrometres_in, place_of
+from ..scanning.scanner import Place, Scanner
 from .depths import check_planes, check_stack_size, correction_depths
+from .guide_stars import best_star, bright_pixel, rank_stars
 from .image import SURVEY, ImageStack, write_tiff
-from .raster import guide_pixel, micrometres_in, pair
-from .scanner import Scanner, connect_scanner, inspect_positioner
+from .session import Corrector, connect_scanner, record_images, remarks_on
 
-_DEPTH = {
-    **dict.fromkeys(("stream_prefix", "started_from", "verdict", "shown"), str),
-    **dict.fromkeys(("z", "y", "x", "enhancement"), float),
-}
 _PLANE = {"plane": int, "z": float, "correction": str}
+
+
+class _DepthRow(NamedTuple):
+    """A row of the stream `depths`."""
+
+    stream_prefix: str
+    started_from: str
+    verdict: str
+    shown: str
+    z: float
+    y: float
+    x: float
+    enhancement: float
+
+
+class _Named(NamedTuple):
+    """A wavefront and its stream prefix, which is "start" for that and empty for no correction."""
+
+    name: str
+    wavefront: Wavefront
 
 
 @previewable
 def correct_stack(
     pmt: Readable,
     slm: Movable,
-    scan_y: Movable,
-    scan_x: Movable,
-    focus: Movable,
+    scan_y: Movable | None = None,
+    scan_x: Movable | None = None,
+    focus: Movable | None = None,
     *,
+    scanner: Movable | None = None,
     planes: list[float],
     size: float | list[float],
     pixel_size: float,
@@ -80,7 +97,7 @@ def correct_stack(
 
     Parameters
     ----------
-    pmt, slm, scan_y, scan_x, size, pixel_size, center, scale
+    pmt, slm, scanner, scan_y, scan_x, size, pixel_size, center, scale
         As for `scan_image`.
     focus
         The positioner along the optical axis.
@@ -91,7 +108,7 @@ def correct_stack(
         of a shorter stack.
     guide
         The (y, x) place to correct on. By default, an extra image at each of those depths finds a
-        bright one.
+        guide star, or else a bright place.
     compare
         Take each plane uncorrected too.
     tiff
@@ -113,56 +130,67 @@ def correct_stack(
     md
         Metadata for the run.
     """
-    arguments = dict(locals())
+    options = {
+        "num_modes": num_modes,
+        "num_iterations": num_iterations,
+        "num_steps": num_steps,
+        "test_fraction": test_fraction,
+        "nonlinearity": nonlinearity,
+        "strategy": strategy,
+        "base": base,
+        "lookahead": lookahead,
+        "max_signal": max_signal,
+        "max_dose": max_dose,
+        "start": start,
+    }
     planes = check_planes(planes)
     depths = correction_depths(correct_at, planes)
-    passes = whole_number("neighbour_iterations", neighbour_iterations, 1, MAX_ITERATIONS)
     path = None if tiff is None else _new_file(tiff)
-    rig = yield from connect_rig(**arguments)
-    scanner = yield from connect_scanner(rig, **arguments)
-    check_stack_size(len(planes), scanner.raster.shape)
+    rig = yield from connect_rig(
+        pmt, slm, photodiode, laser, pmt_field, photodiode_field, acquisition
+    )
+    scanning = yield from connect_scanner(rig, nonlinearity, scanner, scan_y, scan_x, scale)
+    raster = yield from scanning.raster(center, size, pixel_size)
+    check_stack_size(len(planes), raster.shape)
+    first_z, focus_unit = yield from inspect_positioner("focus", focus)
+    if any(focus is device for device in scanning.devices):
+        raise ValueError(f"focus must be a positioner of its own, not {scanning.plan_args}")
     for z in (*planes, *depths):
         yield from check(focus, z)
-    place = None
-    if guide is not None:
-        y, x = (real_number("guide", at) for at in pair("guide", guide, repeat=False))
-        yield from check(scan_y, y)
-        yield from check(scan_x, x)
-        place = y, x
+    place = None if guide is None else place_of("guide", guide)
+    if place is not None:
+        yield from scanning.check(place)
     if focus_scale is None:
-        focus_scale = micrometres_in((yield from inspect_positioner("focus", focus))[1])
+        focus_scale = micrometres_in(focus_unit)
     else:
         focus_scale = real_number("focus_scale", focus_scale, above=0)
-    setup = Setup.of(rig, arguments)
-    yield from CorrectionLoop(rig, setup).check_slm()
-    if setup.start is not None:
-        yield from check_correction(slm, setup.start)
-    rig.resting = scanner.uncorrected = Wavefront.uniform(setup.base)
+    corrector = Corrector(scanning, options, neighbour_iterations)
+    yield from corrector.check_slm()
+    if corrector.start is not None:
+        yield from check_correction(slm, corrector.start)
 
-    stack = _Stack(scanner, arguments, setup.start, passes, planes, depths, place, bool(compare))
+    stack = _Stack(scanning, raster, corrector, focus, planes, depths, place, bool(compare))
     plan_args = {
-        **setup.plan_args,
-        **scanner.plan_args,
-        "focus": scanner.motors[2].name,
+        **corrector.plan_args,
+        "focus": stack.focus.name,
         "focus_scale": focus_scale,
         "planes": planes,
         "correct_at": depths,
         "guide": place and list(place),
         "compare": bool(compare),
-        "neighbour_iterations": passes,
     }
-    yield from record_run(
-        rig,
-        stack.take(),
+    yield from record_images(
+        scanning,
+        raster,
+        stack.take(first_z),
         "correct_stack",
         plan_args,
         md,
-        defaults={"motors": [motor.name for motor in scanner.motors]},
-        reason=lambda _: f"{stack.summary} {scanner.remarks}".strip(),
-        also_staged=scanner.motors,
+        stack.summary,
+        [focus],
     )
     layers = stack.layers.get(False), stack.layers[True]
-    result = ImageStack(scanner.raster, *layers, np.array(planes), focus_scale)
+    result = ImageStack(raster, *layers, np.array(planes), focus_scale)
     if path:
         write_tiff(result, path)
     return result
@@ -174,32 +202,38 @@ class _Stack:
     def __init__(
         self,
         scanner: Scanner,
-        arguments: Mapping[str, Any],
-        start: Wavefront | None,
-        passes: int,
+        raster: Raster,
+        corrector: Corrector,
+        focus: Any,
         planes: list[float],
         depths: list[float],
-        guide: tuple[float, float] | None,
+        guide: Place | None,
         compare: bool,
     ) -> None:
-        self._scanner, self._rig, self._arguments = scanner, scanner.rig, arguments
-        self._passes, self._planes, self._depths, self._guide = passes, planes, depths, guide
-        shape = len(planes), *scanner.raster.shape
-        self.layers = {corrected: np.full(shape, np.nan) for corrected in {not compare, True}}
-        self._depth_stream = Stream("depths", _DEPTH, hinted=["enhancement"])
+        self._scanner = scanner
+        self._rig = scanner.rig
+        self._raster = raster
+        self._corrector = corrector
+        self.focus = focus
+        self._planes = planes
+        self._depths = depths
+        self._guide = guide
+        shape = len(planes), *raster.shape
+        self.layers = {corrected: np.full(shape, math.nan) for corrected in {not compare, True}}
+        self._frames = FrameStream(scanner, "primary")
+        self._depth_stream = Stream("depths", _DepthRow, hinted=["enhancement"])
         self._plane_stream = Stream("planes", _PLANE)
-        # Each wavefront goes with its stream prefix, or "start", or nothing if it is uncorrected.
-        self._uncorrected = "", scanner.uncorrected
-        self._latest = self._uncorrected if start is None else ("start", start)
-        self._best_at: dict[float, tuple[str, Wavefront]] = {}
+        self._uncorrected = _Named("", corrector.uncorrected)
+        start = corrector.start
+        self._latest = self._uncorrected if start is None else _Named("start", start)
+        self._best_at: dict[float, _Named] = {}
         self._num_kept = 0
 
-    @property
     def summary(self) -> str:
-        return f"Kept the correction at {self._num_kept} of {len(self._depths)} depths."
+        kept = f"Kept the correction at {self._num_kept} of {len(self._depths)} depths."
+        return f"{kept} {remarks_on(self._scanner, self.layers.values())}".strip()
 
-    def take(self) -> MsgGenerator[None]:
-        rig, scanner = self._rig, self._scanner
+    def take(self, first_z: float) -> MsgGenerator[None]:
         waiting = dict(enumerate(self._planes))
         for number, z in enumerate(self._depths):
             yield from self._correct(number, z)
@@ -207,63 +241,65 @@ class _Stack:
             for plane, depth in list(waiting.items()):
                 if self._nearest(depth, untried) not in untried:
                     yield from self._image(plane, waiting.pop(plane))
-        *place, z = scanner.origin
-        scanner.select_plane(SURVEY, z)
-        _, rig.resting = self._best_near(z)
-        yield from rig.lit(scanner.go_to(*place))
+        self._scanner.focus_on(self.focus, first_z)
+        self._rig.resting = self._best_near(first_z).wavefront
+        yield from self._rig.lit(self._scanner.go_back())
 
     def _nearest(self, z: float, untried: list[float]) -> float | None:
         return min([*self._best_at, *untried], key=lambda other: abs(other - z), default=None)
 
-    def _best_near(self, z: float) -> tuple[str, Wavefront]:
+    def _best_near(self, z: float) -> _Named:
         nearest = self._nearest(z, [])
         return self._uncorrected if nearest is None else self._best_at[nearest]
 
     def _correct(self, number: int, z: float) -> MsgGenerator[None]:
-        rig, scanner, prefix = self._rig, self._scanner, f"depth_{number}_"
-        started_from, rig.resting = self._latest
-        scanner.select_plane(SURVEY, z)
-        place = yield from rig.lit(self._go_to_guide(first=number == 0))
-        warm = {"start": rig.resting, "num_iterations": self._passes} if started_from else {}
-        setup = Setup.of(rig, {**self._arguments, **warm})
-        correction: Correction = yield from CorrectionLoop(rig, setup, prefix).correct()
+        prefix = f"depth_{number}_"
+        started_from, start = self._latest
+        self._rig.resting = start
+        self._scanner.focus_on(self.focus, z)
+        place = yield from self._rig.lit(self._find_guide(z, first=number == 0))
+        correction = yield from self._corrector.correct(
+            prefix, place, start if started_from else None
+        )
         outcome = correction.outcome
         assert outcome is not None
-        values = prefix, started_from, outcome.verdict, outcome.shown, z, *place
-        yield from self._depth_stream.emit(
-            dict(zip(_DEPTH, (*values, outcome.enhancement), strict=True))
+        row = _DepthRow(
+            prefix, started_from, outcome.verdict, outcome.shown, z, *place, outcome.enhancement
         )
+        yield from self._depth_stream.emit(row._asdict())
         if outcome.shown == "correction":
-            self._latest = prefix, correction
+            self._latest = _Named(prefix, correction)
             self._num_kept += 1
         if outcome.verdict != "no light":
             self._best_at[z] = self._uncorrected if outcome.shown == "uncorrected" else self._latest
 
-    def _go_to_guide(self, first: bool) -> MsgGenerator[tuple[float, float]]:
-        scanner, (name, latest) = self._scanner, self._latest
-        place = self._guide or scanner.raster.center
+    def _find_guide(self, z: float, first: bool) -> MsgGenerator[Place]:
+        scanner = self._scanner
+        raster = self._raster
         if first:
-            yield from scanner.go_to(*place)
-            yield from scanner.find_offsets()
-        if self._guide is None:
-            yield from scanner.scan(latest if name else None)
-            whole = slice(0, None), slice(0, None)
-            row, column = guide_pixel(abs(scanner.images[bool(name)]), whole)
-            ys, xs = scanner.raster.positions(0), scanner.raster.positions(1)
-            place = float(ys[row]), float(xs[column])
-        yield from scanner.go_to(*place)
-        return place
+            yield from scanner.park(self._guide or raster.center)
+            yield from scanner.find_offsets(self._corrector.uncorrected)
+        if self._guide is not None:
+            return self._guide
+        name, latest = self._latest
+        survey = yield from self._frames.take(
+            raster, latest, corrected=int(bool(name)), plane=SURVEY, z=z
+        )
+        stars = rank_stars(survey, raster.pixel_micrometres, scanner.saturation)
+        return raster.place(*best_star(stars, raster.whole) or bright_pixel(survey, raster.whole))
 
     def _image(self, plane: int, z: float) -> MsgGenerator[None]:
         name, self._rig.resting = self._best_near(z)
-        self._scanner.select_plane(plane, z)
+        self._scanner.focus_on(self.focus, z)
         yield from self._rig.lit(self._scan_plane(plane, z, name))
 
     def _scan_plane(self, plane: int, z: float, name: str) -> MsgGenerator[None]:
         yield from self._plane_stream.emit({"plane": plane, "z": z, "correction": name})
-        for corrected, layer in sorted(self.layers.items(), key=lambda item: item[0]):
-            yield from self._scanner.scan(self._rig.resting if corrected else None)
-            layer[plane] = self._scanner.images[corrected]
+        for corrected in sorted(self.layers):
+            wavefront = self._rig.resting if corrected else self._corrector.uncorrected
+            self.layers[corrected][plane] = yield from self._frames.take(
+                self._raster, wavefront, corrected=int(corrected), plane=plane, z=z
+            )
 
 
 def _new_file(tiff: Any) -> Path:

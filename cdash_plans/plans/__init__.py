@@ -5,7 +5,8 @@ from ..calibration.plans import calibrate
 from ..correction.plans import apply_correction, cdash, dash, resume_correction
 from ..correction.tracking import track_correction
 from ..diagnosis.plans import check_microscope
-from ..imaging.plans import correct_patches, scan_image
+from ..imaging.patches import correct_patches
+from ..imaging.plans import scan_image
 from ..imaging.stack import correct_stack
 
 __all__ = [

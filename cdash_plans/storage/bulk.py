@@ -10,11 +10,14 @@ from typing import Any
 import numpy as np
 import pyarrow
 from bluesky_tiled_plugins.writing.tiled_writer import RunNormalizer
-from tiled.server.schemas import DataSource, Spec
+from tiled.server.schemas import Asset, DataSource, Spec
 from tiled.structures.array import ArrayStructure
 from tiled.structures.core import StructureFamily
+from tiled.structures.data_source import Management
 from tiled.structures.table import TableStructure
+from tiled.utils import ensure_uri
 
+from .arrays import StoredArray
 from .journal import Document
 
 # Beyond this, TiledWriter splits a stream's table.
@@ -60,6 +63,8 @@ class BulkRun:
             node = await run.create_node("container", stream.metadata, stream.name, specs)
             for key, metadata, source, data in parts:
                 part = await node.create_node(source.structure_family, metadata, key, [], [source])
+                if source.management == Management.external:
+                    continue
                 adapter = await part.get_adapter()
                 if isinstance(data, pyarrow.Table):
                     adapter.append_partition(0, data)
@@ -110,18 +115,21 @@ class _Stream:
         if not self._seq_nums:
             return
         fields, scalars = self.metadata["data_keys"], dict(self._data)
-        dimensions: dict[int, str] = {}
+        dimensions: dict[tuple[int, int], str] = {}
         for key, field in fields.items():
             if field["dtype"] != "array":
                 continue
-            array = np.array(scalars.pop(key), dtype=field["dtype_numpy"])
+            rows = scalars.pop(key)
+            array = np.array(rows, dtype=field["dtype_numpy"])
             if array.ndim < 2 or not array.size or array.dtype.kind not in "biuf":
                 raise UnusualRun
-            for size in array.shape[1:]:
-                dimensions.setdefault(size, f"dim_int_{len(dimensions) + 1}")
-            dims = ("time", *(dimensions[size] for size in array.shape[1:]))
-            structure = ArrayStructure.from_array(array, dims=dims)
-            source = DataSource(structure_family=StructureFamily.array, structure=structure)
+            # The two sides of a square frame get two names, as xarray needs.
+            shape = array.shape[1:]
+            sides = [(size, shape[:axis].count(size)) for axis, size in enumerate(shape)]
+            for side in sides:
+                dimensions.setdefault(side, f"dim_int_{len(dimensions) + 1}")
+            dims = ("time", *(dimensions[side] for side in sides))
+            source = _array_source(rows, array, dims)
             yield key, {**field, "dtype_numpy": str(array.dtype)}, source, array
         stamps = {f"ts_{key}": column for key, column in self._stamps.items()}
         table = pyarrow.table({"seq_num": self._seq_nums, "time": self._times, **scalars, **stamps})
@@ -133,6 +141,25 @@ class _Stream:
             mimetype="application/x-tiled-sql-table",
         )
         yield "internal", {key: fields[key] for key in scalars}, source, table
+
+
+def _array_source(rows: list[Any], array: Any, dims: tuple[str, ...]) -> DataSource:
+    """Rows that lie in files beside the journal are read from there, and are not copied."""
+    paths = [row.path for row in rows if isinstance(row, StoredArray) and row.path]
+    if len(paths) < len(rows) or any(row.dtype != array.dtype for row in rows):
+        structure = ArrayStructure.from_array(array, dims=dims)
+        return DataSource(structure_family=StructureFamily.array, structure=structure)
+    chunks = ((1,) * len(rows), *((side,) for side in array.shape[1:]))
+    return DataSource(
+        structure_family=StructureFamily.array,
+        structure=ArrayStructure.from_array(array, chunks=chunks, dims=dims),
+        mimetype="multipart/related;type=application/x-npy",
+        management=Management.external,
+        assets=[
+            Asset(data_uri=ensure_uri(path), is_directory=False, parameter="data_uris", num=number)
+            for number, path in enumerate(paths)
+        ],
+    )
 
 
 def _normalized(descriptor: Document) -> Document:

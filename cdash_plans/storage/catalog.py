@@ -66,7 +66,7 @@ class EmbeddedCatalog:
     """Indexes the runs in `journals` under `folder`, or in a temporary folder if that fails."""
 
     def __init__(self, journals: Path, folder: Path) -> None:
-        self._journals = journals
+        self.journals = journals
         self._updating = threading.RLock()
         self._in_update = False
         self._held_up = False
@@ -95,15 +95,15 @@ class EmbeddedCatalog:
                 return
             ended = {
                 uid
-                for uid in journal_uids(self._journals) - self._handled
-                if not is_being_written(journal_path(self._journals, uid))
+                for uid in journal_uids(self.journals) - self._handled
+                if not is_being_written(journal_path(self.journals, uid))
             }
             if not ended:
                 return
             self._in_update = True
             try:
                 with self._lock:
-                    left = self._index(read_journals(self._journals, ended))
+                    left = self._index(read_journals(self.journals, ended))
                 self._handled |= ended - left
                 self._held_up = bool(left)
             finally:
@@ -123,7 +123,7 @@ class EmbeddedCatalog:
                 shutil.rmtree(folder)
             self.files.arrays.mkdir(parents=True, exist_ok=True)
             with _quietly():
-                self._tree = tree_in(self.files)
+                self._tree = tree_in(self.files, self.journals)
                 self._context = Context.from_app(build_app(self._tree), show_progress=False)
             self._cleanup.callback(self._seal_if_possible)
             self._cleanup.callback(self._context.close)
@@ -131,7 +131,7 @@ class EmbeddedCatalog:
             require_hooks("tiled", self._context.http_client, "event_hooks", "portal")
             require_hooks("tiled", self._tree, "create_node", "replace_metadata", "get_adapter")
             self._writer = from_context(self._context)
-            discard_outgrown(self._writer, partial(find_journal, self._journals))
+            discard_outgrown(self._writer, partial(find_journal, self.journals))
             self._handled = finished_uids(self._writer)
             self.files.seal()
 
@@ -217,7 +217,7 @@ def _quietly() -> Iterator[None]:
             each.setLevel(level)
 
 
-def tree_in(files: CatalogFiles) -> Any:
+def tree_in(files: CatalogFiles, journals: Path) -> Any:
     if not (files.nodes.exists() or str(files.nodes).isascii()):
         # Tiled writes a new database's path to a file in Windows's code page, which may lack it.
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
@@ -228,6 +228,7 @@ def tree_in(files: CatalogFiles) -> Any:
         f"sqlite:///{files.nodes.as_posix()}",
         init_if_not_exists=True,
         writable_storage=[str(files.arrays), f"sqlite:///{files.tables.as_posix()}"],
+        readable_storage=[str(journals)],
         # Without this spec, catalog[-1] and look-ups by scan id fail.
         specs=[{"name": "CatalogOfBlueskyRuns", "version": "3.0"}],
     )
@@ -239,6 +240,6 @@ def profile_tree(folder: str) -> Any:
 
     catalog = FolderStore(folder).embedded_catalog()
     catalog.update()
-    tree = tree_in(catalog.files)
+    tree = tree_in(catalog.files, catalog.journals)
     tree.kept_open = catalog  # A temporary catalog lasts only as long as its owner.
     return tree

@@ -11,6 +11,7 @@ from urllib.parse import quote, unquote
 
 from filelock import FileLock, Timeout
 
+from .arrays import swap_in
 from .codec import decode
 
 logger = logging.getLogger(__name__)
@@ -102,6 +103,8 @@ class JournalRun:
                     streams[document["uid"]] = document["name"]
                 elif name in ("event", "event_page"):
                     if (stream := streams.get(document["descriptor"])) is None:
+                        continue
+                    if name == "event" and not swap_in(document, self.path):
                         continue
                     times = [document["time"]] if name == "event" else document["time"]
                     counts[stream] = counts.get(stream, 0) + len(times)

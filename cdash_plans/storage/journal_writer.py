@@ -8,6 +8,7 @@ import threading
 from pathlib import Path
 from typing import Any
 
+from .arrays import ArrayFiles
 from .codec import encode_document
 from .errors import cannot_start
 from .journal import Document, journal_path, writer_lock
@@ -34,12 +35,12 @@ class JournalWriter:
         return bool(self._by_uid)
 
     def __call__(self, name: str, document: Document) -> None:
-        line = encode_document(name, document) + b"\n"
         with self._lock:
             if name == "start":
-                self._begin(document["uid"], line)
+                self._begin(document["uid"], encode_document(name, document) + b"\n")
             elif journal := self._journal_of(document):
-                journal.append(line)
+                stored = journal.arrays.swap_out(document) if name == "event" else document
+                journal.append(encode_document(name, stored) + b"\n")
                 if name in ("descriptor", "resource", "stream_resource"):
                     self._by_uid[document["uid"]] = journal
                 elif name == "stop":
@@ -89,6 +90,7 @@ class JournalWriter:
 class _OpenJournal:
     def __init__(self, path: Path, first_line: bytes) -> None:
         self._path = path
+        self.arrays = ArrayFiles(path)
         self._backlog = bytearray(first_line)
         self._failing = False
         self._held = contextlib.ExitStack()
@@ -130,6 +132,7 @@ class _OpenJournal:
         if self._backlog:
             return False
         try:
+            self.arrays.sync()
             os.fsync(self._file.fileno())
         except OSError as error:
             logger.error("%s may not have reached the disk: %s", self._path, error)

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import tifffile
+from bluesky.utils import FailedStatus
 from interrupting import run_interrupted
 from ophyd.sim import SynAxis
 from ophyd.utils import LimitError
@@ -15,6 +16,7 @@ from cdash_plans import (
     scan_image,
     write_tiff,
 )
+from cdash_plans.correction.prefixes import stream_prefixes
 from devices import SoftPhotodiode, SoftPMT
 from sim_devices import DetectorDefects, Sample
 
@@ -35,7 +37,7 @@ def test_an_image_says_what_it_could_not_allow_for(scope):
 
     def remarks(**options):
         rig(scan_image, *rig.galvos, **field, **options)
-        return [words in rig.record.stop["reason"] for words in ("is negative", "shape adds")]
+        return [words in rig.record.stop["reason"] for words in ("is negative", "not scaled")]
 
     assert remarks() == [False, False]
     assert remarks(compare=False) == [True, False]
@@ -74,9 +76,21 @@ def test_a_patch_without_a_guide_keeps_its_neighbours_correction(scope):
     rig = scope(sample="bead", aberration=1)
     options = {"size": [4, 60], "pixel_size": 2, "patches": [1, 3], "num_modes": 13}
     image = rig(correct_patches, *rig.galvos, **options)
-    assert [row["verdict"] == "corrected" for row in rig.record.rows("patches")] == [1, 0, 0]
+    verdicts = rig.record.column("patches", "verdict").tolist()
+    assert verdicts == ["corrected", "no guide star", "no guide star"]
+    assert stream_prefixes(rig.record) == ["patch_0_1_"]
     assert np.isfinite(image.corrected).all()
     assert rig.record.stop["reason"].startswith("Kept the correction in 1 of 3 patches.")
+
+
+def test_the_pixels_before_a_fault_are_kept_with_their_raw_readings(scope):
+    rig = scope()
+    rig.pmt = SoftPMT(iter([5.0, 6.0, 7.0]).__next__)
+    with pytest.raises(FailedStatus):
+        rig(scan_image, *rig.galvos, size=2, pixel_size=1, photodiode=None)
+    (row,) = rig.record.rows("primary")
+    for pixels in (load_image(rig.record).uncorrected, row["pmt"]):
+        assert np.array_equal(pixels, [[5, 6], [7, np.nan]], equal_nan=True)
 
 
 def test_any_positioners_scan_and_pauses_leave_no_mark(scope, RE):

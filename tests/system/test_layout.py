@@ -26,7 +26,7 @@ def test_imports_point_one_way(layer):
 
 
 # Within cdash_plans, each may import only those before it, and the modules beside the packages.
-PACKAGES = ["algorithm", "storage", "acquisition", "correction", "calibration"]
+PACKAGES = ["algorithm", "storage", "acquisition", "scanning", "correction", "calibration"]
 PACKAGES += ["diagnosis", "imaging", "plans", "views"]
 
 

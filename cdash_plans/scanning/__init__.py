@@ -1,0 +1,1 @@
+"""Scanners, the frames that they take, and how two frames compare."""
