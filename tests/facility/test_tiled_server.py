@@ -16,9 +16,10 @@ from tiled.client import from_uri
 from tiled.queries import Key
 from tiled.structures.core import Spec
 
-from cdash_plans import StoreError, load_correction, open_store, replay
+from cdash_plans import StoreError, load_correction, load_image, open_store, replay, scan_image
 from cdash_plans.storage import remote
 from cdash_plans.storage.ingest import ingest
+from devices import SoftScanner
 
 KEY = "5ec2e7c0ffee5ec2e7c0ffee"
 CONFIG = """
@@ -51,6 +52,18 @@ def spool(tmp_path, monkeypatch):
     monkeypatch.setenv("CDASH_SPOOL", str(tmp_path / "spool"))
     monkeypatch.delenv("TILED_API_KEY", raising=False)
     return tmp_path / "spool"
+
+
+def test_frames_reach_the_server_as_arrays(RE, server, tmp_path):
+    bench, frame = Bench(), np.arange(48 * 64, dtype=np.uint16).reshape(48, 64)
+    scanner = SoftScanner(lambda *_: frame, print)
+    with open_store(server.url, api_key=KEY) as store:
+        RE.subscribe(store)
+        RE(scan_image(bench.pmt, bench.slm, scanner=scanner, size=[48, 64], pixel_size=1))
+    with open_store(server.url, api_key=KEY, spool=tmp_path / "another machine") as elsewhere:
+        run = elsewhere.catalog[-1]
+        np.testing.assert_array_equal(run["primary"]["frame"].read(), [frame], strict=True)
+        np.testing.assert_array_equal(load_image(run).uncorrected, frame)
 
 
 def test_a_run_reaches_the_server_and_the_key_nothing(RE, server, spool, tmp_path, caplog):
