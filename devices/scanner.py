@@ -47,6 +47,8 @@ class SoftScanner(SoftDevice):
         plan pauses or ends.
     reach
         How far the beam can go from (0, 0), along both axes or along (y, x). None if unknown.
+    pixel_size
+        The pitch at which it really samples, if that is fixed and `grab` resamples.
     saturation
         The value from which a pixel is no longer linear. None or 0 if unknown.
     timeout
@@ -56,6 +58,7 @@ class SoftScanner(SoftDevice):
     """
 
     frame = Component(_FrameSignal, value=np.zeros((0, 0)), kind="normal")
+    pixel_size = Component(Quantity, value=0.0, units="um", bounds={"at_least": 0}, kind="config")
     saturation = Component(Quantity, value=0.0, bounds={"at_least": 0}, kind="config")
 
     def __init__(
@@ -66,6 +69,7 @@ class SoftScanner(SoftDevice):
         name: str = "scanner",
         halt: Callable[[], object] | None = None,
         reach: float | Pair | None = None,
+        pixel_size: float | None = None,
         saturation: float | None = None,
         timeout: float = 60.0,
         **kwargs: Any,
@@ -76,6 +80,7 @@ class SoftScanner(SoftDevice):
             require_function("halt", halt)
         super().__init__(name=name, timeout=timeout, **kwargs)
         self.frame.name = name
+        self.pixel_size.put(pixel_size or 0.0)
         self.saturation.put(saturation or 0.0)
         self._grab = grab
         self._park = park

@@ -6,6 +6,9 @@ from unittest import mock
 
 import pytest
 
+# Or pymmcore-plus would keep a log in the user's home folder.
+os.environ["PYMM_LOG_FILE"] = "0"
+
 
 class SerialLaser:
     """Answers as a Mai Tai does, on a pseudo-terminal. Its shutter takes 0.1 s."""
