@@ -14,11 +14,8 @@ from typing import Any
 
 import numpy as np
 from bluesky import RunEngine
-from bluesky.preprocessors import run_wrapper
-from bluesky.utils import MsgGenerator
 
 from cdash_plans import cdash, open_store
-from cdash_plans.acquisition.streams import MonitoredStream
 from cdash_plans.algorithm import PhaseStep, Wavefront, mode_frequencies
 from devices import SoftLaserPower, SoftPhotodiode, SoftPMT, SoftSLM
 from devices.hologram import Encoder
@@ -93,30 +90,16 @@ def one_read(repeats: int) -> str:
         return (events[-1] - events[0]) / (len(events) - 1)
 
     with tempfile.TemporaryDirectory() as folder, open_store(folder) as store:
-        whole, window, ours, events = _medians(
+        whole, window, ours = _medians(
             repeats,
             lambda: literal(PANEL),
             lambda: literal(None),
             lambda: seconds_a_read(rig),
-            _events_alone,
         )
     return (
         f"{whole / ours:.0f} times faster ({ours * 1e3:.2f} ms against {whole * 1e3:.1f} ms); "
-        f"{window / ours:.0f} times if the yardstick sends the pattern ({window * 1e3:.1f} ms); "
-        f"the RunEngine's events alone take {events * 1e3:.2f} ms"
+        f"{window / ours:.0f} times if the yardstick sends the pattern ({window * 1e3:.1f} ms)"
     )
-
-
-def _events_alone(num_modes: int = 300) -> float:
-    """Seconds a read to emit four one-column events for every three reads, to no subscriber."""
-    stream = MonitoredStream("primary", {"value": float})
-
-    def plan() -> MsgGenerator[None]:
-        for _ in range(4 * num_modes):
-            yield from stream.emit({"value": 1.0})
-
-    engine = RunEngine(context_managers=[])
-    return timeit.timeit(lambda: engine(run_wrapper(plan())), number=1) / (3 * num_modes)
 
 
 def many_modes(repeats: int) -> str:

@@ -5,21 +5,23 @@ from typing import Any
 from bluesky.protocols import Configurable
 
 from cdash_plans.acquisition.readings import main_fields
-from cdash_plans.protocols import HasShutter
+from cdash_plans.light import shutter_of
 
 
 def describe_light(laser: Any) -> str:
-    """From the device itself, since a plan that was not given the laser has left it alone."""
+    """Say what the laser reports. A plan that was not given the laser has left it alone."""
     if laser is None:
         return "This rig has no laser to turn off: the light is as it was."
     name = laser.name
     try:
         power = f"{_value(laser):g} {_units(laser)}".strip()
-        if not isinstance(laser, HasShutter):
+        if (shutter := shutter_of(laser)) is None:
             return f"{name} has no shutter, and is at {power}."
-        if _value(laser.shutter):
+        if hasattr(laser, "shutter_is_known") and not laser.shutter_is_known.get():
+            return f"The shutter may be OPEN, since it has confirmed no move. {name} is at {power}."
+        if _value(shutter):
             return f"The shutter is OPEN, and {name} is at {power}."
-        closed = "The shutter is closed"
+        closed = "The shutter was told to close, and reports no fault"
         if isinstance(laser, Configurable):
             configuration: Any = laser.read_configuration()
             if not configuration.get(f"{name}_has_shutter", {"value": True})["value"]:

@@ -6,6 +6,8 @@ import traceback
 from pathlib import Path
 from typing import Any
 
+from cdash_plans import light
+
 
 def load_rig(startup: Path | None) -> dict[str, Any]:
     """The names that a startup file defines or, without one, a simulated microscope's devices."""
@@ -29,4 +31,6 @@ def load_rig(startup: Path | None) -> dict[str, Any]:
         raise ValueError(f"{startup}{line}: {type(error).__name__}: {error}") from error
     if missing := [role for role in ("pmt", "slm") if role not in namespace]:
         raise ValueError(f"{startup} must define {' and '.join(missing)}")
+    if namespace.get("laser") is not None:
+        light.watch(namespace["laser"], namespace["slm"])
     return {name: value for name, value in namespace.items() if not name.startswith("__")}

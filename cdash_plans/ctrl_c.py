@@ -10,7 +10,7 @@ import traceback
 import weakref
 
 from bluesky import RunEngine
-from bluesky.utils import DefaultDuringTask, DuringTask
+from bluesky.utils import DefaultDuringTask, DuringTask, SigintHandler
 
 logger = logging.getLogger(__name__)
 
@@ -47,8 +47,8 @@ def warn_if_ctrl_c_is_lost() -> None:
         return
     callers = (frame.f_locals.get("self") for frame, _ in traceback.walk_stack(None))
     engine = next((caller for caller in callers if isinstance(caller, RunEngine)), None)
-    # An engine without context managers, such as the IOC's, is not meant to hear the keyboard.
-    if engine is None or engine in _warned or not engine.context_managers:
+    # An engine without that handler, such as the IOC's, is not meant to hear the keyboard.
+    if engine is None or engine in _warned or SigintHandler not in engine.context_managers:
         return
     waits = type(engine._during_task)
     if waits is DuringTask or (waits is DefaultDuringTask and not _runs_qt()):

@@ -5,35 +5,13 @@ from collections.abc import Mapping
 from typing import Any
 
 from bluesky import RunEngine
-from bluesky.run_engine import RunEngineResult
 
 from .clock import is_coarse, timestamp
 from .ctrl_c import listen_for_ctrl_c
+from .exits import end_in_the_dark
 from .storage import Store
 from .storage.scan_ids import take_scan_ids_from
 from .views import Progress
-
-
-class _Result(RunEngineResult):
-    """It also stands for its runs' uids, which is what a plain RunEngine returns."""
-
-    def __getitem__(self, index: Any) -> Any:
-        return self.run_start_uids[index]
-
-    def __len__(self) -> int:
-        return len(self.run_start_uids)
-
-
-class _Engine(RunEngine):
-    def __call__(self, *arguments: Any, **metadata: Any) -> Any:
-        return _with_uids(super().__call__(*arguments, **metadata))
-
-    def resume(self) -> Any:
-        return _with_uids(super().resume())
-
-
-def _with_uids(result: Any) -> Any:
-    return _Result(**vars(result)) if isinstance(result, RunEngineResult) else result
 
 
 def run_engine(
@@ -45,7 +23,8 @@ def run_engine(
 ) -> RunEngine:
     """A RunEngine that stores its runs, shows their progress and returns their results.
 
-    `RE(plan).plan_result` is what the plan returned. Ctrl-C pauses it, on Windows too.
+    `RE(plan).plan_result` is what the plan returned. Ctrl-C pauses it, on Windows too. If the
+    process is told to end, the sample goes dark and the run is aborted first.
 
     Parameters
     ----------
@@ -60,9 +39,8 @@ def run_engine(
     """
     if not (store is None or isinstance(store, Store)):
         raise TypeError(f"store must be what open_store gives, not {store!r}")
-    engine = _Engine(dict(md or {}), **{"call_returns_result": True, **options})
-    listen_for_ctrl_c(engine)
-    allow_late_statuses(engine)
+    engine = RunEngine(dict(md or {}), **{"call_returns_result": True, **options})
+    prepare_engine(engine)
     if is_coarse:
         engine.subscribe(_stamp_finely, "event")
     if store is not None:
@@ -71,6 +49,13 @@ def run_engine(
     if progress:
         engine.subscribe(Progress())
     return engine
+
+
+def prepare_engine(engine: RunEngine) -> None:
+    """Make any RunEngine hear Ctrl-C, pause quietly, and leave the sample dark at an exit."""
+    listen_for_ctrl_c(engine)
+    allow_late_statuses(engine)
+    end_in_the_dark(engine)
 
 
 def allow_late_statuses(engine: RunEngine) -> None:

@@ -1,14 +1,12 @@
 """Every contract that the plans have with a strategy or a device, beyond Bluesky's own."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, Protocol, TypeVar, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 from bluesky.protocols import Reading, Status
 from bluesky.utils import MsgGenerator
 
 from .algorithm import Strategy as Strategy
-
-T = TypeVar("T")
 
 # What the detectors' `read` gave under one frame, with their own time stamps.
 FrameReadings = Mapping[str, Reading[Any]]
@@ -29,7 +27,7 @@ class Acquisition(Protocol):
 
 @runtime_checkable
 class FastAcquisition(Acquisition, Protocol):
-    """One that works between the RunEngine's messages. Its rows are stored without messages too."""
+    """An acquisition that takes several frames for a message. Its reads are stored as pages."""
 
     def anticipate(self, targets: Sequence[object]) -> None:
         """These are all the frames that are known to come, in order. The list only moves on.
@@ -51,28 +49,11 @@ class FastAcquisition(Acquisition, Protocol):
 
 
 @runtime_checkable
-class PagedAcquisition(FastAcquisition, Protocol):
-    """One so fast that its rows are stored as event pages, every `page_period` seconds."""
-
-    page_period: float
-
-
-@runtime_checkable
-class RunsPlans(Protocol):
-    """An acquisition that can step a plan on a thread of its own, between two of its messages."""
-
-    def run(self, plan: MsgGenerator[T]) -> MsgGenerator[T]: ...
-
-    def move(self, device: Any, value: float) -> MsgGenerator[None]:
-        """Set `device` and wait for it, without leaving that thread if the device allows."""
-
-
-@runtime_checkable
 class OffersAcquisition(Protocol):
     """An SLM that has a faster way than the stepwise one, with certain detectors."""
 
-    def acquisition_for(self, detectors: Sequence[object], direct: bool = False) -> Any:
-        """An `Acquisition`, or None. `direct` allows it to call their functions on any thread."""
+    def acquisition_for(self, detectors: Sequence[object]) -> Any:
+        """Return an `Acquisition`, or None."""
 
 
 @runtime_checkable

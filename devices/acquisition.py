@@ -1,8 +1,8 @@
-"""The default acquisition of our own devices: several frames and their readings for one message."""
+"""The acquisition of software-timed rigs: several frames and their readings for one message."""
 
 import threading
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from bluesky.utils import MsgGenerator
 
@@ -11,21 +11,32 @@ from cdash_plans.protocols import FrameReadings
 
 from .detectors import SoftDetector
 from .driver import HANDOVER, CallStatus
-from .series import FrameSeries
-
-if TYPE_CHECKING:
-    from .slm import SoftSLM
+from .series import FrameSeries, Panel
 
 _MOST_FRAMES = 16
 
 
+class Request:
+    """The frames to read, the one to show `ahead` after them, and the readings."""
+
+    def __init__(self, targets: Sequence[Any], ahead: Any = None) -> None:
+        self.targets = targets
+        self.ahead = ahead
+        self.series: list[FrameReadings] = []
+
+
 class SeriesAcquisition:
-    """A subclass has a `set` for a `Request`, whose status finishes when that is filled in."""
+    """The plan's end of a series. A subclass has a `set` that fills in a `Request`.
+
+    The frame after a series is shown at once if it is known, and settles while the plan works. It
+    is read only if the plan then asks for it.
+    """
 
     parent = None
     # No request: `reset_positions_wrapper` resets the SLM itself, and has nothing to do here.
     position = None
-    frames_ahead = frames_lost = 0
+    frames_ahead = 0
+    frames_lost = 0
 
     def __init__(self, name: str) -> None:
         self.name = name
@@ -34,44 +45,34 @@ class SeriesAcquisition:
     def acquire(
         self, targets: Sequence[object], meanwhile: MsgGenerator[None]
     ) -> MsgGenerator[Sequence[FrameReadings]]:
-        request = self._request(targets)
+        count = min(len(targets), _MOST_FRAMES)
+        is_expected = len(self._upcoming) > count and self._upcoming[0] is targets[0]
+        request = Request(targets[:count], self._upcoming[count] if is_expected else None)
         # There are no readings if a pause came before the first.
         while not request.series:
             pending = Pending()
             yield from pending.set(self, request)
             yield from meanwhile
             yield from pending.wait()
+        if is_expected:
+            self._upcoming = self._upcoming[len(request.series) :]
         return request.series
 
     def anticipate(self, targets: Sequence[object]) -> None:
         self._upcoming = targets
 
     def stop(self, *, success: bool = False) -> None:
-        """The RunEngine calls this at a pause, before it closes the shutter."""
+        """Send no further frame. The RunEngine calls this at a pause, before the light goes off."""
         self._upcoming = ()
 
-    def _request(self, targets: Sequence[object]) -> "Request":
-        upcoming, count = self._upcoming, min(len(targets), _MOST_FRAMES)
-        goes_on = len(upcoming) > count and upcoming[0] is targets[0]
-        return Request(targets[:count], upcoming[count] if goes_on else None)
 
+class SoftAcquisition(SeriesAcquisition):
+    """A series for devices in this process, as one call on the SLM's thread."""
 
-class Request:
-    """The frames to read, the one to show `ahead` after them, and the readings."""
-
-    def __init__(self, targets: Sequence[Any], ahead: Any = None) -> None:
-        self.targets, self.ahead = targets, ahead
-        self.series: list[FrameReadings] = []
-
-
-class LocalAcquisition(SeriesAcquisition):
-    """For devices in this process, whose SLM can encode the frames that are anticipated."""
-
-    def __init__(
-        self, slm: "SoftSLM", detectors: Sequence[SoftDetector], direct: bool = False
-    ) -> None:
+    def __init__(self, slm: Panel, detectors: Sequence[SoftDetector]) -> None:
         super().__init__(slm.name)
-        self._slm, self._series = slm, FrameSeries(slm, detectors, direct)
+        self._slm = slm
+        self._series = FrameSeries(slm, detectors)
 
     def anticipate(self, targets: Sequence[object]) -> None:
         super().anticipate(targets)
@@ -82,12 +83,9 @@ class LocalAcquisition(SeriesAcquisition):
         self._series.stop()
         self._slm.expect(())
 
-
-class SoftAcquisition(LocalAcquisition):
-    """One call on the SLM's thread for each request."""
-
     def set(self, request: Request | None) -> CallStatus:
-        self._series.stopped, shown = False, threading.Event()
+        self._series.stopped = False
+        shown = threading.Event()
 
         def work() -> None:
             if request:

@@ -12,11 +12,19 @@ from bluesky.protocols import Location
 from ophyd import Component, Signal, Staged
 from ophyd.utils import LimitError
 
+from cdash_plans import light
 from cdash_plans.checks import real_number
 
 from .attenuator import Attenuator, AttenuatorTable
 from .base import CalibratedDevice, Quantity, Setting, seconds, table_from_text
-from .driver import CallStatus, DeviceError, DriverThread, require_function, sleep_until
+from .driver import (
+    CallStatus,
+    DeviceError,
+    DriverThread,
+    current_call,
+    require_function,
+    sleep_until,
+)
 from .files import read_attenuator_table
 from .files.source import FilePath
 
@@ -86,7 +94,7 @@ class SoftLaserPower(CalibratedDevice):
         leaves the light as it is, and restates the power. Where a table of volts or degrees ends
         below the upper limit, its end is the limit.
     close_on_pause
-        Close the shutter while the RunEngine is paused or suspended.
+        Darken the sample while the RunEngine is paused or suspended.
     settle_time
         Seconds from a write until the light has changed.
     timeout
@@ -99,6 +107,8 @@ class SoftLaserPower(CalibratedDevice):
     ----------
     shutter
         1 is open and 0 closed.
+    shutter_is_known
+        False until the shutter has been moved, and after a move that failed.
     setpoint
         The power asked for. Setting it, unlike setting the laser, never opens a stand-in shutter.
     """
@@ -106,6 +116,7 @@ class SoftLaserPower(CalibratedDevice):
     power = Component(Quantity, value=math.nan, kind="hinted")
     setpoint = Component(PowerSetpoint, method="_set_power", value=math.nan, kind="normal")
     shutter = Component(_Request, method="_set_shutter", value=0, kind="normal")
+    shutter_is_known = Component(Signal, value=False, kind="omitted")
     low_limit = Component(Quantity, value=0.0, kind="config")
     high_limit = Component(Quantity, value=0.0, kind="config")
     has_shutter = Component(Signal, value=False, kind="config")
@@ -159,6 +170,7 @@ class SoftLaserPower(CalibratedDevice):
         self._wanted_power = math.nan
         self._wanted_open = write_shutter is None
         self._reopen = False
+        self._power_before_pause = math.nan
         self.shutter.record(int(self._wanted_open))
         self._given_limits = low, high
         self._attenuator = Attenuator(None, self._given_limits)
@@ -235,12 +247,15 @@ class SoftLaserPower(CalibratedDevice):
 
     def _set_power(self, value: float) -> CallStatus:
         self.check_value(value)
+        light.watch(self)
         self._wanted_power = float(value)
+        self._power_before_pause = math.nan
         return self._call(self._apply_power, self.settle_time.get())
 
     def _set_shutter(self, value: float) -> CallStatus:
         if value not in (0, 1):
             raise ValueError(f"{self.shutter.name} takes 1 (open) or 0 (closed), not {value!r}")
+        light.watch(self)
         self._reopen = False
         self._wanted_open = bool(value)
         if self._write_shutter is None:
@@ -255,6 +270,8 @@ class SoftLaserPower(CalibratedDevice):
         attenuator = self._attenuator
         setting = attenuator.closed if shut else attenuator.setting_for(setpoint)
         if not math.isnan(setting):
+            if stands_in:
+                self.shutter_is_known.put(False)
             self._write_power(setting)
             self._setting = setting
             self._settle()
@@ -263,13 +280,16 @@ class SoftLaserPower(CalibratedDevice):
             self.power.put(setpoint if math.isclose(power, setpoint) else power)
         self.setpoint.record(setpoint)
         if stands_in:
+            self.shutter_is_known.put(not current_call().done)
             self.shutter.record(int(is_open))
 
     def _apply_shutter(self) -> None:
         assert self._write_shutter is not None
         is_open = self._wanted_open
+        self.shutter_is_known.put(False)
         self._write_shutter(is_open)
         self._settle()
+        self.shutter_is_known.put(not current_call().done)
         self.shutter.record(int(is_open))
         self._announce()
 
@@ -277,24 +297,28 @@ class SoftLaserPower(CalibratedDevice):
         sleep_until(time.perf_counter() + self.settle_time.get())
 
     def pause(self) -> None:
-        """Called by the RunEngine. A power that was never set could not be brought back."""
+        """Darken the sample. The RunEngine calls this, in a plan of any kind."""
+        # Without a shutter, a power that was never set could not be brought back.
         can_reopen = self._write_shutter is not None or not math.isnan(self._wanted_power)
         if self.close_on_pause and self._wanted_open and can_reopen:
-            self._move_shutter_or_log(0)
+            power = self._wanted_power
+            if light.darken(self):
+                self._power_before_pause = power
             self._reopen = True
 
     def resume(self) -> None:
-        if self._reopen:
-            self._move_shutter_or_log(1)
+        """Undo what `pause` did, unless the power or the shutter was set since."""
+        # An error here would end the RunEngine's task without the plan's clean-up.
+        try:
+            if not math.isnan(self._power_before_pause):
+                self._set_power(self._power_before_pause).wait()
+            if self._reopen:
+                self._set_shutter(1).wait()
+        except DeviceError as error:
+            logger.error("Could not bring the light back: %s", error)
 
     def unstage(self) -> list[object]:
         self._reopen = False
+        self._power_before_pause = math.nan
         unstaged: list[object] = super().unstage()
         return unstaged
-
-    def _move_shutter_or_log(self, value: int) -> None:
-        # An error here would end the RunEngine's task without the plan's clean-up.
-        try:
-            self._set_shutter(value).wait()
-        except DeviceError as error:
-            logger.error("Could not %s the shutter: %s", "open" if value else "close", error)

@@ -10,13 +10,13 @@ from typing import Any
 
 from ophyd import Component, Signal, Staged
 
+from cdash_plans import light
 from cdash_plans.algorithm import PhaseStep, Wavefront
 from cdash_plans.checks import real_number, whole_number
 
 from .acquisition import SoftAcquisition
 from .base import CalibratedDevice, Quantity, Setting, table_from_text
 from .detectors import SoftDetector
-from .direct import DirectAcquisition
 from .driver import HANDOVER, CallStatus, current_call, require_function, sleep_until
 from .files import read_efficiency_table, read_flatness_map, read_phase_table
 from .files.source import FilePath
@@ -192,6 +192,9 @@ class SoftSLM(CalibratedDevice):
         return self.wavefront
 
     def close(self) -> None:
+        """Darken the lasers and call `close_driver`, which may blank the panel."""
+        if self._binding and self._staged != Staged.yes:
+            light.darken_all()
         super().close()
         if self._binding:
             self.frame = None
@@ -278,12 +281,12 @@ class SoftSLM(CalibratedDevice):
 
         return self._driver.call(call, duration + self.timeout.get())
 
-    def acquisition_for(self, detectors: Sequence[object], direct: bool = False) -> Any:
-        """None unless all devices are soft ones, and a subclass has left `set` as it is."""
+    def acquisition_for(self, detectors: Sequence[object]) -> Any:
+        """A series, if all devices are soft ones and no subclass has changed `set`."""
         ours = [detector for detector in detectors if isinstance(detector, SoftDetector)]
         if type(self).set is not SoftSLM.set or len(ours) < len(detectors):
             return None
-        return DirectAcquisition(self, ours) if direct else SoftAcquisition(self, ours)
+        return SoftAcquisition(self, ours)
 
     def stage(self) -> list[object]:
         """A panel that was never written may be blank, so it gets the uniform grating."""

@@ -23,6 +23,8 @@ from bluesky import RunEngine
 from bluesky.utils import DuringTask
 from hypothesis import settings
 
+from cdash_plans import light
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
@@ -54,9 +56,17 @@ def one_core(request):
 
 
 @pytest.fixture(autouse=True)
-def whole_series(monkeypatch):
-    """A busy machine would cut a series of frames short, and so move repeats and control reads."""
-    monkeypatch.setattr("devices.series._LONGEST_SERIES", 60)
+def forget_lasers():
+    """A test's lasers and their servers are gone by the time that another darkens them all."""
+    yield
+    light._lasers.clear()
+    light._latest_rig.clear()
+
+
+@pytest.fixture
+def prompt_rows(monkeypatch):
+    """Each mode's rows go out at once, as on slow devices, for a callback that acts on a row."""
+    monkeypatch.setattr("cdash_plans.acquisition.outbox.PAGE_PERIOD", 0)
 
 
 @pytest.fixture

@@ -48,25 +48,47 @@ class Interruptions:
     def followed_by(
         self, action: Callable[[], MsgGenerator[None]], plan: MsgGenerator[T]
     ) -> MsgGenerator[T]:
-        """Run `plan`, and after each interruption `action`, before the next move or trigger.
+        """Run `plan`, and after each interruption `action`, before the next move or trigger."""
+        count = 0
 
-        Bluesky's `plan_mutator` would keep every message, and so every frame, in memory.
-        """
-        count, answer = 0, None
-        go_on: Callable[[Any], Msg] = plan.send
-        with closing(plan):
-            while True:
-                try:
-                    message = go_on(answer)
-                except StopIteration as end:
-                    return cast(T, end.value)
-                try:
-                    while count != self.count and message.command in ("set", "trigger"):
-                        count = self.count
-                        yield from action()
-                    go_on, answer = plan.send, (yield message)
-                except Exception as error:
-                    go_on, answer = plan.throw, error
+        def catch_up(message: Msg | None) -> MsgGenerator[None]:
+            nonlocal count
+            while count != self.count and message and message.command in ("set", "trigger"):
+                count = self.count
+                yield from action()
+
+        return interleave(plan, catch_up)
+
+
+def interleave(
+    plan: MsgGenerator[T],
+    before: Callable[[Msg | None], MsgGenerator[None]],
+    on_error: Callable[[], None] = lambda: None,
+) -> MsgGenerator[T]:
+    """Run `plan`, with `before` ahead of each of its messages and, given None, after the last.
+
+    `on_error` is called before an error is thrown into the plan. Bluesky's `plan_mutator` would
+    keep every message, and so every frame, in memory.
+    """
+    answer = None
+    go_on: Callable[[Any], Msg] = plan.send
+    with closing(plan):
+        while True:
+            try:
+                message = go_on(answer)
+            except StopIteration as end:
+                result = end.value
+                break
+            try:
+                yield from before(message)
+                answer = yield message
+                go_on = plan.send
+            except Exception as error:
+                on_error()
+                answer = error
+                go_on = plan.throw
+    yield from before(None)
+    return cast(T, result)
 
 
 def announce(listener: Any) -> MsgGenerator[None]:

@@ -1,11 +1,7 @@
 """The devices of one microscope, and the frame around every plan that lights the sample."""
 
-import gc
 import logging
-import time
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar, get_type_hints
@@ -16,15 +12,17 @@ from bluesky.preprocessors import rewindable_wrapper
 from bluesky.protocols import Movable
 from bluesky.utils import MsgGenerator, RequestStop, RunEngineControlException
 
+from .. import light
 from ..algorithm import Wavefront
 from ..ctrl_c import warn_if_ctrl_c_is_lost
-from ..protocols import FastAcquisition, FrameReadings, PagedAcquisition, RunsPlans
+from ..protocols import FastAcquisition, FrameReadings
 from .detector import Detector, inspect_detector
 from .laser import LaserControl
 from .messages import Interruptions, configuration, move
+from .outbox import Outbox, PagedStream, QueuedStream
 from .readings import LASER_POWER, DetectorField, Reading
 from .stepwise import ACQUISITIONS, StepwiseAcquisition
-from .streams import MonitoredStream, PagedStream, Stream
+from .streams import Stream
 
 logger = logging.getLogger(__name__)
 
@@ -46,8 +44,6 @@ class Rig:
         Whether the clean-up after a fault could not show that.
     dark_noise
         That of one read of the PMT without light, once it is measured.
-    read_stream, side_stream
-        Make a stream that gets a row for every read of the modes, or for other reads.
     """
 
     pmt: Detector
@@ -68,19 +64,9 @@ class Rig:
         self.detectors = list(dict.fromkeys(detector.device for detector in detectors))
         self.devices = [*self.detectors, self.slm, *([self.laser.device] if self.laser else [])]
         self._stepwise = StepwiseAcquisition(self.slm, self.detectors)
-        self._acquisition = chosen = ACQUISITIONS[self.acquisition](self.slm, self.detectors)
-        self._fast = chosen if isinstance(chosen, FastAcquisition) else None
-        self._runner = chosen if isinstance(chosen, RunsPlans) else None
-        if self.laser and self._runner:
-            self.laser.move = self._runner.move
-        self.read_stream: Callable[..., Stream] = MonitoredStream if self._fast else Stream
-        self.side_stream: Callable[..., Stream] = Stream
-        self._unflushed: list[PagedStream] = []
-        self._page_period = self._page_due = 0.0
-        if isinstance(chosen, PagedAcquisition):
-            self.read_stream = self.side_stream = partial(PagedStream, unflushed=self._unflushed)
-            self._page_period = chosen.page_period
-        self._postponed: deque[tuple[Stream, Mapping[str, Any]]] = deque()
+        self._acquisition = ACQUISITIONS[self.acquisition](self.slm, self.detectors)
+        self._fast = self._acquisition if isinstance(self._acquisition, FastAcquisition) else None
+        self._outbox = Outbox(self._on_pause)
         self._fields = {name: key for detector in detectors for name, key in detector.keys.items()}
 
     @property
@@ -101,6 +87,18 @@ class Rig:
             raise ValueError(f"the plan stores a column called {min(clash)!r}: rename that device")
         return {**others, **self._fields, **({LASER_POWER: float} if self.laser else {})}
 
+    def read_stream(self, name: str, columns: Any, hinted: Sequence[str] = ()) -> Stream:
+        """Make a stream with a row for every read. A fast acquisition emits it as event pages."""
+        kind = partial(PagedStream, outbox=self._outbox) if self._fast else Stream
+        return kind(name, columns, hinted=hinted)
+
+    side_stream = read_stream
+
+    def event_stream(self, name: str, columns: Any, hinted: Sequence[str] = ()) -> Stream:
+        """Make a stream of ordinary events, each of which follows the reads recorded before it."""
+        kind = partial(QueuedStream, outbox=self._outbox) if self._fast else Stream
+        return kind(name, columns, hinted=hinted)
+
     def values(self, reading: Reading) -> list[float]:
         """The PMT's value, and any photodiode's."""
         return [reading[each.main.field] for each in (self.pmt, self.photodiode) if each]
@@ -110,7 +108,7 @@ class Rig:
 
         The shutter may close in the middle: call this within `interruptions.undisturbed`.
         """
-        series = yield from self._acquisition.acquire(targets, self._keep_up())
+        series = yield from self._acquisition.acquire(targets, self._outbox.send_if_due())
         return list(map(self._reading, series))
 
     def read(self, target: object = None) -> MsgGenerator[Reading]:
@@ -156,7 +154,8 @@ class Rig:
 
     def record(self, rows: Iterable[tuple[Stream, Mapping[str, Any]]]) -> None:
         """Have `rows` emitted in order, even across a fault, while the next frame settles."""
-        self._postponed.extend(rows)
+        for stream, row in rows:
+            self._outbox.add(stream, row)
 
     def anticipate(self, targets: Sequence[object]) -> None:
         if self._fast:
@@ -177,22 +176,7 @@ class Rig:
 
     def catch_up(self) -> MsgGenerator[None]:
         """Emit all that `record` has put off."""
-        self._page_due = 0.0
-        yield from self._keep_up()
-
-    def _keep_up(self) -> MsgGenerator[None]:
-        while self._postponed:
-            stream, row = self._postponed[0]
-            emitted = stream.num_rows
-            try:
-                yield from stream.emit(row)
-            finally:
-                if stream.num_rows > emitted:
-                    self._postponed.popleft()
-        if self._unflushed and time.monotonic() >= self._page_due:
-            self._page_due = time.monotonic() + self._page_period
-            while self._unflushed:
-                yield from self._unflushed[0].flush()
+        return self._outbox.send()
 
     def lit(
         self, plan: MsgGenerator[T], *on_fault: Callable[[Exception], MsgGenerator[Any]]
@@ -203,14 +187,14 @@ class Rig:
         of `on_fault` runs, even if some of that fails.
         """
 
-        def guarded() -> MsgGenerator[T]:
+        def in_the_light() -> MsgGenerator[T]:
             try:
                 yield from move(self.slm, self.resting)
                 yield from self.follow_user()
                 if self.laser:
+                    light.watch(self.laser.device, self.slm)
                     yield from self.laser.open()
-                with _full_collections_put_off() if self._page_period else nullcontext():
-                    result = yield from self._runner.run(plan) if self._runner else plan
+                result = yield from plan
                 yield from self.catch_up()
                 yield from move(self.slm, self.resting)
                 yield from self.follow_user()
@@ -221,7 +205,19 @@ class Rig:
                 raise
             return result
 
-        return (yield from rewindable_wrapper(guarded(), False))
+        return (yield from self.guarded(self._outbox.around(in_the_light())))
+
+    def guarded(self, plan: MsgGenerator[T]) -> MsgGenerator[T]:
+        """Run `plan` without rewinding, and with the sample dark in its pauses and at an exit."""
+        if self.laser:
+            plan = self.laser.guarded(plan)
+        result: T = yield from rewindable_wrapper(plan, False)
+        return result
+
+    def _on_pause(self) -> None:
+        self.stop_ahead()
+        if self.laser:
+            self.laser.pause()
 
     def recover(
         self, fault: Exception, *more: Callable[[Exception], MsgGenerator[Any]]
@@ -290,17 +286,6 @@ def describe_fault(fault: BaseException) -> str:
         return "stopped by request" if isinstance(fault, RequestStop) else "aborted"
     text, cause = str(fault) or type(fault).__name__, fault.__cause__
     return text if cause is None or str(cause) in text else f"{text}: {cause}"
-
-
-@contextmanager
-def _full_collections_put_off() -> Iterator[None]:
-    """Python's search of all its objects for garbage holds every thread for a tenth of a second."""
-    thresholds = gc.get_threshold()
-    gc.set_threshold(thresholds[0], thresholds[1], 10**9)
-    try:
-        yield
-    finally:
-        gc.set_threshold(*thresholds)
 
 
 def _despite_errors(

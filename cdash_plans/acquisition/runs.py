@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 from bluesky import Msg
 from bluesky.plan_stubs import stage_all, unstage_all
-from bluesky.preprocessors import finalize_wrapper, rewindable_wrapper
+from bluesky.preprocessors import finalize_wrapper
 from bluesky.utils import (
     MsgGenerator,
     RequestStop,
@@ -79,7 +79,7 @@ def record_run(
             yield from rig.recover(fault)
             raise
 
-    return (yield from rewindable_wrapper(staged(), False))
+    return (yield from rig.guarded(staged()))
 
 
 def _staged(plan: MsgGenerator[T], devices: Sequence[Any]) -> MsgGenerator[T]:

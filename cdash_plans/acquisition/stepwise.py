@@ -1,7 +1,7 @@
 """The reference acquisition, which works on any Bluesky device, and the table of all ways."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, cast
+from typing import Any
 
 from bluesky.protocols import Triggerable
 from bluesky.utils import MsgGenerator
@@ -14,7 +14,8 @@ class StepwiseAcquisition:
     """One frame at a time, by ordinary `set`, `trigger` and `read` messages."""
 
     def __init__(self, slm: Any, detectors: Sequence[Any]) -> None:
-        self._slm, self._detectors = slm, detectors
+        self._slm = slm
+        self._detectors = detectors
         self._triggered = [device for device in detectors if isinstance(device, Triggerable)]
 
     def acquire(
@@ -39,9 +40,13 @@ def _fastest(slm: Any, detectors: Sequence[Any]) -> Acquisition:
 
 
 def _direct(slm: Any, detectors: Sequence[Any]) -> Acquisition:
-    if isinstance(slm, OffersAcquisition) and (offered := slm.acquisition_for(detectors, True)):
-        return cast(Acquisition, offered)
-    raise ValueError('acquisition="direct" needs soft detectors and a SoftSLM, or those of one IOC')
+    """The fastest way, which must not be the stepwise one."""
+    acquisition = _fastest(slm, detectors)
+    if isinstance(acquisition, StepwiseAcquisition):
+        raise ValueError(
+            'acquisition="direct" needs soft detectors and a SoftSLM, or those of one IOC'
+        )
+    return acquisition
 
 
 # Each makes an acquisition from the SLM and the detectors.

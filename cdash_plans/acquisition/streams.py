@@ -1,6 +1,6 @@
 """The event streams of our plans. As in `messages`, a pause may cut any message short."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, get_type_hints
 
 from bluesky import Msg
@@ -52,7 +52,12 @@ class Stream:
         return {column: dict(key) for column, key in self._keys.items()}
 
     def read(self) -> dict[str, Any]:
-        row, (own, latest) = self._row, _times(self._row)
+        return self.readings_of(self._row)
+
+    def readings_of(self, row: Mapping[str, Any]) -> dict[str, Any]:
+        """A row in Bluesky's form. Columns of the plan's own get the detectors' latest time."""
+        own = row.timestamps if isinstance(row, Reading) else {}
+        latest = max(own.values()) if own else timestamp()
         return {key: {"value": row[key], "timestamp": own.get(key, latest)} for key in self._keys}
 
     def emit(self, row: Mapping[str, Any]) -> MsgGenerator[None]:
@@ -72,84 +77,6 @@ class Stream:
             raise
         self.num_rows += 1
         yield Msg("save")
-
-
-class MonitoredStream(Stream):
-    """A stream that the RunEngine monitors. A row then takes no message, and a third less time.
-
-    It records no configuration of other devices.
-    """
-
-    _listener: Callable[[dict[str, Any]], None] | None = None
-
-    def subscribe_reading(self, function: Callable[[dict[str, Any]], None]) -> None:
-        self._listener = function
-
-    # The RunEngine takes its monitors up again by this name after a pause.
-    subscribe = subscribe_reading
-
-    def clear_sub(self, function: object) -> None:
-        self._listener = None
-
-    def emit(self, row: Mapping[str, Any]) -> MsgGenerator[None]:
-        if not (self.num_rows or self._listener):
-            yield Msg("monitor", self, name=self.stream_name)
-        if self._listener is None:  # A pause cut that message short.
-            yield from super().emit(row)
-        else:
-            self._row = row
-            self.num_rows += 1
-            self._listener(self.read())
-
-
-class PagedStream(Stream):
-    """A stream whose rows wait until `flush` hands them over as one event page.
-
-    While any wait, it is in `unflushed`, which streams share so that they keep their order.
-    """
-
-    def __init__(
-        self, name: str, columns: Any, *, unflushed: list["PagedStream"], hinted: Sequence[str] = ()
-    ) -> None:
-        super().__init__(name, columns, hinted=hinted)
-        self._unflushed = unflushed
-        self._page: dict[str, dict[str, list[Any]]] = {}
-        self._declared = False
-
-    def emit(self, row: Mapping[str, Any]) -> MsgGenerator[None]:
-        """The page grows row by row, since a row comes while the panel settles anyway."""
-        own, latest = _times(row)
-        values = [row[key] for key in self._keys]
-        if not self._page:
-            self._page = {part: {key: [] for key in self._keys} for part in ("data", "timestamps")}
-            self._unflushed.append(self)
-        data, timestamps = self._page.values()
-        for key, value in zip(self._keys, values, strict=True):
-            data[key].append(value)
-            timestamps[key].append(own.get(key, latest))
-        self.num_rows += 1
-        yield from ()
-
-    def flush(self) -> MsgGenerator[None]:
-        while not self._declared:
-            declare = Msg("declare_stream", None, self, name=self.stream_name, collect=True)
-            self._declared = (yield declare) is not None
-        while self._page:
-            yield Msg("collect", self, name=self.stream_name, return_payload=False)
-
-    def describe_collect(self) -> dict[str, Any]:
-        return self.describe()
-
-    def collect_pages(self) -> Iterator[dict[str, Any]]:
-        page, self._page = self._page, {}
-        self._unflushed.remove(self)
-        yield page
-
-
-def _times(row: Mapping[str, Any]) -> tuple[Mapping[str, float], float]:
-    """The detectors' time stamps, and one for the other columns."""
-    own = row.timestamps if isinstance(row, Reading) else {}
-    return own, max(own.values()) if own else timestamp()
 
 
 def array_key(*shape: int) -> dict[str, Any]:

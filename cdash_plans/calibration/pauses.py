@@ -1,11 +1,9 @@
 """Keeps calibration frames off the SLM during a pause, in which a user may raise the power."""
 
-import inspect
 import logging
 from collections.abc import Callable
 from typing import Protocol, TypeVar, runtime_checkable
 
-from bluesky.protocols import Pausable
 from bluesky.utils import MsgGenerator
 
 from ..acquisition.messages import announce
@@ -60,10 +58,7 @@ class PausedPanel:
         if not (self._in_use and laser and max(laser.power, laser.reached) <= self._full_power):
             return
         # The RunEngine goes in no order, and the shutter must not wait for a slow panel.
-        if isinstance(laser.device, Pausable) and not inspect.iscoroutinefunction(
-            laser.device.pause
-        ):
-            laser.device.pause()
+        laser.pause()
         try:
             for _ in range(1 + MAX_LAG):
                 if not isinstance(status := rig.slm.set(rig.resting), _ThreadedStatus):

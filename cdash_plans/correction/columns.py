@@ -85,7 +85,7 @@ class CorrectionStreams:
         self._reference = rig.side_stream(f"{prefix}reference", rig.columns(ReferenceRow))
         self._phase_steps = rig.read_stream(f"{prefix}phase_steps", rig.columns(PhaseStepRow))
         primary = ChosenRow if with_choices else PrimaryRow
-        self._primary = rig.read_stream(f"{prefix}primary", primary, hinted=["signal"])
+        self._primary = rig.event_stream(f"{prefix}primary", primary, hinted=["signal"])
         self._restarts = Stream(f"{prefix}restarts", RestartRow)
         self._result: Stream | None = None
 

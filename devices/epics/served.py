@@ -18,7 +18,6 @@ from cdash_plans.protocols import FrameReadings
 from ..acquisition import Request, SeriesAcquisition
 from ..attenuator import AttenuatorTable
 from ..base import SoftDevice
-from ..direct import DirectAcquisition
 from ..driver import HANDOVER, CallStatus, DeviceError, DeviceTimeout, DriverThread
 from ..hologram import Encoding
 from ..slm import _read_files
@@ -193,10 +192,9 @@ class EpicsSLM(_ServedDevice):
         self._check_type(value)
         return self._send(show)
 
-    def acquisition_for(self, detectors: Sequence[object], direct: bool = False) -> Any:
+    def acquisition_for(self, detectors: Sequence[object]) -> Any:
         served = [d for d in detectors if isinstance(d, _EpicsDetector) and d._link is self._link]
-        kind = _DirectServedAcquisition if direct else _ServedAcquisition
-        return kind(self, served) if len(served) == len(detectors) else None
+        return _ServedAcquisition(self, served) if len(served) == len(detectors) else None
 
     def _send(self, request: Callable[[Showing, _Pack], int]) -> CallStatus:
         """Make a `request` that changes the frame, and returns the frame's count."""
@@ -228,8 +226,6 @@ class EpicsSLM(_ServedDevice):
 class _ServedAcquisition(SeriesAcquisition):
     """In a run, the IOC steps through the frames and reads the detectors for one request."""
 
-    _direct = False
-
     def __init__(self, slm: EpicsSLM, detectors: Sequence["_EpicsDetector"]) -> None:
         super().__init__(slm.name)
         self._slm, self._detectors = slm, detectors
@@ -253,7 +249,8 @@ class _ServedAcquisition(SeriesAcquisition):
             whole.finish()
             return whole
         # The IOC still has the frame that it was to show ahead.
-        goes_on, self._sent_ahead = request.targets[0] is self._sent_ahead, request.ahead
+        goes_on = request.targets[0] is self._sent_ahead
+        self._sent_ahead = None
 
         def acquire(showing: Showing, pack: _Pack) -> int:
             rows = slm._ask(
@@ -261,10 +258,10 @@ class _ServedAcquisition(SeriesAcquisition):
                 targets=list(map(pack, request.targets[goes_on:])),
                 ahead=request.ahead and pack(request.ahead),
                 goes_on=goes_on,
-                direct=self._direct,
                 roles=[detector._role for detector in detectors],
                 sent=showing.sent,
             )
+            self._sent_ahead = [*request.targets, request.ahead][len(rows)]
             for *readings, frame in rows:
                 for detector, (value, stamp) in zip(detectors, readings, strict=True):
                     detector._reading = (value, frame, stamp)
@@ -280,11 +277,6 @@ class _ServedAcquisition(SeriesAcquisition):
             slm._check_type(each)
         slm._send(acquire).add_callback(finish)
         return whole
-
-
-class _DirectServedAcquisition(_ServedAcquisition):
-    _direct = True
-    page_period = DirectAcquisition.page_period
 
 
 class _EpicsDetector(_ServedDevice):
@@ -377,6 +369,7 @@ class EpicsLaserPower(_ServedDevice):
     power = Component(_Served, kind="hinted")
     setpoint = Component(_Served)
     shutter = Component(_Shutter)
+    shutter_is_known = Component(_Served, kind="omitted")
     low_limit = Component(_Served, kind="config")
     high_limit = Component(_Served, kind="config")
     has_shutter = Component(_Served, kind="config")

@@ -19,7 +19,7 @@ _DESCRIPTIONS = {
     "TestFraction": "Share of the power in the test mode",
     "Nonlinearity": "Photons for each excitation",
     "InitialWeight": "Weight of the uncorrected beam",
-    "Acquisition": "How frames are read; direct is fastest",
+    "Acquisition": "How frames are read; auto is fastest",
     "Lookahead": "Modes measured against one correction",
     "MaxSignal": "Dim the laser above this; 0 is none",
     "MaxDose": "End at this dose; 0 is none",

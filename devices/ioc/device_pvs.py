@@ -129,14 +129,15 @@ class SlmPvs(_DevicePvs):
         roles: list[str],
         ahead: Any,
         goes_on: bool,
-        direct: bool,
     ) -> list[list[Any]]:
-        """If it `goes_on`, the first frame is the one that the last request named `ahead`."""
+        """If it `goes_on`, the first frame is the one that followed the last request's readings."""
         shown = [self._ahead] * goes_on + list(map(self._codec.unpack, targets))
-        self._ahead = ahead and self._codec.unpack(ahead)
+        following = ahead and self._codec.unpack(ahead)
         for target in shown:
             self._device.check_value(target)
-        return await self._rig.acquire_series(Request(shown, self._ahead), roles, direct)
+        rows = await self._rig.acquire_series(Request(shown, following), roles)
+        self._ahead = [*shown, following][len(rows)]
+        return rows
 
     async def _check(self, target: dict[str, Any]) -> None:
         self._device.check_value(wire.TargetCodec().unpack(target))

@@ -87,14 +87,12 @@ class ServedRig:
         self._last_move = status
         await completion(status)
 
-    async def acquire_series(
-        self, request: Request, roles: Sequence[str], direct: bool
-    ) -> list[list[Any]]:
+    async def acquire_series(self, request: Request, roles: Sequence[str]) -> list[list[Any]]:
         """For each target that is reached: each detector's (value, time), and the frame's count."""
         holder, detectors = self.holder, [self.devices[role] for role in roles]
-        if self._series is None or self._series_for != (roles, direct):
-            self._series = SoftAcquisition(self.slm, detectors, direct)
-            self._series_for = roles, direct
+        if self._series is None or self._series_for != roles:
+            self._series = SoftAcquisition(self.slm, detectors)
+            self._series_for = roles
         self._last_move = status = self._series.set(request)
         await completion(status)
         if self.holder != holder:

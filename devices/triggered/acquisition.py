@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice, takewhile
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from bluesky.utils import MsgGenerator
 
@@ -20,10 +20,7 @@ from cdash_plans.protocols import FrameReadings
 from ..driver import CallStatus, DeviceError, DriverThread
 from .detectors import GatedDetector
 from .matching import mismatch
-from .protocols import Board, FrameTimes, Gate
-
-if TYPE_CHECKING:
-    from .slm import TriggeredSLM
+from .protocols import BatchPanel, Board, FrameTimes, Gate
 
 logger = logging.getLogger(__name__)
 
@@ -66,13 +63,13 @@ class BatchAcquisition:
     """
 
     parent = None
-    page_period = 0.1
     # No frames: `reset_positions_wrapper` resets the SLM itself.
     position = ()
 
-    def __init__(self, slm: "TriggeredSLM", detectors: Sequence[GatedDetector]) -> None:
+    def __init__(self, slm: BatchPanel, detectors: Sequence[GatedDetector]) -> None:
         self.name = slm.name
-        self._slm, self._detectors = slm, detectors
+        self._slm = slm
+        self._detectors = detectors
         self._collector = DriverThread(f"{slm.name}'s board")
         self._lock = threading.Condition()
         self._ahead: deque[_Slot] = deque()
@@ -117,7 +114,7 @@ class BatchAcquisition:
             while len(self._first_slots(targets)) < len(ahead):
                 ahead.popleft()
             for target in targets[len(ahead) :]:
-                self._slm.check_value(target)  # type: ignore[arg-type]
+                self._slm.check_value(target)
                 ahead.append(_Slot(target))
             self._held = any(slot.saturated for slot in ahead)
             self._send_more()
@@ -136,7 +133,9 @@ class BatchAcquisition:
         with self._lock:
             self._give_up_batches()
             self._ahead.clear()
-            self._asked, self._armed, self._error = [], False, None
+            self._asked = []
+            self._armed = False
+            self._error = None
             self._answer()
 
     def set(self, targets: tuple[Any, ...]) -> CallStatus:
@@ -148,7 +147,8 @@ class BatchAcquisition:
                 for target in targets:
                     self._slm.check_value(target)
                 # The last of these stays on the panel, since the plan may read it again.
-                self._asked, self._held = list(map(_Slot, targets)), True
+                self._asked = list(map(_Slot, targets))
+                self._held = True
             elif self._asked[0].batch is None:
                 self._held = False
             self._waiting = status
@@ -157,7 +157,7 @@ class BatchAcquisition:
         return status
 
     def _first_slots(self, targets: Sequence[object]) -> list[_Slot]:
-        """Of those ahead, as far as they are for `targets`."""
+        """The slots ahead, as far as they are those of `targets`."""
         return _matching(self._ahead, targets)
 
     def _take(self, targets: Sequence[object], of: _Batch | None = None) -> list[FrameReadings]:
@@ -203,7 +203,7 @@ class BatchAcquisition:
         batch.times = self._slm.play(targets, partial(self._wait_for_room, batch))
 
     def _wait_for_room(self, batch: _Batch) -> bool:
-        """Whether the batch is still wanted then."""
+        """Wait until the panel can take `batch`, and say whether it is still wanted."""
         room = self._slm.batches_ahead
         with self._lock:
             self._lock.wait_for(lambda: batch.void or batch not in self._under_way[room:])
@@ -215,8 +215,9 @@ class BatchAcquisition:
         self._lock.notify_all()
 
     def _arm(self) -> None:
-        """At the start and after every stop, since a user may change the dwell in a pause."""
-        self._armed, slm = True, self._slm
+        """Arm the board. Each stop disarms it, since a user may change the dwell in a pause."""
+        slm = self._slm
+        self._armed = True
         if obstacle := slm.obstacle_to_gating(self._detectors):
             raise ValueError(obstacle)
         self._delay = slm.gate_delay.get()
@@ -262,7 +263,8 @@ class BatchAcquisition:
 
     def _repeat(self, batch: _Batch) -> None:
         for slot in batch.slots:
-            slot.batch, slot.tries = None, slot.tries + 1
+            slot.batch = None
+            slot.tries += 1
         if batch.slots[0].tries >= _MOST_TRIES:
             raise DeviceError(
                 f"{self.name}'s pulses did not fit its frames {_MOST_TRIES} times in a row: "

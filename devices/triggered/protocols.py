@@ -1,8 +1,9 @@
 """What the drivers of a hardware-timed rig provide. All times are seconds on the board's clock."""
 
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple, Protocol, runtime_checkable
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
+from ..driver import CallStatus
 from ..hologram.encoder import Frame
 
 # The earliest and the latest time of one frame's pulse.
@@ -55,3 +56,23 @@ class PlayBatch(Protocol):
         Either return None once the last frame has appeared, or return at any time with a
         function that says when they appear. Only then can batches follow without a gap.
         """
+
+
+class BatchPanel(Protocol):
+    """The parts of a `TriggeredSLM` that its acquisition drives."""
+
+    name: str
+    board: Board
+    batches_ahead: int
+    batch_size: Any
+    frame_period: Any
+    gate_delay: Any
+    repeated_batches: Any
+    timeout: Any
+
+    @property
+    def longest_wait(self) -> float: ...
+    def check_value(self, value: Any) -> None: ...
+    def obstacle_to_gating(self, detectors: Sequence[Any]) -> str | None: ...
+    def play(self, targets: Sequence[Any], wanted: Callable[[], bool]) -> FrameTimes | None: ...
+    def in_turn(self, action: Callable[[], object]) -> CallStatus: ...

@@ -93,7 +93,7 @@ class TriggeredSLM(SoftSLM):
             acquisition.stop()
         return super().set(value)
 
-    def acquisition_for(self, detectors: Sequence[Any], direct: bool = False) -> Any:
+    def acquisition_for(self, detectors: Sequence[Any]) -> Any:
         """Batches if the detectors can be gated, and else frame by frame."""
         if obstacle := self.obstacle_to_gating(detectors):
             logger.warning("%s, so frames are timed in software.", obstacle)

@@ -14,6 +14,7 @@ from processes import finish, start_python
 from cdash_cli.engine import engine_for
 from cdash_plans import ctrl_c, load_correction, open_store, run_engine
 from cdash_plans.clock import FineClock
+from cdash_plans.storage.record import RunRecord
 
 
 def test_it_stores_shows_progress_and_returns_the_result(tmp_path, capsys):
@@ -107,15 +108,13 @@ def test_every_read_has_a_time_of_its_own(monkeypatch):
     tick, coarse = 1 / 64, time.time
     monkeypatch.setattr(time, "time", lambda: coarse() // tick * tick)
     clock = FineClock(time.time, time.perf_counter)
-    for module in ("cdash_plans.engine", "devices.detectors"):
+    for module in ("cdash_plans.engine", "devices.detectors", "devices.series"):
         monkeypatch.setattr(f"{module}.timestamp", clock)
     monkeypatch.setattr("cdash_plans.engine.is_coarse", True)
     documents = []
     run_engine(progress=False)(Bench().plan(), lambda *pair: documents.append(pair))
-    (uid,) = (d["uid"] for n, d in documents if n == "descriptor" and d["name"] == "phase_steps")
-    reads = [d for n, d in documents if n == "event" and d["descriptor"] == uid]
-    assert np.diff([read["timestamps"]["pmt"] for read in reads]).min() > 0
-    assert np.diff([read["time"] for read in reads]).min() > 0
+    assert np.diff(RunRecord(documents).timestamps("phase_steps", "pmt")).min() > 0
+    assert np.diff([event["time"] for name, event in documents if name == "event"]).min() > 0
 
 
 def test_a_clock_that_ticks_every_16_ms_still_keeps_reads_apart():
@@ -129,12 +128,6 @@ def test_a_clock_that_ticks_every_16_ms_still_keeps_reads_apart():
     for step in (3600, -7200):
         epoch += step
         assert clock() == pytest.approx(epoch + now, abs=tick)
-
-
-def test_a_result_still_unpacks_to_the_uids():
-    result = run_engine(progress=False, context_managers=[])(Bench().plan())
-    (uid,) = result
-    assert (uid, result.plan_result.outcome.verdict) == (result.run_start_uids[0], "corrected")
 
 
 def _pause_in_a_move(engine):

@@ -9,8 +9,6 @@ sys.path.append(str(Path(__file__).parents[1]))
 
 from bench import Bench
 
-from devices import series
-
 folder = Path(os.environ["RIG_FOLDER"])
 
 
@@ -20,8 +18,7 @@ class LoggedBench(Bench):
         (folder / "shutter").write_text("open" if is_open else "closed")
 
 
-def pmt_fault(_, longest=series._LONGEST_SERIES):
-    series._LONGEST_SERIES = 60 if (folder / "unhurried").exists() else longest
+def pmt_fault(_):
     if (folder / "broken").exists():
         raise OSError("cable unplugged")
     if (folder / "dark").exists():

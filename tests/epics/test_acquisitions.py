@@ -24,10 +24,8 @@ SMALL = {"num_modes": 9, "num_iterations": 2}
     params=[
         "soft auto",
         "soft stepwise",
-        "soft direct",
         "gated auto",
         "served auto",
-        "served direct",
         "served stepwise",
     ]
 )

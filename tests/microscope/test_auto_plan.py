@@ -212,7 +212,7 @@ def test_the_report_does_not_answer_a_falling_signal_with_more_light(scope, samp
 
 
 @pytest.mark.parametrize(("after", "lookahead"), [(9, 1), (100, 4)])
-def test_a_paused_and_then_aborted_run_is_resumed(scope, RE, after, lookahead):
+def test_a_paused_and_then_aborted_run_is_resumed(scope, RE, after, lookahead, prompt_rows):
     microscope, rows = scope(system=optics()), []
 
     def pause(_, event):

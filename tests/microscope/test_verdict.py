@@ -234,7 +234,7 @@ def test_the_message_has_the_gain_for_a_pupil_that_is_smaller_than_the_pattern(s
 
 
 @pytest.mark.parametrize("aberration", [0, 1.5])
-def test_a_bead_that_has_left_the_beam_is_not_passed_over(scope, RE, aberration):
+def test_a_bead_that_has_left_the_beam_is_not_passed_over(scope, RE, aberration, prompt_rows):
     rig = scope(sample="bead", aberration=aberration, drift=0, photons=100)
     first = rig.signal_at_unit_power
 

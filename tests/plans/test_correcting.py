@@ -75,7 +75,7 @@ def test_the_photodiode_takes_out_a_drifting_laser(RE, documents, has_laser):
     documents.clear()
     bench = Bench()
     bench.hooks["slm"] = lambda n: setattr(
-        bench, "laser_health", 1 - 0.006 * np.clip(n - OFFSET_READS - 22, 0, 52)
+        bench, "laser_health", 1 + 0.009 * np.clip(n - OFFSET_READS - 22, 0, 52)
     )
     drifting = RE(bench.plan(**{} if has_laser else {"laser": None})).plan_result
     np.testing.assert_allclose(drifting.weights, steady.weights, rtol=1e-6)
@@ -83,17 +83,17 @@ def test_the_photodiode_takes_out_a_drifting_laser(RE, documents, has_laser):
     power = RunRecord(documents).column("reference", "photodiode")
     if has_laser:
         assert power[-1] / power[0] == pytest.approx(1, abs=0.08)
-        assert max(bench.powers) > 13
+        assert min(bench.powers) < 7.7
         assert bench.power == 10
     else:
-        assert power[-1] / power[0] < 0.7
+        assert power[-1] / power[0] > 1.43
 
 
-def test_holding_the_power_stops_at_the_lasers_limit(RE):
+def test_holding_the_power_never_goes_above_the_users_setting(RE):
     bench = Bench(power=45)
     bench.hooks["slm"] = lambda n: setattr(bench, "laser_health", 0.995**n)
     RE(bench.plan())
-    assert max(bench.powers) == 50
+    assert max(bench.powers) == 45
 
 
 def test_a_laser_that_was_never_set_is_left_alone(RE, caplog):

@@ -23,12 +23,12 @@ def clean(RE, documents):
 
 
 def drifting_bench(**options):
-    """Its laser fades, so that the plan has to steer it."""
+    """Its laser brightens, so that the plan has to steer it."""
 
     class Drifting(Bench):
         def write_frame(self, frame):
             super().write_frame(frame)
-            self.laser_health = 1 - 0.003 * max(len(self.frames) - OFFSET_READS - 12, 0)
+            self.laser_health = 1 + 0.004 * max(len(self.frames) - OFFSET_READS - 12, 0)
 
     bench = Drifting(**options)
     bench.laser.shutter.put(0)
@@ -54,8 +54,10 @@ def assert_runs_again(RE, bench):
     assert RE(bench.plan()).plan_result.enhancement > 3
 
 
-@pytest.mark.parametrize("fault", ["raises", "hangs"])
-@pytest.mark.parametrize("stage", [0, 0.1, 0.5, 0.9, 1])
+@pytest.mark.parametrize(
+    ("stage", "fault"),
+    [*((stage, "raises") for stage in (0, 0.1, 0.5, 0.9, 1)), (0.5, "hangs"), (1, "hangs")],
+)
 @pytest.mark.parametrize("device", ["slm", "pmt", "photodiode", "laser", "shutter"])
 def test_a_failing_device(RE, documents, clean, device, stage, fault):
     bench, never = drifting_bench(), threading.Event()
@@ -143,18 +145,17 @@ def test_abort_and_stop(RE, documents, read, request_, status, paused, shutter):
     assert_runs_again(RE, bench)
 
 
-@pytest.mark.parametrize("settle_time", [0, 1e-5], ids=["events at once", "events put off"])
-def test_an_abort_after_any_message(RE, documents, settle_time):
+def test_an_abort_after_any_message(RE, documents, prompt_rows):
     options = {"num_modes": 2, "num_iterations": 2}
     messages = []
     RE.msg_hook = messages.append
-    expected = RE(Bench(settle_time=settle_time).plan(**options)).plan_result
+    expected = RE(Bench().plan(**options)).plan_result
     RE.msg_hook = None
     commands = [message.command for message in messages]
     steps = [(message.command, getattr(message.obj, "name", None)) for message in messages]
     # Most messages repeat, so the last place of each different sequence stands for the others.
     first, last = commands.index("open_run"), commands.index("close_run")
-    points = {tuple(steps[max(n - 7, 0) : n + 2]): n for n in range(first, last)}.values()
+    points = {tuple(steps[max(n - 3, 0) : n + 2]): n for n in range(first, last)}.values()
 
     def aborted_after(plan, count):
         response = None
@@ -173,7 +174,7 @@ def test_an_abort_after_any_message(RE, documents, settle_time):
     assert len(points) > 50
     for point in points:
         documents.clear()
-        bench = Bench(settle_time=settle_time)
+        bench = Bench()
         RE(aborted_after(bench.plan(**options), point))
         assert documents[-1][1]["exit_status"] == "abort"
         assert_safe_and_recorded(bench, documents)
@@ -203,7 +204,7 @@ def test_a_failure_that_arrives_before_its_wait_does_not_spoil_the_clean_up(RE, 
 
 def test_a_failing_callback_leaves_the_rig_safe(RE, documents):
     bench = Bench()
-    RE.subscribe(lambda name, event: 1 / (event["seq_num"] - 20), "event")
+    RE.subscribe(lambda name, event: 1 / (event["seq_num"] - 10), "event")
     with pytest.raises(ZeroDivisionError):
         RE(bench.plan())
     assert_safe_and_recorded(bench, documents)

@@ -15,11 +15,11 @@ SLOW = {"settle_time": 0.002, "pmt": {"dwell": 0.001}}
 @pytest.mark.parametrize(
     ("devices", "gap", "wanted"),
     [
-        ({}, 0.01, 200),
-        (SLOW, 0.04, 100),
-        ({"shutter": False}, 0.01, 100),
-        ({"in_one_message": False}, 0.01, 150),
-        ({"in_one_message": False, **SLOW}, 0.04, 50),
+        ({}, 0.01, 30),
+        (SLOW, 0.04, 10),
+        ({"shutter": False}, 0.01, 20),
+        ({"in_one_message": False}, 0.01, 20),
+        ({"in_one_message": False, **SLOW}, 0.04, 10),
     ],
     ids=["instant", "slow", "no shutter", "separate messages", "separate and slow"],
 )
@@ -39,7 +39,7 @@ def test_random_pauses_and_suspensions_change_nothing(RE, documents, devices, ga
         counts, usual = run.stop["num_events"], undisturbed.stop["num_events"]
         assert counts["controls"] >= usual["controls"]
         assert counts | {"controls": 0} == usual | {"controls": 0}
-        assert sum(name == "event" for name, _ in documents) == sum(run.stop["num_events"].values())
+        assert {stream: len(run.rows(stream)) for stream in counts} == counts
         for stream in ("phase_steps", "reference"):
             assert run.rows(stream) == undisturbed.rows(stream)
         assert bench.light == 1

@@ -11,7 +11,7 @@ from bluesky.utils import RunEngineInterrupted
 from cdash_plans import load_correction
 from cdash_plans.algorithm import PhaseStep, Wavefront, mode_frequencies
 from cdash_plans.algorithm.probes import linked_steps
-from devices import DeviceError, series
+from devices import DeviceError
 from devices.acquisition import Request
 from devices.hologram import Encoder
 
@@ -53,20 +53,17 @@ def test_no_frame_follows_a_failure():
     assert len(bench.frames) == 2
 
 
-def test_slow_devices_hand_back_after_each_frame(monkeypatch):
-    monkeypatch.undo()
+def test_slow_devices_hand_back_after_each_frame():
     assert len(acquire(Bench(settle_time=0.06), steps())) == 1
 
 
-@pytest.mark.parametrize("acquisition", ["auto", "direct"])
 @pytest.mark.parametrize("strategy", ["plain", "adaptive", "auto"])
-def test_series_that_are_cut_short_change_neither_the_light_nor_the_result(
-    RE, monkeypatch, acquisition, strategy
-):
-    whole, cut = Bench(), Bench()
-    options = {"acquisition": acquisition, "strategy": strategy, "lookahead": 2}
+def test_series_that_are_cut_short_change_neither_the_light_nor_the_result(RE, strategy):
+    whole, cut = Bench(), Bench(pmt={"dwell": 0.03})
+    options = {"strategy": strategy, "lookahead": 2}
     expected = RE(whole.plan(**options)).plan_result
-    monkeypatch.setattr(series, "_LONGEST_SERIES", -1)
+    # A function that takes the dwell does its own waiting, which this one leaves out.
+    cut.pmt._read, cut.pmt._takes_dwell = lambda dwell: cut.read_counts(), True
     result = RE(cut.plan(**options)).plan_result
     assert not np.array_equal(cut.frames, whole.frames), "the cuts should move a control read"
     np.testing.assert_array_equal(result.weights, expected.weights)
@@ -77,6 +74,7 @@ def test_series_that_are_cut_short_change_neither_the_light_nor_the_result(
 @pytest.mark.parametrize("request_", ["request_pause", "abort"])
 def test_no_frame_follows_a_pause_or_overtakes_the_clean_up(RE, documents, request_):
     bench, ended = Bench(), threading.Event()
+    bench.pmt.timeout.put(1)
 
     def interrupt_in_a_first_step(call):
         if call == OFFSET_READS + 14:
@@ -89,7 +87,8 @@ def test_no_frame_follows_a_pause_or_overtakes_the_clean_up(RE, documents, reque
     shown = len(bench.frames)
     ended.set()
     time.sleep(0.2)
-    assert len(bench.frames) == shown
+    # A call that comes back after its timeout has the latest frame written again.
+    assert all(np.array_equal(frame, bench.frames[shown - 1]) for frame in bench.frames[shown:])
     if request_ == "abort":
         resting = Encoder(bench.slm.encoding).frame(load_correction(documents).kept)
         np.testing.assert_array_equal(bench.frames[-1], resting)

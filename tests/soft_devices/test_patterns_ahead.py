@@ -91,18 +91,15 @@ def test_a_long_lookahead_is_not_all_held_in_memory(drawn_here):
     assert drawn_here == [targets[-2]]
 
 
-@pytest.mark.parametrize("acquisition", ["auto", "direct"])
 @pytest.mark.parametrize("strategy", ["plain", "adaptive", "auto"])
-def test_a_run_shows_the_same_frames_as_one_that_draws_each_in_turn(
-    RE, monkeypatch, acquisition, strategy
-):
+def test_a_run_shows_the_same_frames_as_one_that_draws_each_in_turn(RE, monkeypatch, strategy):
     ahead, in_turn, drawn = Bench(), Bench(), []
 
     def prepare(encoder, steps, prepare=Encoder.prepare_patterns):
         drawn.extend(steps)
         return prepare(encoder, steps)
 
-    options = {"acquisition": acquisition, "strategy": strategy, "lookahead": 2}
+    options = {"strategy": strategy, "lookahead": 2}
     monkeypatch.setattr(Encoder, "prepare_patterns", prepare)
     RE(ahead.plan(**options))
     monkeypatch.setattr(SoftSLM, "expect", lambda *_: None)

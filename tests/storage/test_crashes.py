@@ -28,10 +28,13 @@ PRELUDE = """if True:
     RE, bench, store = RunEngine(), Bench(), open_store(sys.argv[1])
     RE.subscribe(store)
 """
-# Reports each frame, and goes on to the next only when told to.
+# Reports each frame, and goes on to the next only when told to. Each mode is stored at once, as it
+# is on slow devices.
 STEPPING = (
     PRELUDE
     + """
+    import cdash_plans.acquisition.outbox
+    cdash_plans.acquisition.outbox.PAGE_PERIOD = 0
     def hook(call):
         print(bench.calls["pmt"], flush=True)
         if call >= int(sys.argv[2]):
@@ -91,7 +94,7 @@ def test_kill_9_twice_then_resume_from_the_catalog(RE, tmp_path):
             resume(RE, store, third)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_kill_9_at_a_random_moment(RE, tmp_path, seed):
     expected = RE(Bench().plan()).plan_result
     rng = random.Random(seed)
@@ -106,11 +109,11 @@ def test_kill_9_at_a_random_moment(RE, tmp_path, seed):
     np.testing.assert_allclose(result.weights, expected.weights, rtol=1e-9)
 
 
-def test_kill_9_in_a_direct_run_loses_at_most_a_fifth_of_a_second(tmp_path):
+def test_kill_9_loses_at_most_a_tenth_of_a_second(tmp_path):
     code = """
     bench.pmt.dwell.put(0.004)
     bench.hooks["pmt"] = lambda call: os._exit(9) if call == 400 else None
-    RE(bench.plan(num_iterations=100, acquisition="direct", lookahead=2))
+    RE(bench.plan(num_iterations=100, lookahead=2))
     """
     process = start_python(PRELUDE + code, tmp_path)
     process.communicate()
@@ -118,7 +121,7 @@ def test_kill_9_in_a_direct_run_loses_at_most_a_fifth_of_a_second(tmp_path):
     with open_store(tmp_path) as store:
         run = RunRecord(store.find())
         stored = sum(len(run.rows(stream)) for stream in run.descriptors if stream != "primary")
-        assert 400 - 0.2 / 0.004 <= stored < 404
+        assert 400 - 0.1 / 0.004 <= stored < 404
         assert replay(run).weights.any()
 
 

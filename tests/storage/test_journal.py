@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from bench import Bench
 from bluesky.plans import count
-from event_model import compose_run
+from event_model import compose_run, unpack_event_page
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from processes import finish, start_python
@@ -93,7 +93,10 @@ def test_a_damaged_line_costs_only_itself(journal, caplog):
 )
 @pytest.mark.parametrize("factor", [1.0001, math.nan])
 def test_replay_notices_readings_that_do_not_match(journal, field, row, factor):
-    documents = list(JournalRun(journal).documents())
+    documents = []
+    for name, document in JournalRun(journal).documents():
+        unpacked = name == "event_page" and [("event", e) for e in unpack_event_page(document)]
+        documents += unpacked or [(name, document)]
     rows = [d["data"] for name, d in documents if name == "event" and field in d["data"]]
     used = [r for r in rows if r.get("shown") == "before" or {"mode", "verdict"} & r.keys()]
     data = used[row]

@@ -143,5 +143,5 @@ def test_a_session_in_the_shell(tmp_path):
         "Paused. RE.resume()",
     ):
         assert words in output
-    assert re.findall("The shutter is (closed|OPEN)", output) == 2 * ["closed"] + 2 * ["OPEN"]
+    assert re.findall("The shutter .*?(close|OPEN)", output) == 2 * ["close"] + 2 * ["OPEN"]
     assert "Traceback" not in output and "Traceback" in mine

@@ -1,4 +1,4 @@
-"""With `acquisition="direct"`, the laser is steered without a message to the RunEngine."""
+"""The laser is steered between two series, with a frame already shown ahead."""
 
 import threading
 import time
@@ -35,8 +35,8 @@ def steered(at_move=lambda: None, **options):
     return bench
 
 
-def plan(bench, acquisition="direct"):
-    return bench.plan(acquisition=acquisition, lookahead=2, num_iterations=4)
+def plan(bench):
+    return bench.plan(lookahead=2, num_iterations=4)
 
 
 def assert_safe(bench, documents):
@@ -48,15 +48,13 @@ def assert_safe(bench, documents):
 
 
 @SHUTTER
-def test_the_moves_are_those_of_the_default_path_but_take_no_messages(RE, shutter):
-    expected, bench, messages = steered(shutter=shutter), steered(shutter=shutter), []
-    weights = RE(plan(expected, "auto")).plan_result.weights
+def test_every_move_is_a_message(RE, shutter):
+    bench, messages = steered(shutter=shutter), []
     RE.msg_hook = messages.append
-    np.testing.assert_array_equal(RE(plan(bench)).plan_result.weights, weights)
-    assert bench.powers == expected.powers
+    RE(plan(bench))
     assert len(bench.powers) > 10
-    # The first move, and the one back at the end.
-    assert sum(m.command == "set" and m.obj is bench.laser.setpoint for m in messages) == 2
+    laser_moves = [m for m in messages if m.command == "set" and m.obj.name.startswith("laser")]
+    assert len(laser_moves) == len(bench.powers) + len(bench.shutter_moves) - 2
 
 
 def test_nothing_is_read_until_a_slow_move_has_ended(RE):

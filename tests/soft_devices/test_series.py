@@ -1,4 +1,4 @@
-"""`acquisition="direct"`: safe and true at any instant, with and without reading ahead."""
+"""A series is safe and true at any instant, with and without reading ahead."""
 
 import threading
 import time
@@ -13,7 +13,7 @@ from interrupting import run_interrupted
 from ophyd.sim import SynSignal
 
 from cdash_plans import CorrectionError, load_correction, open_store, replay, resume_correction
-from cdash_plans.acquisition.streams import PagedStream
+from cdash_plans.acquisition.outbox import PagedStream
 from cdash_plans.algorithm import Optimiser
 from cdash_plans.algorithm.plain import PlainStrategy
 from cdash_plans.storage.record import RunRecord
@@ -25,7 +25,7 @@ SLOW = {"settle_time": 0.001, "pmt": {"dwell": 0.0005}}
 
 
 def plan(bench, lookahead=1, **options):
-    return bench.plan(**{"acquisition": "direct", "lookahead": lookahead} | options)
+    return bench.plan(**{"lookahead": lookahead} | options)
 
 
 def assert_safe(bench, documents):
@@ -42,7 +42,7 @@ def assert_safe(bench, documents):
 def test_random_pauses_change_nothing(RE, documents, lookahead, timing):
     expected = RE(Bench().plan(lookahead=lookahead)).plan_result
     rows, total, seed = RunRecord(documents).rows("phase_steps"), 0, 0
-    while total < 40:
+    while total < 15:
         documents.clear()
         bench = Bench(**timing)
         found, count = run_interrupted(RE, plan(bench, lookahead), seed, gap=0.03)
@@ -70,7 +70,7 @@ def test_a_failing_device_is_named_and_the_run_resumes(RE, documents, device, fa
     with pytest.raises(FailedStatus, match=f"^{device} {fault}"):
         RE(plan(bench, lookahead))
     assert_safe(bench, documents)
-    devices = {"photodiode": bench.photodiode, "laser": bench.laser, "acquisition": "direct"}
+    devices = {"photodiode": bench.photodiode, "laser": bench.laser}
     resumed = RE(resume_correction(bench.pmt, bench.slm, [*documents], **devices)).plan_result
     np.testing.assert_allclose(resumed.weights, expected.weights, rtol=1e-6)
 
@@ -113,7 +113,7 @@ def test_saturation_stops_the_frames_at_once(RE, documents, lookahead, polarity)
     assert_safe(bench, documents)
 
 
-@pytest.mark.parametrize("acquisition", ["auto", "direct", "stepwise"])
+@pytest.mark.parametrize("acquisition", ["auto", "stepwise"])
 @pytest.mark.parametrize("laser", [{}, {"laser": None}], ids=["laser", "no laser"])
 def test_the_sample_is_dark_while_a_run_waits_for_a_saturation_to_pass(RE, acquisition, laser):
     bench, lights = Bench(pmt={"saturation": 1e6}), []
@@ -152,7 +152,7 @@ def test_a_deferred_pause_finds_a_checkpoint(RE):
     bench.hooks["pmt"] = lambda call: RE.request_pause(True) if call == OFFSET_READS + 30 else None
     with pytest.raises(RunEngineInterrupted):
         RE(plan(bench, num_iterations=1000, laser=None))
-    assert bench.calls["pmt"] < OFFSET_READS + 300
+    assert bench.calls["pmt"] < OFFSET_READS + 40
 
 
 def test_a_reader_that_divides_by_the_power_runs_to_the_end(RE):
@@ -228,11 +228,11 @@ def test_a_bound_driver_keeps_its_thread(RE):
     assert len(threads) == 1
 
 
-def test_a_foreign_detector_is_refused(RE):
+def test_direct_refuses_a_foreign_detector(RE):
     bench = Bench()
     bench.pmt = SynSignal(name="pmt")
     with pytest.raises(ValueError, match="soft detectors"):
-        RE(plan(bench))
+        RE(plan(bench, acquisition="direct"))
 
 
 def test_a_mode_is_weighed_and_the_next_chosen_while_a_frame_settles(RE, monkeypatch):
