@@ -122,6 +122,10 @@ class Control:
             else:
                 await self._database.say("Correcting.")
 
+    def note_shown(self, word: str) -> None:
+        """What `Shown` says for as long as the SLM keeps its wavefront."""
+        self._left = self._rig.slm.wavefront, word
+
     def _on_the_slm(self) -> str:
         wavefront, (left, shown) = self._rig.slm.wavefront, self._left
         if self._rig.holder is not None:
@@ -235,7 +239,7 @@ class Control:
         elif verdict == "unfinished":
             message = f"The run was {run.abort_reason or 'aborted'}."
         if run.result:
-            self._left = self._rig.slm.wavefront, run.result["shown"]
+            self.note_shown(run.result["shown"])
         self._rig.release()
         await self._refresh_all()
         if alarm != FAULT:

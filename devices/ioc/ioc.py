@@ -17,6 +17,7 @@ from ..epics.wire import HEARTBEAT_PERIOD
 from .control import Control
 from .device_pvs import DetectorPvs, LaserPvs, SlmPvs
 from .pvs import Database
+from .recall import RecallPvs
 from .rig import ServedRig
 from .server import Server, choose_interfaces
 
@@ -40,6 +41,7 @@ class Ioc:
         self._rig = served = ServedRig(rig, prefix)
         self._heartbeat = database.number("Heartbeat", 0)
         self._control = Control(database, served, store, rig.get("interlock"), self._refresh)
+        RecallPvs(database, served, store, self._control.note_shown)
         self._parts: list[Any] = [self._control, SlmPvs(database, served)]
         for role, section in (("pmt", "PMT:"), ("photodiode", "Photodiode:")):
             if role in served.devices:

@@ -7,7 +7,7 @@ from unittest import mock
 import pytest
 
 # Or pymmcore-plus would keep a log in the user's home folder.
-os.environ["PYMM_LOG_FILE"] = "0"
+os.environ["PYTEST_RUNNING"] = "1"
 
 
 class SerialLaser:

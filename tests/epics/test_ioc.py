@@ -13,11 +13,11 @@ from bench import Bench
 from caproto import ChannelType
 from caproto.sync import client as caproto_client
 from ophyd import SoftPositioner
-from ophyd.sim import SynSignal
+from ophyd.sim import SynAxis, SynSignal
 from processes import start_python
 
 from cdash_cli.main import main
-from cdash_plans import Wavefront, dash, load_correction, open_store
+from cdash_plans import Wavefront, correct_stack, dash, load_correction, open_store
 from cdash_plans.algorithm import mode_frequencies
 from cdash_plans.storage.record import RunRecord
 from devices.ioc import Ioc
@@ -84,6 +84,33 @@ def test_auto_is_not_limited_by_the_number_of_modes(ioc):
     # The iris of 4 cycles passes 49.
     assert (plan_args["strategy"], plan_args["num_modes"]) == ("auto", 49)
     assert ioc.get("NumModes") != 49
+
+
+def test_an_operator_recalls_a_stored_correction_by_its_place(ioc, RE, until):
+    def mask():
+        return (ioc.get("MaskAmplitude") * np.exp(1j * ioc.get("Mask"))).reshape(128, 128)
+
+    bench, axes = Bench(), [SynAxis(name=name) for name in "yxz"]
+    depths = {"planes": [0, 5], "guide": [0, 0], "size": 1, "pixel_size": 1, "num_modes": 9}
+    with open_store(ioc.store) as store:
+        RE(correct_stack(bench.pmt, bench.slm, *axes, **depths, num_iterations=1), store)
+        stack = store["last"]
+    assert correct(ioc) == "Done"
+    ioc.put("RecallRun", stack.uid[:8])
+    for z, prefix in ((4, "depth_1_"), (1, "depth_0_")):
+        ioc.put("RecallZ", z)
+        ioc.put("Recall", 1)
+        field = load_correction(stack, stream_prefix=prefix).kept.field(128)
+        until(lambda field=field: np.allclose(mask(), field, atol=1e-5))
+    ioc.put("RecallRun", "")
+    ioc.put("Recall", 1)
+    until(lambda: np.allclose(mask(), load_correction(stored(ioc)).field(128), atol=1e-5))
+    assert ioc.wait_for("Shown", "correction")
+
+    ioc.put("RecallRun", "99999")
+    ioc.put("Recall", 1)
+    assert "no scan id or uid matches" in ioc.text("Message") and ioc.severity("Recall") == MAJOR
+    assert correct(ioc) == "Done"
 
 
 def test_an_operators_run_at_kilohertz_rates(ioc, weights_in_process, until):

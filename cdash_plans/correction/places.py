@@ -1,0 +1,45 @@
+"""Where a run made its corrections, and which of them is nearest to a place."""
+
+import math
+import reprlib
+from typing import Any
+
+from ..checks import length_of, real_number
+from ..storage.record import RunRecord
+from .replay import load_correction
+from .result import Correction
+
+# These tell nothing of the aberration at their place.
+_UNMEASURED = ("no light", "no guide star")
+
+
+def is_stack(record: RunRecord) -> bool:
+    return "planes" in record.start.get("plan_args", {})
+
+
+def nearest_correction(run: Any, at: Any) -> Correction:
+    """What a stored run kept at the nearest of the places at which it corrected.
+
+    `at` is (y, x) in the unit of the run's scanner. For a stack it is (z, y, x), and the nearest
+    depth is chosen, as it is for the stack's own planes.
+    """
+    record = RunRecord.of(run)
+    axes = "zyx" if is_stack(record) else "yx"
+    if length_of(at) != len(axes):
+        raise ValueError(
+            f"at must be ({', '.join(axes)}) for run {record.uid[:8]}, not {reprlib.repr(at)}"
+        )
+    place = [real_number("at", coordinate) for coordinate in at]
+    if not {"patches", "planes"} & record.start.get("plan_args", {}).keys():
+        return load_correction(record).kept
+
+    def distance(row: Any) -> float:
+        if is_stack(record):
+            return float(abs(row["z"] - place[0]))
+        return math.dist((row["y"], row["x"]), place)
+
+    rows = record.rows("depths" if is_stack(record) else "patches")
+    measured = [row for row in rows if row["verdict"] not in _UNMEASURED]
+    if not measured:
+        raise ValueError(f"run {record.uid[:8]} finished no correction at a place with light")
+    return load_correction(record, stream_prefix=min(measured, key=distance)["stream_prefix"]).kept
