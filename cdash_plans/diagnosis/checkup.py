@@ -9,12 +9,14 @@ from typing import Any
 
 from ..storage.record import RunRecord
 
-OK, PROBLEM, UNKNOWN = "ok", "problem", "unknown"
+OK = "ok"
+PROBLEM = "problem"
+UNKNOWN = "unknown"
 
 
 @dataclass(frozen=True)
 class Finding:
-    """One answer. `verdict` is "ok", "problem" or "unknown".
+    """What a check found on one topic. `verdict` is "ok", "problem" or "unknown".
 
     Attributes
     ----------
@@ -22,6 +24,8 @@ class Finding:
         The figure behind the message, or NaN.
     settings
         Suggested arguments for `cdash`.
+    reason
+        A code for the message, for programs. It is empty in a check of format 3 or before.
     """
 
     topic: str
@@ -29,6 +33,7 @@ class Finding:
     message: str
     value: float = math.nan
     settings: Mapping[str, Any] = field(default_factory=dict)
+    reason: str = ""
 
     def to_row(self) -> dict[str, Any]:
         value = float(self.value) if math.isfinite(self.value) else math.nan

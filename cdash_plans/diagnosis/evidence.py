@@ -1,6 +1,8 @@
 """The readings of `check_microscope`, sorted for its findings."""
 
+import json
 from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
@@ -8,28 +10,83 @@ from numpy.typing import NDArray
 
 from ..acquisition.noise import spikes
 from ..acquisition.readings import DetectorField
+from ..storage.record import RunRecord
 
 Floats = NDArray[np.float64]
 
 
-class Evidence:
-    """Rows of readings, each with a `stage` and a `group` of equal reads within it.
+@dataclass(frozen=True)
+class GratingTest:
+    """What the photodiode saw of the gratings, as shares of the brightest frame's light.
 
-    Arrays have a row for each group. A wild read of the PMT counts as its group's median.
-    If it `is_gated`, a board reads the detectors at the SLM's `gate_delay`.
+    Attributes
+    ----------
+    ending
+        "measured", or else "no devices", "refused" or "uneven".
+    transmission, leak
+        What the uniform and the darkest grating pass.
+    refusal
+        The power limiter's own words for why it refused.
     """
 
-    def __init__(
-        self,
-        rows: Sequence[Mapping[str, Any]],
-        pmt: DetectorField,
-        configured_dark: float,
-        monitor: DetectorField | None,
-        nonlinearity: float,
-        is_gated: bool,
-    ) -> None:
-        self.rows, self.nonlinearity, self.is_gated = rows, nonlinearity, is_gated
-        self.pmt, self.configured_dark, self.monitor = pmt, configured_dark, monitor
+    ending: str
+    transmission: float = 0.0
+    leak: float = 0.0
+    power_fraction: float = 0.0
+    refusal: str = ""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Evidence:
+    """All that a check has measured, from which its findings follow.
+
+    Its arrays have a row for each group. A wild read of the PMT counts as its group's median.
+
+    Attributes
+    ----------
+    rows
+        The readings, each with a `stage` and a `group` of equal reads within it.
+    pmt, monitor
+        The detectors' fields, with the offsets that were measured.
+    configured_dark
+        The PMT's own `dark_level`.
+    is_gated
+        Whether a board reads the detectors at the SLM's `gate_delay`.
+    can_lower
+        Whether there is a laser that a plan can lower.
+    allowed_modes
+        How many of the `num_modes` pass the iris, if the SLM's configuration tells.
+    grating
+        None if there was no light to test it with.
+    """
+
+    rows: Sequence[Mapping[str, Any]]
+    pmt: DetectorField
+    monitor: DetectorField | None = None
+    configured_dark: float = 0.0
+    nonlinearity: float = 2
+    is_gated: bool = False
+    can_lower: bool = False
+    num_modes: int = 256
+    allowed_modes: int | None = None
+    grating: GratingTest | None = None
+    shutter_stays_open: bool = False
+
+    def conditions(self) -> str:
+        """All but the rows, as the JSON text that a run stores."""
+        plain = {name: value for name, value in vars(self).items() if name != "rows"}
+        return json.dumps(plain, default=asdict)
+
+    @staticmethod
+    def of(run: Any) -> "Evidence":
+        """The evidence in a stored run of `check_microscope`, from format 4 on."""
+        record = RunRecord.of(run)
+        if not (rows := record.rows("conditions")):
+            raise ValueError(f"run {record.uid[:8]} does not hold the evidence of a check")
+        plain = json.loads(rows[0]["conditions"])
+        parts = {"pmt": DetectorField, "monitor": DetectorField, "grating": GratingTest}
+        plain |= {name: kind(**plain[name]) for name, kind in parts.items() if plain[name]}
+        return Evidence(rows=record.rows("primary"), **plain)
 
     def has(self, stage: str) -> bool:
         return any(row["stage"] == stage for row in self.rows)
@@ -52,13 +109,11 @@ class Evidence:
         return self.pmt.polarity * (self.raw(stage, self.pmt.field) - self.pmt.dark_level)
 
     def power(self, stage: str) -> Floats:
-        """Relative to the first steady reads."""
+        """The excitation power, relative to that of the first steady reads."""
         if self.monitor is None:
             return np.ones_like(self.light(stage))
-        first, wanted = (
-            self.raw(name, self.monitor.field) - self.monitor.dark_level
-            for name in ("steady", stage)
-        )
+        first = self.raw("steady", self.monitor.field) - self.monitor.dark_level
+        wanted = self.raw(stage, self.monitor.field) - self.monitor.dark_level
         relative: Floats = np.maximum(wanted / first[0].mean(), 1e-3)
         return relative
 

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike, NDArray
 from ..acquisition.noise import are_counts
 
 # Below the first, a correction suffers from shot noise. At the second it no longer does.
-FEW_PHOTONS, ENOUGH_PHOTONS = 30, 100
+FEW_PHOTONS = 30
+ENOUGH_PHOTONS = 100
 # The rms of a signal that changes from read to read, beyond its shot noise.
 FLICKER = 0.08
 # How often shot noise may pass for that.
@@ -18,7 +19,10 @@ _CHANCE = 0.001
 
 
 class Photons(NamedTuple):
-    """`number` photons would scatter a read as much. Shot noise is a `share` of that variance."""
+    """The noise of a read, as the `number` of photons that would be as noisy.
+
+    Shot noise makes up the `share` of its variance.
+    """
 
     number: float
     share: float
@@ -33,18 +37,15 @@ class Photons(NamedTuple):
         return self.shot_noise and self.number / self.share < FEW_PHOTONS
 
     @property
-    def advice(self) -> str:
-        longer = ENOUGH_PHOTONS / max(self.number, 0.1)
-        return (
-            f"About {self.number:.2g} photons a read are too few for a good correction. Make the "
-            f"dwell {longer:.0f} times as long, or raise the power."
-        )
+    def figures(self) -> dict[str, float]:
+        """The number of photons, and how many times as long a read must be to have enough."""
+        return {"photons": self.number, "longer": ENOUGH_PHOTONS / max(self.number, 0.1)}
 
 
 def count_photons(
     series: Sequence[ArrayLike], raw: ArrayLike, dimmed: Sequence[ArrayLike] = ()
 ) -> Photons:
-    """From `series` of equal reads in a row, less their offset, and the same in dimmer light.
+    """Estimate the photons in `series` of equal reads less their offset, and in `dimmed` ones.
 
     Shot noise is known by `raw` counts that scatter as counts do, or by weighing more in dim light.
     """
@@ -71,10 +72,12 @@ def flicker_between(bright: ArrayLike, *dim: ArrayLike) -> float:
     """
     from scipy.special import fdtri
 
-    bright, series = np.ravel(bright), [np.ravel(each) for each in dim if np.size(each) > 2]
+    bright = np.ravel(bright)
+    series = [np.ravel(each) for each in dim if np.size(each) > 2]
     if len(bright) < 3 or not series or not all(0 < each.mean() < bright.mean() for each in series):
         return 0.0
-    own, others = _steps(bright), np.concatenate(list(map(_steps, series)))
+    own = _steps(bright)
+    others = np.concatenate(list(map(_steps, series)))
     # Neighbouring steps share a read, which costs a third of the degrees of freedom.
     by_chance = fdtri(2 / 3 * len(own), 2 / 3 * len(others), 1 - _CHANCE)
     is_sure = own.mean() > by_chance * others.mean()

@@ -4,6 +4,7 @@ The queue server reads its signature: no string annotations, and defaults that a
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from operator import attrgetter
 from typing import Any
 
@@ -22,15 +23,19 @@ from ..calibration import CalibrationError
 from ..calibration.power_limiter import PupilPowerLimiter, TooMuchLight
 from ..geometry import iris_radius
 from . import findings
-from .checkup import OK, UNKNOWN, Checkup, Finding
-from .evidence import Evidence
+from .checkup import OK, Checkup
+from .evidence import Evidence, GratingTest
+from .wording import word_answer
 
 _READS = 12
 _POWERS = (1, 0.7, 0.5, 0.35, 0.25)
 _NUM_TEST_MODES = 8
 _NUM_TILTS = 10
 _PATIENCE = 0.05
-_FINDING = {"topic": str, "verdict": str, "message": str, "value": float, "settings": str}
+_FINDING = {
+    **dict.fromkeys(("topic", "verdict", "reason", "message", "settings"), str),
+    "value": float,
+}
 
 
 @previewable
@@ -65,23 +70,36 @@ def check_microscope(
     settings = Settings(num_modes=num_modes, test_fraction=test_fraction, nonlinearity=nonlinearity)
     rig = yield from connect_rig(pmt, slm, photodiode, laser, pmt_field, photodiode_field)
     plan_args = {key: vars(settings)[key] for key in ("num_modes", "test_fraction", "nonlinearity")}
-    examination = rig.lit(rig.at_own_power(_Examiner(rig, settings).examine()))
+    examination = rig.lit(rig.at_own_power(_check(rig, settings)))
     summary = attrgetter("summary")
     return (yield from record_run(rig, examination, "check_microscope", plan_args, md, summary))
 
 
+def _check(rig: Rig, settings: Settings) -> MsgGenerator[Checkup]:
+    evidence = yield from _Examiner(rig, settings).measure()
+    yield from Stream("conditions", {"conditions": str}).emit({"conditions": evidence.conditions()})
+    checkup = Checkup.of(map(word_answer, findings.answers(evidence)))
+    stream = Stream("findings", _FINDING)
+    for finding in checkup.values():
+        yield from stream.emit(finding.to_row())
+    return checkup
+
+
 class _Examiner:
+    """Takes the readings of a check."""
+
     def __init__(self, rig: Rig, settings: Settings) -> None:
-        self._rig, self._settings = rig, settings
+        self._rig = rig
+        self._settings = settings
         self._laser = rig.laser if rig.laser and rig.laser.adjustable else None
         self._rows: list[dict[str, Any]] = []
         self._num_steady = 0
-        self._share_for_steps, self._leak = 1.0, 0.0
+        self._share_for_steps = 1.0
         columns = rig.columns(stage=str, group=int)
         hinted = [rig.pmt.main.field]
         self._stream = Stream("primary", columns, hinted=hinted, configured=rig.devices)
 
-    def examine(self) -> MsgGenerator[Checkup]:
+    def measure(self) -> MsgGenerator[Evidence]:
         check = OffsetCheck(self._rig, self._settings.nonlinearity)
         if (yield from check.measure(Wavefront.uniform(), spare_grating=True)).darkness != NONE:
             yield from self._note("dark", 0, check.readings["dark"])
@@ -89,22 +107,14 @@ class _Examiner:
             yield from self._read_steady()
         # Also without a signal, since a flawed grating may be what puts it out.
         lit = self._has_light or findings.pupil_is_lit(self._evidence)
-        grating = (yield from self._try_grating()) if lit else []
+        grating = (yield from self._try_grating()) if lit else None
         # Steady reads between the tests show drift and bleaching over the whole check.
         for test in (self._lower_power, self._step_modes, self._watch_settling):
             if self._has_light:
                 yield from test()
                 for _ in range(2):
                     yield from self._read_steady()
-        found = [findings.light(self._evidence)]
-        if self._has_light:
-            modes = self._settings.num_modes, self._allowed_modes
-            found += findings.findings(self._evidence, self._laser is not None, *modes)
-        found += grating
-        stream = Stream("findings", _FINDING)
-        for finding in found:
-            yield from stream.emit(finding.to_row())
-        return Checkup.of(found)
+        return replace(self._evidence, grating=grating)
 
     @property
     def _has_light(self) -> bool:
@@ -114,12 +124,15 @@ class _Examiner:
     def _evidence(self) -> Evidence:
         rig = self._rig
         return Evidence(
-            self._rows,
-            rig.pmt.main,
-            rig.pmt.configured.dark_level,
-            rig.monitor,
-            self._settings.nonlinearity,
-            "gate_delay" in rig.slm_configuration,
+            rows=self._rows,
+            pmt=rig.pmt.main,
+            monitor=rig.monitor,
+            configured_dark=rig.pmt.configured.dark_level,
+            nonlinearity=self._settings.nonlinearity,
+            is_gated="gate_delay" in rig.slm_configuration,
+            can_lower=self._laser is not None,
+            num_modes=self._settings.num_modes,
+            allowed_modes=self._allowed_modes,
         )
 
     def _read(self, stage: str, group: int, target: object, count: int = 1) -> MsgGenerator[None]:
@@ -185,48 +198,41 @@ class _Examiner:
             return None
         return int(np.sum(np.hypot(*mode_frequencies(self._settings.num_modes).T) <= radius))
 
-    def _try_grating(self) -> MsgGenerator[list[Finding]]:
+    def _try_grating(self) -> MsgGenerator[GratingTest]:
+        if not (self._laser and self._rig.photodiode and self._allowed_modes):
+            return GratingTest("no devices")
+        limiter = PupilPowerLimiter(self._rig, None, _PATIENCE)
+        try:
+            return (yield from limiter.dimmed(lambda _: self._tilt(limiter)))
+        except CalibrationError as refusal:
+            if self._laser.home != limiter.full_power:
+                yield from limiter.restore()
+            ending = "uneven" if isinstance(refusal, TooMuchLight) else "refused"
+            return GratingTest(ending, refusal=str(refusal))
+
+    def _tilt(self, limiter: PupilPowerLimiter) -> MsgGenerator[GratingTest]:
         """Send all light into single modes, in a dimmed beam: a tilt may let other orders in."""
-        frequencies, allowed = mode_frequencies(self._settings.num_modes), self._allowed_modes or 2
-
-        def tilt(_: object) -> MsgGenerator[None]:
-            if limiter.gratings.power_fraction * limiter.peak < 8 * limiter.noise:
-                raise CalibrationError("the photodiode is too noisy for a dimmed beam")
-            yield from limiter.show(Wavefront.uniform().dimmed(DARKEST))
-            self._leak = ((yield from limiter.level()) - limiter.noise) / limiter.peak
-            yield from limiter.show(_plane_wave(0, 1))
-            for count in np.unique(
-                np.linspace(2, allowed, _NUM_TILTS).round().astype(int)
-            ).tolist():
-                y, x = frequencies[count - 1].tolist()
-                for turned in ((y, x), (-x, y), (-y, -x), (x, -y)):
-                    reading = yield from limiter.read(_plane_wave(*turned), 2)
-                    yield from self._note("iris", count, [reading])
-            # On a miscalibrated panel, phase steps can pass far more than the uniform grating.
-            yield from limiter.show(Wavefront.uniform())
-            levels = [uniform := max(limiter.uniform_transmission * limiter.peak, limiter.noise)]
-            for step in (*self._steps(1, self._settings.test_fraction), *self._steps(2, 0.5)):
-                levels.append((yield from limiter.level(step, 2)))
-            self._share_for_steps = uniform / max(levels)
-
-        grating = Finding(
-            "grating", UNKNOWN, "This test needs a photodiode, a laser and a grating."
-        )
-        if self._laser and self._rig.photodiode and self._allowed_modes:
-            limiter = PupilPowerLimiter(self._rig, None, _PATIENCE)
-            try:
-                yield from limiter.dimmed(tilt)
-            except CalibrationError as refusal:
-                if self._laser.home != limiter.full_power:
-                    yield from limiter.restore()
-                grating = Finding("grating", UNKNOWN, f"The grating was not tested: {refusal}.")
-                if isinstance(refusal, TooMuchLight):
-                    grating = findings.uneven_grating()
-            else:
-                grating = findings.grating(
-                    limiter.uniform_transmission, self._leak, limiter.gratings.power_fraction
-                )
-        return [grating]
+        power_fraction = limiter.gratings.power_fraction
+        if power_fraction * limiter.peak < 8 * limiter.noise:
+            raise CalibrationError("the photodiode is too noisy for a dimmed beam")
+        yield from limiter.show(Wavefront.uniform().dimmed(DARKEST))
+        leak = ((yield from limiter.level()) - limiter.noise) / limiter.peak
+        yield from limiter.show(_plane_wave(0, 1))
+        frequencies = mode_frequencies(self._settings.num_modes)
+        counts = np.linspace(2, self._allowed_modes or 2, _NUM_TILTS).round().astype(int)
+        for count in np.unique(counts).tolist():
+            y, x = frequencies[count - 1].tolist()
+            for turned in ((y, x), (-x, y), (-y, -x), (x, -y)):
+                reading = yield from limiter.read(_plane_wave(*turned), 2)
+                yield from self._note("iris", count, [reading])
+        # On a miscalibrated panel, phase steps can pass far more than the uniform grating.
+        yield from limiter.show(Wavefront.uniform())
+        uniform = max(limiter.uniform_transmission * limiter.peak, limiter.noise)
+        levels = [uniform]
+        for step in (*self._steps(1, self._settings.test_fraction), *self._steps(2, 0.5)):
+            levels.append((yield from limiter.level(step, 2)))
+        self._share_for_steps = uniform / max(levels)
+        return GratingTest("measured", limiter.uniform_transmission, leak, float(power_fraction))
 
 
 def _plane_wave(row_cycles: int, column_cycles: int) -> Wavefront:

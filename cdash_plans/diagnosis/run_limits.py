@@ -1,9 +1,9 @@
-"""What limited a stored correction."""
+"""What limited a stored correction, as reason codes."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,26 +36,35 @@ _RIM_POWER = 0.03
 _RING = 0.5
 
 
-def limits(run: Any, *, stream_prefix: str = "") -> list[str]:
-    """Plain sentences on what limited a stored correction, each with what to do about it."""
+class Limit(NamedTuple):
+    """One thing that held a run back. What ended a run also has a code for its `remedy`."""
+
+    reason: str
+    figures: Mapping[str, Any] = {}
+    remedy: str = ""
+
+
+def find_limits(run: Any, *, stream_prefix: str = "") -> list[Limit]:
+    """What limited the correction in a stored run."""
     record = RunRecord.of(run)
     history = _History(record, read_setup(record, stream_prefix), stream_prefix)
     if history.verdict == "no light":
-        return ["There was no light to correct. check_microscope tells where it is lost."]
-    sentences = [*history.ending(), *history.bad_reads()]
+        return [Limit("no light")]
+    found = [*history.ending(), *history.bad_reads()]
     if history.before and history.rows:
-        sentences += [*history.power(), *history.progress()]
-    return sentences or ["Nothing held this run back, as far as its readings show."]
+        found += [*history.power(), *history.progress()]
+    return found or [Limit("none")]
 
 
 class _History:
     def __init__(self, record: RunRecord, setup: Setup, prefix: str) -> None:
-        self._record, self._setup, self._prefix = record, setup, prefix
+        self._record = record
+        self._setup = setup
+        self._prefix = prefix
         self.rows = record.rows(f"{prefix}primary")
-        self.before, self.after = (
-            [row for row in record.rows(f"{prefix}reference") if row["shown"] == shown]
-            for shown in ("before", "after")
-        )
+        reference = record.rows(f"{prefix}reference")
+        self.before = [row for row in reference if row["shown"] == "before"]
+        self.after = [row for row in reference if row["shown"] == "after"]
         stored = record.rows(f"{prefix}correction") and load_correction(
             record, stream_prefix=prefix
         )
@@ -67,78 +76,56 @@ class _History:
         follows = setup.start and "neighbour_iterations" in record.start.get("plan_args", {})
         self._iterations = "neighbour_iterations" if follows else "num_iterations"
 
-    def ending(self) -> Iterator[str]:
+    def ending(self) -> Iterator[Limit]:
         if self.verdict == "unfinished":
-            yield f"The run got only as far as mode measurement {len(self.rows)}."
+            yield Limit("unfinished", {"count": len(self.rows)})
         elif limit := self._limit_reached():
-            ended, advice = limit
             if self._auto_fell_to < _FADED or self._sample_is_lost:
-                advice = ""  # More of the same is no cure for a signal that falls.
+                limit = limit._replace(remedy="")  # More of the same is no cure for a fall.
             elif self.outcome.shown != CORRECTION and len(self.rows) > _FAIR_TRY:
-                advice = "It had gained nothing, so run check_microscope before you give it more."
-            yield f"{ended} {advice}".strip()
+                limit = limit._replace(remedy="check")
+            yield limit
 
-    def _limit_reached(self) -> tuple[str, str] | None:
+    def _limit_reached(self) -> Limit | None:
         """What ended the run, and how to get further."""
         settings = self._setup.settings
-        chooses, budget = settings.chooses_modes, settings.dose_budget
-        if (cap := self.outcome.ended_early or self._cap_reached()) in ("max_dose", "max_time"):
-            goes_on = chooses or self._tracked
-            advice = "Raise it to go on" if goes_on else "Fewer modes would get further within it"
-            return f"{cap} ended the run.", f"{advice}."
-        if BUDGET_SPENT.format(budget) in self.outcome.message:
-            return (
-                "The dose budget ended the run.",
-                "A larger max_dose lets it go on while that pays.",
-            )
-        if chooses and not self._tracked and self._made_all_measurements():
+        if self.outcome.ended_early in ("max_dose", "max_time"):
+            remedy = "raise cap" if settings.chooses_modes or self._tracked else "fewer modes"
+            return Limit("cap", {"cap": self.outcome.ended_early}, remedy)
+        if BUDGET_SPENT.format(settings.dose_budget) in self.outcome.message:
+            return Limit("dose budget", remedy="more dose")
+        if settings.chooses_modes and not self._tracked and self._made_all_measurements():
             unset: dict[str, Any] = {"num_iterations": None}
             by_budget = replace(settings, **unset) == settings
-            argument = f"max_dose or {self._iterations}" if by_budget else self._iterations
-            return "The run used up its iterations.", f"Raise {argument} to let it go on."
+            remedy = "more dose or iterations" if by_budget else "more iterations"
+            return Limit("iterations", {"argument": self._iterations}, remedy)
         return None
 
     def _made_all_measurements(self) -> bool:
         made = self.rows[-1]["measurement"] if self.rows else 0
         return bool(made >= ITERATION * self._setup.settings.num_iterations)
 
-    def _cap_reached(self) -> str:
-        """Formats 1 and 2 do not say. They kept some 30 reads of `max_dose` for the verdict."""
-        caps = self._setup.caps
-        if self._record.start.get("format_version", 1) > 2 or self._tracked or not self.rows:
-            return ""
-        if caps.max_time and self.rows[-1]["elapsed"] >= caps.max_time:
-            return "max_time"
-        return "max_dose" if caps.max_dose and self.rows[-1]["dose"] + 40 > caps.max_dose else ""
-
-    def bad_reads(self) -> Iterator[str]:
+    def bad_reads(self) -> Iterator[Limit]:
         rejected = self._record.rows(f"{self._prefix}rejected")
         detectors = [each for each in (self._pmt, self._monitor) if each]
         others = [row for row in rejected if not any(each.saturated(row) for each in detectors)]
         # A single spike may pass the saturation too.
         if len(rejected) - len(others) > 2 and self._setup.caps.max_signal is None:
-            yield "A detector saturated. Set max_signal, so that the laser is lowered in time."
+            yield Limit("saturated")
         if len(others) > max(2, len(self.rows) / 100):
-            yield f"{len(others)} reads were bad. The last one: {others[-1]['problem']}."
+            yield Limit("bad reads", {"count": len(others), "problem": others[-1]["problem"]})
 
-    def power(self) -> Iterator[str]:
+    def power(self) -> Iterator[Limit]:
         monitor = self._monitor
         if monitor and self.after and self._setup.caps.max_signal is None:
             change = monitor.mean_light(self.after) / monitor.mean_light(self.before)
             if not 2 / 3 < change < 1.5:
-                yield (
-                    f"The pupil power ended at {change:.2g} times its start. Calibrate the SLM, "
-                    "and give the run a laser with room to make up for it."
-                )
+                yield Limit("pupil power", {"change": change})
 
-    def progress(self) -> Iterator[str]:
+    def progress(self) -> Iterator[Limit]:
         if spoilt := self._lost_to_its_start():
-            yield (
-                "The run measured its way to a worse focus than it began with, as plain C-DASH "
-                'does where the focus is good or the light is low. Use strategy="auto".'
-                if self._setup.settings.strategy == "plain"
-                else "The run found nothing better than the focus that it began with."
-            )
+            is_plain = self._setup.settings.strategy == "plain"
+            yield Limit("plain spoilt the focus" if is_plain else "nothing better")
         photons = self._photons()
         if self.verdict == "corrected" and self._final_photons().number > _BRIGHT:
             photons = Photons(np.inf, 0.0)
@@ -146,44 +133,32 @@ class _History:
         if swings := self._swings():
             yield swings
         elif photons.too_few:
-            yield photons.advice
+            yield Limit("too few photons", photons.figures)
         if spoilt or photons.number < FEW_PHOTONS:
             # Noise would also pass for a changing sample, and for too few modes.
             if not (spoilt or swings or photons.too_few):
-                yield "The signal scatters from read to read. check_microscope tells why."
+                yield Limit("scatter")
             return
         if self._sample_is_lost:
-            yield (
-                "The uncorrected signal fell to less than half during the run: the sample "
-                "bleached or moved. Set max_signal against the one, and track against the other."
-            )
+            yield Limit("sample lost")
         elif not self._tracked:
             chooses = self._setup.settings.chooses_modes
             yield from self._progress_of_auto() if chooses else self._progress_by_passes()
 
-    def _swings(self) -> str:
+    def _swings(self) -> Limit | None:
         shown = "after", "uncorrected", "before"
         lights = (self._lights("reference", each) for each in shown)
         signals = (self._signals("reference", each) for each in shown)
         # The laser's noise is in the one, and the photodiode's in the other.
         if (flicker := min(flicker_between(*lights), flicker_between(*signals))) < FLICKER:
-            return ""
-        remedy = "faster reads" if self._setup.settings.chooses_modes else 'strategy="auto"'
-        return (
-            f"The corrected signal swung by {flicker:.0%} from read to read, beyond its shot "
-            f"noise, as with a heartbeat. More light will not steady it. Use {remedy}, and see "
-            "what check_microscope finds."
-        )
+            return None
+        reason = "flicker in auto" if self._setup.settings.chooses_modes else "flicker"
+        return Limit(reason, {"flicker": flicker})
 
-    def _progress_of_auto(self) -> Iterator[str]:
+    def _progress_of_auto(self) -> Iterator[Limit]:
         if self._auto_fell_to < _FADED:
             # A hole that the focus bleaches into a layer hardly shows in the uncorrected signal.
-            yield (
-                f"On the way, the signal fell to {self._auto_fell_to:.0%} of what it had reached. "
-                "Unless that was the sample's own brightness, as after a calcium transient, the "
-                "sample bleached, moved or changed: lower max_dose, or track the correction. "
-                "check_microscope shows whether the rig is the cause instead."
-            )
+            yield Limit("fell in auto", {"share": self._auto_fell_to})
         # Otherwise auto has left finer modes alone by its own choice.
         elif self._fills_iris() or self._correction.weights.size >= self._setup.settings.num_modes:
             yield from self._finer_modes(self._rim_of_estimates())
@@ -204,45 +179,26 @@ class _History:
         has_one_course = settings.chooses_modes and not self._tracked
         return deepest_fall(self.rows, settings.nonlinearity) if has_one_course else 1.0
 
-    def _finer_modes(self, rim: float) -> Iterator[str]:
+    def _finer_modes(self, rim: float) -> Iterator[Limit]:
         if rim > _RIM_POWER:
-            remedy = "Raise num_modes"
-            if self._fills_iris():
-                remedy = (
-                    "The iris has no room for them: that takes a shorter grating_period, "
-                    "and the dose to measure them"
-                )
-            yield (
-                f"The finest fifth of the modes holds {rim:.0%} of the correction, so finer ones "
-                f"would add to it. {remedy}."
-            )
+            yield Limit("iris full" if self._fills_iris() else "too few modes", {"rim": rim})
 
     def _fills_iris(self) -> bool:
         finest = np.hypot(*self._correction.frequencies.T).max()
         return bool(finest + _RING > most_cycles(self._setup.settings, self._correction.base))
 
-    def _progress_by_passes(self) -> Iterator[str]:
+    def _progress_by_passes(self) -> Iterator[Limit]:
         passes = self._passes()
         levels = [
             np.median([row["signal"] for row in rows[len(rows) * 3 // 4 :]]) for rows in passes
         ]
         rising = len(levels) > 1 and levels[-1] > _WORTH_ANOTHER_PASS * levels[-2]
         if has_fallen := levels and levels[-1] < _FADED * max(levels):
-            fall = f"The signal fell to {levels[-1] / max(levels):.0%} of its best"
-            if self._uncorrected_signal_fell():
-                yield f"{fall}: the sample bleached or moved. Set max_signal and min_gain."
-            else:
-                yield (
-                    f"{fall}, while the uncorrected signal did not, as when the focus bleaches "
-                    "its own spot. Set min_gain to end in time."
-                )
+            reason = "sample faded" if self._uncorrected_signal_fell() else "focus faded"
+            yield Limit(reason, {"share": levels[-1] / max(levels)})
         agreement, rim = _compare(*passes[-2:]) if len(passes) > 1 else (1, 0)
         if agreement < _REPEATABLE and not rising:
-            yield (
-                f"The last two iterations disagree (correlation {agreement:.2f}): the sample "
-                "changes faster than it is measured, or the SLM is read before it has settled. "
-                "check_microscope tells which."
-            )
+            yield Limit("iterations disagree", {"agreement": agreement})
             return
         if has_fallen:
             return
@@ -250,13 +206,13 @@ class _History:
             rim = self._rim_of_estimates()
         if rising:
             gain = levels[-1] / levels[-2] - 1
-            yield f"The last iteration still gained {gain:.0%}. Raise {self._iterations}."
+            yield Limit("still rising", {"gain": gain, "argument": self._iterations})
         elif len(passes) == 1 and self.verdict != "unfinished":
-            yield "One iteration cannot show whether the signal has levelled off."
+            yield Limit("one iteration")
         yield from self._finer_modes(rim)
 
     def _lost_to_its_start(self) -> bool:
-        """Both were read at the same time, so bleaching and motion are not the cause."""
+        """Whether the correction measured worse than the start, when both were read together."""
         outcome = self.outcome
         if outcome.shown == CORRECTION or self.verdict == "unfinished":
             return False
@@ -265,11 +221,12 @@ class _History:
         return bool(gain * (1 + doubt) < _FADED) and not self._uncorrected_signal_fell(0.5)
 
     def _uncorrected_signal_fell(self, share: float = _FADED) -> bool:
-        """Runs of formats 1 and 2 may not have read it again, and are given no benefit of doubt."""
+        """Whether it ended below `share` of its start. True if it was not read again."""
         first, last = (self._signals("reference", shown) for shown in ("before", "uncorrected"))
         if len(last) < 2:
             return True
-        began, ended = Mean.of(first), Mean.of(last)
+        began = Mean.of(first)
+        ended = Mean.of(last)
         if np.isfinite(self.outcome.signal_before):  # That allows for a drifting offset.
             ended = ended._replace(value=self.outcome.signal_before)
         return ended.value < share * began.value and ended.differs_from(began, 2)

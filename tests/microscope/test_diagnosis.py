@@ -5,9 +5,12 @@ import math
 import numpy as np
 import pytest
 
-from cdash_plans import Zernike, cdash, check_microscope, load_checkup
+from cdash_plans import Checkup, Zernike, cdash, check_microscope, load_checkup
 from cdash_plans.diagnosis import limits
+from cdash_plans.diagnosis.evidence import Evidence
+from cdash_plans.diagnosis.findings import answers
 from cdash_plans.diagnosis.photons import count_photons, flicker_between
+from cdash_plans.diagnosis.wording import word_answer
 from sim_devices import AttenuatorDefects, DetectorDefects, PanelDefects, Physiology, Pupil, Sample
 from sim_devices.optics import ScreenSystem
 
@@ -25,6 +28,8 @@ def test_a_sound_rig_passes_with_its_true_figures(scope):
     assert rig.truth.get().peak_pupil_power < 1.1 * limit
     assert (rig.laser.position, found.settings) == (20, {})
     assert str(load_checkup(rig.record)) == str(found)
+    assert str(Checkup.of(map(word_answer, answers(Evidence.of(rig.record))))) == str(found)
+    assert max(rig.record.column("primary", "laser_power")) == 20
 
 
 @pytest.mark.parametrize(
