@@ -51,8 +51,10 @@ def run(arguments: argparse.Namespace) -> None:
     logging.getLogger("devices.ioc").setLevel(logging.INFO)
     with open_store(arguments.store) as store:
         ioc = Ioc(load_rig(arguments.startup), prefix, store, interfaces)
-        for name in ("SIGINT", "SIGTERM", "SIGBREAK"):
-            if hasattr(signal, name):
-                signal.signal(getattr(signal, name), lambda *_: ioc.stop())
+        for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
+            number = getattr(signal, name, None)
+            is_nohup = name == "SIGHUP" and number and signal.getsignal(number) is signal.SIG_IGN
+            if number and not is_nohup:
+                signal.signal(number, lambda *_: ioc.stop())
         where = f"{len(ioc.pv_names)} PVs under {prefix} on {', '.join(interfaces)}"
         ioc.run(lambda: print(f"Serving {where}; runs go to {store!r}", flush=True))

@@ -247,9 +247,8 @@ def connect_rig(
     pmt_field: str | None = None,
     photodiode_field: str | None = None,
     acquisition: str = "auto",
-    **_: Any,
 ) -> MsgGenerator[Rig]:
-    """Check and describe the devices. Nothing moves. It takes a plan's `locals()`."""
+    """Check and describe the devices. Nothing moves."""
     warn_if_ctrl_c_is_lost()
     if not (isinstance(acquisition, str) and acquisition in ACQUISITIONS):
         raise ValueError(f"acquisition must be one of {tuple(ACQUISITIONS)}, not {acquisition!r}")

@@ -11,6 +11,9 @@ from ..clock import timestamp
 from .event_schema import speed_up_validation
 from .readings import Reading
 
+# `TiledWriter` puts shorter arrays into its tables, where SQLite has no type for them.
+_SHORTEST_ARRAY = 17
+
 
 class Stream:
     """An event stream whose rows the plan supplies, so that what is stored is what was used.
@@ -77,6 +80,11 @@ class Stream:
             raise
         self.num_rows += 1
         yield Msg("save")
+
+
+def padded(values: Sequence[float]) -> list[float]:
+    """Add zeros to a short array, which a stock `TiledWriter` could not store in SQLite."""
+    return [*values, *[0.0] * (_SHORTEST_ARRAY - len(values))]
 
 
 def array_key(*shape: int) -> dict[str, Any]:

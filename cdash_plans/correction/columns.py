@@ -9,7 +9,7 @@ from bluesky.utils import MsgGenerator
 
 from ..acquisition.readings import Reading
 from ..acquisition.rig import Rig
-from ..acquisition.streams import Stream, array_key
+from ..acquisition.streams import Stream, array_key, padded
 from ..algorithm import Measurement, PhaseStep, Probe, Wavefront
 from .comparison import CORRECTION, START, UNCORRECTED
 from .result import Outcome
@@ -140,8 +140,10 @@ class CorrectionStreams:
     def emit_result(self, correction: Wavefront, outcome: Outcome) -> MsgGenerator[None]:
         """`final_modes` is the JSON of the correction but for its weights."""
         plain = Wavefront.to_dict(correction)
-        final = {f"final_{part}": plain.pop(f"weights_{part}") for part in ("real", "imag")}
-        columns = get_type_hints(Outcome) | dict.fromkeys(final, array_key(correction.weights.size))
+        final = {f"final_{part}": padded(plain.pop(f"weights_{part}")) for part in ("real", "imag")}
+        columns = get_type_hints(Outcome) | dict.fromkeys(
+            final, array_key(len(final["final_real"]))
+        )
         self._result = self._result or Stream(
             f"{self._prefix}correction", columns | {"final_modes": str}
         )

@@ -14,7 +14,7 @@ from bluesky.utils import MsgGenerator
 
 from ..acquisition.messages import check, configuration, move
 from ..acquisition.preview import previewable
-from ..acquisition.rig import connect_rig, geometry_of
+from ..acquisition.rig import Rig, connect_rig, geometry_of
 from ..acquisition.runs import record_run
 from ..algorithm import Wavefront
 from ..algorithm.settings import INITIAL_WEIGHT
@@ -90,8 +90,8 @@ def cdash(
         by Noll's index, a 2D array of phases in radians, or an earlier correction.
     acquisition
         "auto" takes the fastest way that the devices offer. "stepwise" makes every read ordinary
-        set, trigger and read messages. "direct" is for kilohertz rates, best with a lookahead of 2:
-        it calls the detectors' functions on the SLM's thread, and stores its reads as event pages.
+        set, trigger and read messages. "direct" is "auto", but refuses devices that offer no
+        faster way than the stepwise one.
     lookahead
         Measure this many modes against the same correction, so that their frames are known early.
         It may be up to half of num_modes.
@@ -109,7 +109,11 @@ def cdash(
     md
         Metadata for the run.
     """
-    return (yield from _correction_run("cdash", locals()))
+    arguments = dict(locals())
+    rig = yield from connect_rig(
+        pmt, slm, photodiode, laser, pmt_field, photodiode_field, acquisition
+    )
+    return (yield from _correction_run(rig, "cdash", arguments))
 
 
 @previewable
@@ -139,11 +143,25 @@ def dash(
     md: dict[str, Any] | None = None,
 ) -> MsgGenerator[Correction]:
     """Find a phase-only correction with DASH. The arguments are those of `cdash`."""
-    return (yield from _correction_run("dash", locals()))
+    arguments = dict(locals())
+    rig = yield from connect_rig(
+        pmt, slm, photodiode, laser, pmt_field, photodiode_field, acquisition
+    )
+    return (yield from _correction_run(rig, "dash", arguments))
 
 
 def correct_wavefront(
-    pmt: Readable, slm: Movable, *, method: str = "cdash", stream_prefix: str = "", **options: Any
+    pmt: Readable,
+    slm: Movable,
+    *,
+    photodiode: Readable | None = None,
+    laser: Movable | None = None,
+    method: str = "cdash",
+    stream_prefix: str = "",
+    acquisition: str = "auto",
+    pmt_field: str | None = None,
+    photodiode_field: str | None = None,
+    **options: Any,
 ) -> MsgGenerator[Correction]:
     """The stub behind `cdash` and `dash`, for a run that the caller has opened.
 
@@ -152,7 +170,9 @@ def correct_wavefront(
     """
     if unknown := options.keys() - (inspect.signature(cdash).parameters.keys() - {"md"}):
         raise TypeError(f"correct_wavefront takes no argument {min(unknown)!r}")
-    rig = yield from connect_rig(pmt, slm, **options)
+    rig = yield from connect_rig(
+        pmt, slm, photodiode, laser, pmt_field, photodiode_field, acquisition
+    )
     loop = CorrectionLoop(rig, Setup.of(rig, {**options, "method": method}), stream_prefix)
     yield from loop.check_slm()
     return (yield from loop.correct())
@@ -235,8 +255,7 @@ def check_correction(slm: Any, wavefront: Wavefront, resample: bool = False) -> 
     warn_if_rejected(wavefront)
 
 
-def _correction_run(method: str, arguments: dict[str, Any]) -> MsgGenerator[Correction]:
-    rig = yield from connect_rig(**arguments)
+def _correction_run(rig: Rig, method: str, arguments: dict[str, Any]) -> MsgGenerator[Correction]:
     loop = CorrectionLoop(rig, Setup.of(rig, {**arguments, "method": method}))
     return (yield from _record(loop, method, arguments["md"]))
 

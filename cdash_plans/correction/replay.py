@@ -236,9 +236,12 @@ def _stored_result(record: RunRecord, setup: Setup, prefix: str) -> Correction |
     try:
         # Formats 1 and 2 have only the modes of the settings.
         like = row.get("final_modes") or json.dumps(setup.optimiser(1).correction.to_dict())
-        weights = {f"weights_{part}": row[f"final_{part}"] for part in ("real", "imag")}
-        wavefront = Wavefront.from_dict(json.loads(like) | weights)
-    except (TypeError, ValueError) as error:
+        plain = json.loads(like)
+        for part in ("real", "imag"):
+            # A short array is stored with zeros behind it.
+            plain[f"weights_{part}"] = row[f"final_{part}"][: len(plain["frequencies"])]
+        wavefront = Wavefront.from_dict(plain)
+    except (KeyError, TypeError, ValueError) as error:
         raise ReplayError(
             f"run {record.uid[:8]}: no readings give its stored weights ({error})"
         ) from None

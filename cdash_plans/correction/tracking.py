@@ -95,7 +95,9 @@ def track_correction(
     )
     own_modes = max(as_wavefront("start", start).weights.size, 2)
     num_modes = own_modes if num_modes is None and strategy != "auto" else num_modes
-    rig = yield from connect_rig(**arguments)
+    rig = yield from connect_rig(
+        pmt, slm, photodiode, laser, pmt_field, photodiode_field, acquisition
+    )
     setup = Setup.of(rig, {**arguments, "num_modes": num_modes, "num_iterations": 1})
     loop = CorrectionLoop(rig, setup)
     yield from loop.check_slm()

@@ -11,10 +11,13 @@ from cdash_plans import (
     apply_correction,
     calibrate,
     check_microscope,
+    load_correction,
     open_store,
+    replay,
     scan_image,
     track_correction,
 )
+from cdash_plans.acquisition.rig import connect_rig
 
 
 def test_what_an_outer_plan_staged_stays_staged(RE):
@@ -74,3 +77,19 @@ def test_a_stored_run_stands_for_its_correction(RE, tmp_path):
                 for given in (store.find(), found)
             ]
             np.testing.assert_array_equal(*fields)
+
+
+def test_a_stock_tiled_writer_stores_a_correction_of_few_modes(RE, tmp_path):
+    from bluesky_tiled_plugins import TiledWriter
+
+    with open_store(tmp_path) as store:
+        found = RE(Bench().plan(num_modes=5), TiledWriter(store.catalog)).plan_result
+        run = store.catalog[-1]
+        for stored in (load_correction(run), replay(run)):
+            np.testing.assert_array_equal(stored.weights, found.weights)
+
+
+def test_a_misspelt_setting_of_the_rig_is_refused():
+    bench = Bench()
+    with pytest.raises(TypeError, match="photodiod"):
+        connect_rig(bench.pmt, bench.slm, photodiod=bench.photodiode)

@@ -49,7 +49,9 @@ def assert_whole(store, weights):
     run = store.catalog[-1]
     assert len(store.catalog) == 2
     assert run.primary.read()["mode"].size == 17
-    np.testing.assert_array_equal(run.correction.read()["final_real"][0], weights.real)
+    np.testing.assert_array_equal(
+        run.correction.read()["final_real"][0, : weights.size], weights.real
+    )
     np.testing.assert_array_equal(replay(run).weights, weights)
 
 

@@ -1,4 +1,6 @@
 import ast
+import graphlib
+from importlib.util import resolve_name
 from pathlib import Path
 
 import pytest
@@ -20,7 +22,7 @@ def imported_by(folder):
     return names
 
 
-@pytest.mark.parametrize("layer", LAYERS)
+@pytest.mark.parametrize("layer", LAYERS[:-1])
 def test_imports_point_one_way(layer):
     assert not imported_by(layer) & set(LAYERS[LAYERS.index(layer) + 1 :])
 
@@ -30,7 +32,7 @@ PACKAGES = ["algorithm", "storage", "acquisition", "scanning", "correction", "ca
 PACKAGES += ["diagnosis", "imaging", "plans", "views"]
 
 
-@pytest.mark.parametrize("package", PACKAGES)
+@pytest.mark.parametrize("package", PACKAGES[:-1])
 def test_features_import_downwards(package):
     used = set()
     for path in (ROOT / "cdash_plans" / package).rglob("*.py"):
@@ -42,6 +44,41 @@ def test_features_import_downwards(package):
     assert used
     assert not used & set(PACKAGES[PACKAGES.index(package) + 1 :])
     assert package != "storage" or "algorithm" not in used
+
+
+def import_graph(root, packages):
+    """Each module's imports of the others, also those for types and those inside functions."""
+    paths = {
+        ".".join(path.relative_to(root).with_suffix("").parts).removesuffix(".__init__"): path
+        for package in packages
+        for path in (root / package).rglob("*.py")
+    }
+    graph = {}
+    for module, path in paths.items():
+        package = ".".join(path.parent.relative_to(root).parts)
+        names = set()
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                names |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                source = resolve_name("." * node.level + (node.module or ""), package)
+                parts = (f"{source}.{alias.name}" for alias in node.names)
+                names |= {part if part in paths else source for part in parts}
+        graph[module] = (names & paths.keys()) - {module}
+    return graph
+
+
+@pytest.mark.xfail(strict=True, reason="algorithm, correction and storage each still have one")
+def test_no_files_import_each_other_in_a_circle():
+    graphlib.TopologicalSorter(import_graph(ROOT, LAYERS)).prepare()
+
+
+def test_a_circle_for_types_alone_is_noticed(tmp_path):
+    (tmp_path / "lab").mkdir()
+    (tmp_path / "lab/a.py").write_text("from . import b")
+    (tmp_path / "lab/b.py").write_text("if TYPE_CHECKING:\n    from .a import A")
+    with pytest.raises(graphlib.CycleError):
+        graphlib.TopologicalSorter(import_graph(tmp_path, ["lab"])).prepare()
 
 
 def test_the_method_and_the_optics_stand_alone():
