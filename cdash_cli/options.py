@@ -31,7 +31,7 @@ def add_run_arguments(parser: argparse.ArgumentParser) -> None:
 
 def open_existing_store(where: str) -> "Store":
     """For commands that only read: a mistyped folder must not become a new, empty store."""
-    from cdash_plans.storage.store import is_url, open_store
+    from cdash_plans.storage.opening import is_url, open_store
 
     folder = Path(where).expanduser()
     if not is_url(where) and not any((folder / n).exists() for n in ("store.json", "journal")):

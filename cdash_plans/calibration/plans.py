@@ -5,6 +5,7 @@ The queue server reads these signatures: no string annotations, and defaults tha
 
 import json
 import logging
+import reprlib
 import time
 from collections.abc import Mapping
 from operator import attrgetter
@@ -91,10 +92,7 @@ def calibrate(
     md
         Metadata for the runs.
     """
-    chosen = list(_STEPS) if steps is None else [steps] if isinstance(steps, str) else list(steps)
-    if not chosen or not set(chosen) <= set(_STEPS):
-        raise ValueError(f"steps must be some of {list(_STEPS)}, not {steps!r}")
-    chosen = [step for step in _STEPS if step in chosen]
+    chosen = _chosen_steps(steps)
     found = Calibration(time.strftime("%Y-%m-%d %H:%M:%S") if name is None else name, {})
     if max_pupil_power is not None:
         max_pupil_power = real_number("max_pupil_power", max_pupil_power, above=0)
@@ -130,6 +128,14 @@ def calibrate(
             logger.warning("%s", note)
             found |= Calibration(found.name, {}, note)
     return found
+
+
+def _chosen_steps(steps: Any) -> list[str]:
+    """The steps that were asked for, in the order in which they run."""
+    asked = list(_STEPS) if steps is None else [steps] if isinstance(steps, str) else steps
+    if not (asked and all(isinstance(step, str) and step in _STEPS for step in asked)):
+        raise ValueError(f"steps must be some of {list(_STEPS)}, not {reprlib.repr(steps)}")
+    return [step for step in _STEPS if step in asked]
 
 
 def _check(laser: Any, devices: Mapping[str, Any], steps: list[str], load: bool) -> None:

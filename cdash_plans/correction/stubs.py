@@ -24,7 +24,7 @@ def measure_signal(
 ) -> MsgGenerator[float]:
     """Show `wavefront`, and return the PMT's mean reading above its dark level."""
     shown = as_wavefront("wavefront", wavefront)
-    targets = [shown] * whole_number("num_reads", num_reads, 1)
+    targets = [shown] * whole_number("num_reads", num_reads, 1, 1_000_000)
     rig = yield from connect_rig(pmt, slm, pmt_field=pmt_field)
     signals = yield from _signals(rig, targets, shown, 1)
     return sum(signals) / len(signals)

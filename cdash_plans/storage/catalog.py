@@ -46,6 +46,7 @@ from .journal import (
     journal_uids,
     read_journals,
 )
+from .marker import check_or_mark
 
 logger = logging.getLogger(__name__)
 
@@ -236,9 +237,9 @@ def tree_in(files: CatalogFiles, journals: Path) -> Any:
 
 def profile_tree(folder: str) -> Any:
     """What a Tiled profile of a store names: the store's catalog, brought up to date."""
-    from .store import FolderStore
-
-    catalog = FolderStore(folder).embedded_catalog()
+    store = Path(folder).expanduser().resolve()
+    check_or_mark(store)
+    catalog = EmbeddedCatalog(store / "journal", store / "catalog")
     catalog.update()
     tree = tree_in(catalog.files, catalog.journals)
     tree.kept_open = catalog  # A temporary catalog lasts only as long as its owner.

@@ -1,11 +1,9 @@
-"""`open_store`, and the store in a folder."""
+"""What every store does, and the store in a folder."""
 
 import json
-import logging
 import os
 import re
 import threading
-import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,15 +11,13 @@ from typing import TYPE_CHECKING, Any, Self
 
 from filelock import FileLock
 
-from .._version import FORMAT_VERSION
-from .errors import StoreError, cannot_start, require_known_format
+from .errors import cannot_start
 from .journal import Document, JournalRun, journal_uids, read_journals
 from .journal_writer import JournalWriter
+from .marker import check_or_mark
 
 if TYPE_CHECKING:
     from .catalog import EmbeddedCatalog
-
-logger = logging.getLogger(__name__)
 
 
 class Store(ABC):
@@ -30,7 +26,7 @@ class Store(ABC):
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self.folder = Path(folder).expanduser().resolve()
         self._journals = self.folder / "journal"
-        _check_or_mark(self.folder)
+        check_or_mark(self.folder)
         self._writer = JournalWriter(self._journals)
         self._scan_ids: dict[str, object] = {}
 
@@ -165,58 +161,3 @@ class FolderStore(Store):
             if self._catalog is not None:
                 self._catalog.close()
                 self._catalog = None
-
-
-def open_store(
-    where: str | os.PathLike[str],
-    *,
-    api_key: str | None = None,
-    spool: str | os.PathLike[str] | None = None,
-) -> Store:
-    """Open the store in a folder, which is made if need be, or at the URL of a Tiled server.
-
-    Parameters
-    ----------
-    api_key
-        For a server. By default $TILED_API_KEY.
-    spool
-        Where runs are kept on their way to a server. By default $CDASH_SPOOL, or ~/.cdash/spool.
-    """
-    if isinstance(where, str) and is_url(where):
-        from .remote import RemoteStore
-
-        return RemoteStore(where, api_key, spool)
-    if api_key is not None or spool is not None:
-        raise ValueError("api_key and spool are for a store at a URL, not for a folder")
-    return FolderStore(where)
-
-
-def is_url(where: str) -> bool:
-    """Also one that lacks its scheme, which must not become a folder with a key in its name."""
-    address = r"(localhost|[\w-]+(\.[\w-]+)+):\d+([/?]|$)|.*[?&]api_key="
-    return "://" in where or (bool(re.match(address, where)) and not Path(where).is_dir())
-
-
-def _check_or_mark(folder: Path) -> None:
-    marker = folder / "store.json"
-    if folder.exists() and not folder.is_dir():
-        raise StoreError(f"{folder} is a file; a store is a folder")
-    try:
-        version = json.loads(marker.read_bytes())["format_version"]
-    except FileNotFoundError:
-        pass
-    except (OSError, ValueError, LookupError, TypeError):
-        logger.warning("%s is damaged; going by the format version of each run.", marker)
-        return
-    else:
-        require_known_format(f"the store in {folder}", version)
-        return
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        # Renamed into place, since a second process may be opening the same new folder.
-        draft = folder / f".{uuid.uuid4()}"
-        draft.write_text(json.dumps({"format_version": FORMAT_VERSION}) + "\n", encoding="utf-8")
-        draft.replace(marker)
-    except OSError as error:
-        if not (folder / "journal").is_dir():
-            raise StoreError(f"cannot make a store in {folder}: {error.strerror}") from error

@@ -40,8 +40,10 @@ def reproduce(
     `seeds` replaces each study's own number of scatterers. `jobs` is the number of processes;
     cores that are left over go to the FFTs.
     """
-    seeds = scale.max_seeds if seeds is None else whole_number("seeds", seeds, 1)
-    jobs = min(_cores(), _DEFAULT_JOBS_AT_MOST) if jobs is None else whole_number("jobs", jobs, 1)
+    seeds = scale.max_seeds if seeds is None else whole_number("seeds", seeds, 1, 10_000)
+    jobs = (
+        min(_cores(), _DEFAULT_JOBS_AT_MOST) if jobs is None else whole_number("jobs", jobs, 1, 256)
+    )
     out.mkdir(parents=True, exist_ok=True)
     if not os.access(out, os.W_OK):
         raise PermissionError(f"cannot write into {out}")

@@ -280,6 +280,7 @@ def test_pauses_change_nothing(scope, RE):
     [
         ({"steps": ["phase", "focus"]}, "steps must be"),
         ({"steps": []}, "steps must be"),
+        ({"steps": range(10**12)}, "steps must be"),
         ({"num_reads": 0}, "num_reads"),
         ({"max_pupil_power": -1}, "max_pupil_power"),
         ({"name": 3}, "name"),

@@ -94,7 +94,13 @@ def test_a_figure_agrees_within_a_fifth_or_two_of_the_papers_spreads():
 
 @pytest.mark.parametrize(
     ("arguments", "cause"),
-    [(["thinn"], "no study 'thinn'"), (["--jobs", "0"], "jobs"), (["--seeds", "-1"], "seeds")],
+    [
+        (["thinn"], "no study 'thinn'"),
+        (["--jobs", "0"], "jobs"),
+        (["--seeds", "-1"], "seeds"),
+        (["--seeds", "9999999999"], "seeds"),
+        (["--jobs", "99999"], "jobs"),
+    ],
 )
 def test_bad_arguments_are_refused_before_any_work(tmp_path, capsys, arguments, cause):
     assert main(["reproduce", *arguments, "--out", str(tmp_path / "out")]) == 1
