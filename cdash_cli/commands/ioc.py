@@ -41,7 +41,8 @@ def run(arguments: argparse.Namespace) -> None:
 
     from ..rigs import load_rig
 
-    prefix, interfaces = check_prefix(arguments.prefix), choose_interfaces(arguments.interface)
+    prefix = check_prefix(arguments.prefix)
+    interfaces = choose_interfaces(arguments.interface)
     if arguments.screen:
         for_pydm = arguments.screen.suffix.lower() == ".ui"
         screen = operator_screen(prefix, "pydm" if for_pydm else "phoebus")

@@ -24,7 +24,8 @@ def run(arguments: argparse.Namespace) -> None:
         total = len(record.rows(f"{prefix}primary"))
         count = total if arguments.measurement is None else arguments.measurement
         name = printable(f"{record.uid[:8]} {prefix.rstrip('_')}".strip())
-        history, size = read_setup(record, prefix).history, correction.weights.size
+        history = read_setup(record, prefix).history
+        size = correction.weights.size
         earlier = f", after the {len(history.signals)} that it resumes," if history else ""
         # Piston alone is no count of modes: auto may have found only Zernike coefficients.
         weights = f"the weights of all {size} modes" if size > 1 else "the weights"

@@ -49,7 +49,8 @@ def run(arguments: argparse.Namespace) -> None:
 def _table(rows: Sequence["Row"]) -> str:
     lines = [("study", "quantity", "paper", "ours", "")]
     for row in rows:
-        paper, ours = _figure(row.paper, row.paper_spread), _figure(row.ours, row.spread)
+        paper = _figure(row.paper, row.paper_spread)
+        ours = _figure(row.ours, row.spread)
         lines.append((row.study, row.quantity, paper, ours, row.verdict))
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)

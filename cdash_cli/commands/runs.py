@@ -38,7 +38,8 @@ def run(arguments: argparse.Namespace) -> None:
         ("scan", "uid", "started", "plan", "status", "metadata", "result")
     ]
     for stored in runs:
-        start, stop = stored.start, stored.stop or {"exit_status": "running"}
+        start = stored.start
+        stop = stored.stop or {"exit_status": "running"}
         reason = stop.get("reason", "")
         cells = (
             start.get("scan_id", ""),

@@ -40,7 +40,7 @@ class Gratings:
 
     @property
     def darkest_depth(self) -> int:
-        """In waves. The brightest depth is `order`."""
+        """The depth in waves at which the sawtooth is darkest. It is brightest at `order`."""
         return self.order - int(np.sign(self.order)) if self.order else 1
 
     @property
@@ -54,7 +54,7 @@ class Gratings:
         return [float(self.order + span * share) for share in np.linspace(low, high, count)]
 
     def sawtooth(self, depth: float, piston: float = math.pi) -> PhaseFrame:
-        """The default `piston` keeps a depth of up to one wave clear of the panel's wrap."""
+        """A sawtooth of `depth` waves. The default `piston` keeps it clear of the panel's wrap."""
         return PhaseFrame(np.broadcast_to(self._teeth(depth, piston), self.shape))
 
     def brightest(self) -> list[PhaseFrame]:

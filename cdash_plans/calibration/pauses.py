@@ -18,7 +18,7 @@ _TIMEOUT = 10.0
 
 @runtime_checkable
 class _ThreadedStatus(Protocol):
-    """One that ends without the RunEngine's event loop, as ophyd-async's does not."""
+    """A status that ends without the RunEngine's event loop, unlike those of ophyd-async."""
 
     def wait(self, timeout: float) -> None: ...
 
@@ -34,10 +34,12 @@ class PausedPanel:
         What the plan wants on the SLM.
     """
 
-    name, parent = "paused_panel", None
+    name = "paused_panel"
+    parent = None
 
     def __init__(self, rig: Rig, full_power: float) -> None:
-        self._rig, self._full_power = rig, full_power
+        self._rig = rig
+        self._full_power = full_power
         self.frame: object = None
         self._in_use = False
 
@@ -45,7 +47,8 @@ class PausedPanel:
         self, plan: MsgGenerator[T], show: Callable[[object], MsgGenerator[None]]
     ) -> MsgGenerator[T]:
         """Run `plan`, and `show` its frame again after each pause."""
-        self.frame, self._in_use = self._rig.resting, True
+        self.frame = self._rig.resting
+        self._in_use = True
         try:
             yield from announce(self)
             return (yield from self._rig.interruptions.followed_by(lambda: show(self.frame), plan))
@@ -53,8 +56,9 @@ class PausedPanel:
             self._in_use = False
 
     def pause(self) -> None:
-        """It blocks, since a pause that came while it awaited the SLM would cancel a suspension."""
-        rig, laser = self._rig, self._rig.laser
+        """Show the resting grating. This blocks, or a second pause would cancel a suspension."""
+        rig = self._rig
+        laser = self._rig.laser
         if not (self._in_use and laser and max(laser.power, laser.reached) <= self._full_power):
             return
         # The RunEngine goes in no order, and the shutter must not wait for a slow panel.

@@ -28,7 +28,7 @@ _FLAWLESSNESS = 0.02
 
 @dataclass(frozen=True)
 class PhaseResponse:
-    """`phase` rises from 0. `misfit` is the rms residual over the transmission's range."""
+    """A fitted phase that rises from 0. `misfit` is the rms residual over the readings' range."""
 
     grey: NDArray[np.int64]
     phase: Floats

@@ -19,7 +19,7 @@ Settings = Mapping[str, Any]
 
 
 def draw_calibration(figure: "Figure", record: RunRecord) -> None:
-    """A step that failed has no result, and shows its readings alone."""
+    """Draw one calibration step. One that failed has no result, and shows its readings alone."""
     found = load_calibration(record).settings if record.rows("calibration") else {}
     settings = {key: value for values in found.values() for key, value in values.items()}
     plan_args = record.start["plan_args"]
@@ -84,10 +84,8 @@ def _pupil(figure: "Figure", column: Column, settings: Settings) -> None:
             series = (column("axis") == axis) & (column("bright_before") == side)
             axes.plot(column("edge")[series], column("transmission")[series], ".", label=label)
         if settings:
-            middle, radius = (
-                settings["pattern_center"][axis],
-                pattern_shape(settings["pattern_size"])[axis] / 2,
-            )
+            middle = settings["pattern_center"][axis]
+            radius = pattern_shape(settings["pattern_size"])[axis] / 2
             axes.axvspan(middle - radius, middle + radius, color="0.9", zorder=0, label="pupil")
         axes.set(xlabel=f"{('row', 'column')[axis]} of the edge", ylabel="transmission")
         axes.legend(fontsize=8)

@@ -52,22 +52,25 @@ class PupilPowerLimiter:
                 "calibration frames pass more light than the uniform grating, so this plan needs "
                 "a photodiode, and a laser that has been set to a power above zero"
             )
-        self.rig, self.laser = rig, rig.laser
+        self.rig = rig
+        self.laser = rig.laser
         self.gratings = Gratings.of(rig.slm_configuration)
         self.limit = limit or math.inf
         self.patience = patience
         self.full_power = self.laser.power
         self.peak = self.uniform_transmission = self.noise = math.nan
         self._panel = PausedPanel(rig, self.full_power)
-        self._name, self._main_field = rig.photodiode.device.name, rig.photodiode.main
-        self._dark, self._uniform_level = self._main_field.dark_level, math.inf
+        self._name = rig.photodiode.device.name
+        self._main_field = rig.photodiode.main
+        self._dark = self._main_field.dark_level
+        self._uniform_level = math.inf
 
     def lit(
         self,
         plan: Callable[[PhaseFrame], MsgGenerator[T]],
         *on_fault: Callable[[Exception], MsgGenerator[None]],
     ) -> MsgGenerator[T]:
-        """`rig.lit` around `dimmed`."""
+        """Run `plan` with light on the sample, at a power that is safe for any frame."""
         rig = self.rig
         return rig.lit(
             rig.at_own_power(self.dimmed(plan)), lambda _: rig.flush(rig.resting), *on_fault
@@ -103,7 +106,7 @@ class PupilPowerLimiter:
         return result
 
     def restore(self) -> MsgGenerator[None]:
-        """After a `CalibrationError` that the plan outlives: back to the uniform grating."""
+        """Go back to the uniform grating and its power, after a `CalibrationError` was caught."""
 
         def back() -> MsgGenerator[None]:
             yield from self.laser.set(self.laser.low)
@@ -190,7 +193,8 @@ class PupilPowerLimiter:
         yield from self.show(Wavefront.uniform())
         readings = yield from self.rig.read_repeatedly(None, 12, self._guard)
         levels = [self.light(reading) for reading in readings]
-        self._uniform_level, self.noise = statistics.fmean(levels), statistics.stdev(levels)
+        self._uniform_level = statistics.fmean(levels)
+        self.noise = statistics.stdev(levels)
         if self.limit == math.inf:
             self.limit = self._uniform_level
         if self.limit <= 10 * self.noise or self._uniform_level <= 1.5 * self.noise:
@@ -228,10 +232,12 @@ class PupilPowerLimiter:
         Each step allows for light that grows with the square of the setting, as behind a wave
         plate near extinction.
         """
-        laser, ceiling = self.laser, share * self.full_power
+        laser = self.laser
+        ceiling = share * self.full_power
         for _ in range(60):
             level = max((yield from self.level()), 1e-9 * wanted)
-            old, factor = laser.power, min(math.sqrt(wanted / level), _LARGEST_STEP)
+            old = laser.power
+            factor = min(math.sqrt(wanted / level), _LARGEST_STEP)
             if old < _FIRST_SHARE * self.full_power and factor == _LARGEST_STEP:
                 yield from laser.set(_FIRST_SHARE * self.full_power, ceiling=self.full_power)
             elif not 1 <= factor < 1.005 or old * factor >= ceiling:

@@ -18,7 +18,7 @@ _ALONG = (np.arange(16) + 0.5) / 16
 
 @dataclass(frozen=True)
 class PupilFit:
-    """In pixels, on a scale where pixel k reaches from k to k + 1. Pairs are (row, column)."""
+    """The pupil's place and size as (row, column) pairs, where pixel k reaches from k to k + 1."""
 
     center: tuple[float, float]
     diameters: tuple[float, float]
@@ -55,7 +55,8 @@ def fit_pupil(axis: NDArray[np.int64], edge: Floats, balance: Floats, period: in
     radius_squared = _ACROSS[:, None] ** 2 + (half_chord[:, None] * _ALONG) ** 2
 
     def residuals(parameters: Floats) -> Floats:
-        diameter, (falloff, contrast) = parameters[2 + axis, None], parameters[4:]
+        diameter = parameters[2 + axis, None]
+        (falloff, contrast) = parameters[4:]
         profile = half_chord * np.exp(-falloff * radius_squared).mean(axis=1)
         distance = (edge - parameters[axis])[:, None] - _ACROSS * diameter / 2
         before = ndtr(distance / (period / 3)) @ profile / profile.sum()

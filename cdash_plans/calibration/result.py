@@ -66,7 +66,7 @@ class Calibration:
         return f"Calibration {self.name}\n{self.summary}"
 
     def __or__(self, later: "Calibration") -> "Calibration":
-        """Both in one. Where they overlap, `later` wins."""
+        """The settings of both calibrations. Where they overlap, `later` wins."""
         settings = {
             role: {**self.settings.get(role, {}), **later.settings.get(role, {})}
             for role in {**self.settings, **later.settings}
@@ -88,7 +88,7 @@ class Calibration:
 
 
 def _check_setting(role: str, setting: str, value: Any) -> None:
-    """Only its kind: the device judges the value."""
+    """Refuse a setting of the wrong kind. The device judges its value."""
     if setting not in SETTINGS[role]:
         raise ValueError(f"a calibration cannot set the {role}'s {setting!r}")
     if not setting.endswith("_table"):

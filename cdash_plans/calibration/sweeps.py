@@ -35,7 +35,8 @@ class Sweeper:
     """Shows frames and records what they pass, relative to the brightest frame."""
 
     def __init__(self, limiter: PupilPowerLimiter, num_reads: int, **columns: type) -> None:
-        self._limiter, self._num_reads = limiter, num_reads
+        self._limiter = limiter
+        self._num_reads = num_reads
         self._columns = list(columns)
         self._stream = primary_stream(limiter.rig, **columns, transmission=float)
 
@@ -43,10 +44,12 @@ class Sweeper:
         self, frame: Callable[..., object], points: Sequence[Sequence[Any]], brightest: PhaseFrame
     ) -> MsgGenerator[NDArray[np.float64]]:
         """Read `frame(*point)` at each point, and `brightest` in between to take out drift."""
-        limiter, transmissions = self._limiter, []
+        limiter = self._limiter
+        transmissions = []
         before = yield from self._reference(brightest)
         for first in range(0, len(points), _FRAMES_BETWEEN_REFERENCES):
-            block, readings = points[first : first + _FRAMES_BETWEEN_REFERENCES], []
+            block = points[first : first + _FRAMES_BETWEEN_REFERENCES]
+            readings = []
             for point in block:
                 readings.append((yield from limiter.read(frame(*point), self._num_reads)))
             after = yield from self._reference(brightest)
@@ -157,7 +160,8 @@ def pupil(limiter: PupilPowerLimiter, num_reads: int) -> MsgGenerator[Found]:
 
 
 def timing(limiter: PupilPowerLimiter, num_repeats: int) -> MsgGenerator[Found]:
-    rig, gratings = limiter.rig, limiter.gratings
+    rig = limiter.rig
+    gratings = limiter.gratings
     stream = primary_stream(rig, trace=int, delay=float, remaining=float)
     # At half depth the power is most sensitive to the phase.
     halfway = gratings.sawtooth(gratings.depths(0, 1, 3)[1])
@@ -170,7 +174,7 @@ def timing(limiter: PupilPowerLimiter, num_repeats: int) -> MsgGenerator[Found]:
     write_times: list[float] = []
 
     def write(frame: PhaseFrame) -> MsgGenerator[float]:
-        """When it was written, by the quickest write: a stall must not pass for a quick panel."""
+        """Write `frame` and return when. The quickest write counts, since a computer may stall."""
         began = time.perf_counter()
         yield from move(rig.slm, frame)
         write_times.append(time.perf_counter() - began)
@@ -223,8 +227,11 @@ def timing(limiter: PupilPowerLimiter, num_repeats: int) -> MsgGenerator[Found]:
 
 
 def attenuator(limiter: PupilPowerLimiter, num_reads: int) -> MsgGenerator[Found]:
-    rig, laser, anchor = limiter.rig, limiter.laser, limiter.full_power
-    stream, num_reads = primary_stream(rig, light=float), 2 * num_reads
+    rig = limiter.rig
+    laser = limiter.laser
+    anchor = limiter.full_power
+    stream = primary_stream(rig, light=float)
+    num_reads = 2 * num_reads
     # Closer together at the bottom, where attenuators bend most.
     spaced = laser.low + (laser.high - laser.low) * np.linspace(0, 1, _NUM_POINTS) ** 1.5
     powers = sorted({*spaced.tolist(), anchor})
@@ -232,7 +239,8 @@ def attenuator(limiter: PupilPowerLimiter, num_reads: int) -> MsgGenerator[Found
     def darker_gratings() -> MsgGenerator[list[PhaseFrame]]:
         """Gratings that each pass at most 60 % of the one before, from the uniform one down."""
         frames = [limiter.gratings.sawtooth(depth) for depth in limiter.gratings.depths(0.3, 1, 15)]
-        chosen, last = [], limiter.uniform_transmission * limiter.peak
+        chosen = []
+        last = limiter.uniform_transmission * limiter.peak
         for frame in frames:
             yield from limiter.flush(frame)
             if 3 * limiter.noise < (level := (yield from limiter.level())) < 0.6 * last:
@@ -244,7 +252,8 @@ def attenuator(limiter: PupilPowerLimiter, num_reads: int) -> MsgGenerator[Found
         darker = yield from darker_gratings()
         yield from limiter.show(Wavefront.uniform())
         lights: list[float] = []
-        scale, level = 1.0, 0.0
+        scale = 1.0
+        level = 0.0
         for power in powers:
             # Above the starting power, the SLM takes away what the laser adds.
             while power > anchor and level * (power / laser.power) ** 2 > limiter.limit:
@@ -274,12 +283,14 @@ def attenuator(limiter: PupilPowerLimiter, num_reads: int) -> MsgGenerator[Found
 
 
 def dark(limiter: PupilPowerLimiter, num_reads: int) -> MsgGenerator[Found]:
-    rig, num_reads = limiter.rig, 30 * num_reads
+    rig = limiter.rig
+    num_reads = 30 * num_reads
     stream = primary_stream(rig)
     readings = yield from rig.lit(rig.at_own_power(limiter.read_dark(num_reads)))
     for reading in readings:
         yield from stream.emit(reading)
-    settings, parts = {}, []
+    settings = {}
+    parts = []
     for role, detector in (("pmt", rig.pmt), ("photodiode", rig.photodiode)):
         if detector:
             values = [reading[detector.main.field] for reading in readings]
@@ -299,11 +310,13 @@ def _attenuator_table(asked: NDArray[Any], true: NDArray[Any], laser: Mapping[st
     if not (text := laser.get("attenuator_table")):
         return _table(setting=asked, power=true)
     old = json.loads(text)
-    setting, power = np.array(old["setting"]), np.array(old["power"])
+    setting = np.array(old["setting"])
+    power = np.array(old["power"])
     written = np.interp(asked, power, setting) * np.maximum(asked / power[-1], 1)
     written = np.minimum(written, max(laser.get("high_limit", math.inf), setting.max()))
     # The old points beyond the sweep stay, scaled to meet it: they hold the darkest setting.
-    darker, brighter = power < asked[0], power > asked[-1]
+    darker = power < asked[0]
+    brighter = power > asked[-1]
     below = power[darker] * true[0] / asked[0] if asked[0] else power[darker]
     return _table(
         old.get("unit"),

@@ -24,7 +24,8 @@ def settle_time(delay: Floats, remaining: Floats) -> float:
     from scipy.ndimage import median_filter
 
     order = np.argsort(delay)
-    delay, remaining = delay[order], remaining[order]
+    delay = delay[order]
+    remaining = remaining[order]
     noise = 1.05 * np.median(np.abs(np.diff(remaining[len(delay) // 2 :])))
     smooth = median_filter(np.abs(remaining), _MEDIAN_OF, mode="mirror")
     moving = np.flatnonzero(smooth > max(SETTLED, 3 * noise))

@@ -100,7 +100,8 @@ class _Stream:
             column.extend(values)
 
     def _columns_and_values(self, document: Document) -> list[tuple[list[Any], Any]]:
-        data, stamps = document["data"], document["timestamps"]
+        data = document["data"]
+        stamps = document["timestamps"]
         if not data.keys() == stamps.keys() == self._data.keys():
             raise UnusualRun
         return [
@@ -114,7 +115,8 @@ class _Stream:
         """The key, metadata, data source and data of each array, and then of the table."""
         if not self._seq_nums:
             return
-        fields, scalars = self.metadata["data_keys"], dict(self._data)
+        fields = self.metadata["data_keys"]
+        scalars = dict(self._data)
         dimensions: dict[tuple[int, int], str] = {}
         for key, field in fields.items():
             if field["dtype"] != "array":

@@ -137,7 +137,7 @@ class EmbeddedCatalog:
             self.files.seal()
 
     def _index(self, runs: list[JournalRun]) -> set[str]:
-        """Returns the uids that must be tried again."""
+        """Index `runs`, and return the uids that must be tried again."""
         if len(runs) > 20 and not self._held_up:
             logger.warning("Indexing %d runs.", len(runs))
         left: set[str] = set()
@@ -186,7 +186,7 @@ class EmbeddedCatalog:
                 self._context.http_client.portal.call(bulk.write, self._tree)
 
     def _seal_if_possible(self) -> None:
-        """Closing moves SQLite's log into its files; a fresh seal spares the next check."""
+        """Seal the files again after SQLite has closed them, which spares the next check."""
         with contextlib.suppress(OSError, sqlite3.Error), self._lock:
             if self.files.problem() is None:
                 self.files.seal()

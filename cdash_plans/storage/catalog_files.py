@@ -35,7 +35,8 @@ class CatalogFiles:
             if now["num_arrays"] < sealed["num_arrays"]:
                 return "has lost files"
             for path in (self.nodes, self.tables):
-                stamp, sealed_stamp = now[path.name], sealed[path.name]
+                stamp = now[path.name]
+                sealed_stamp = sealed[path.name]
                 # Checking takes long in a large store, so it is for files that have changed.
                 if stamp[0] < sealed_stamp[0] or (stamp != sealed_stamp and not _is_sound(path)):
                     return "is damaged"

@@ -35,7 +35,7 @@ _encoder = json.JSONEncoder(default=_plain, separators=(",", ":"))
 
 
 def encode(value: Any) -> str:
-    """One line of ASCII. What JSON has no type for, such as a path or a date, becomes text."""
+    """`value` as one line of ASCII JSON. What has no type there, such as a path, becomes text."""
     try:
         return _encoder.encode(value)
     except TypeError:

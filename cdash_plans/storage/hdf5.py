@@ -17,7 +17,7 @@ _LARGEST_ATTRIBUTE = 4000
 
 
 def write_documents(file: h5py.File, documents: Iterable[tuple[str, Document]]) -> None:
-    """Adds the groups `start`, `stop` and `streams`."""
+    """Write a run into the groups `start`, `stop` and `streams` of `file`."""
     descriptors: dict[str, Document] = {}
     events: dict[str, dict[int, Document]] = {}
     streams = file.create_group("streams")
@@ -40,7 +40,8 @@ def write_documents(file: h5py.File, documents: Iterable[tuple[str, Document]]) 
 
 def _write_stream(group: h5py.Group, descriptor: Document, events: list[Document]) -> None:
     write_values(group, "time", [event["time"] for event in events], {"units": "s since 1970"})
-    stamps, settings = group.create_group("timestamps"), group.create_group("configuration")
+    stamps = group.create_group("timestamps")
+    settings = group.create_group("configuration")
     for key, described in descriptor["data_keys"].items():
         if all(key in event["data"] for event in events):
             units = {"units": described["units"]} if described.get("units") else {}
@@ -54,7 +55,7 @@ def _write_stream(group: h5py.Group, descriptor: Document, events: list[Document
 def write_values(
     group: h5py.Group, name: str, values: Any, attributes: Mapping[str, Any] | None = None
 ) -> None:
-    """One dataset. Complex values become two, ending in _real and _imag."""
+    """Write one dataset. Complex values become two, ending in _real and _imag."""
     array = _plain_array(values)
     if array.dtype.kind == "c":
         write_values(group, f"{name}_real", array.real, attributes)
@@ -66,7 +67,7 @@ def write_values(
 
 
 def write_attributes(node: Any, attributes: Mapping[str, Any]) -> None:
-    """Those that are too long for an attribute are left out."""
+    """Give `node` these attributes, but for those that are too long for HDF5."""
     for key, value in attributes.items():
         if key and len(encode(value)) <= _LARGEST_ATTRIBUTE:
             array = _plain_array(value)
@@ -82,7 +83,7 @@ def free_name(group: h5py.Group, name: str) -> str:
 
 
 def _plain_array(values: Any) -> np.ndarray:
-    """Numbers, or else text. What is neither becomes JSON."""
+    """`values` as an array of numbers, or else of text. What is neither becomes JSON."""
     if isinstance(values, list) and all(each is None or type(each) is float for each in values):
         return np.array(values, dtype=float)  # Tiled gives None for NaN.
     try:

@@ -65,7 +65,7 @@ def finished_uids(catalog: Any) -> set[str]:
 
 
 def discard_outgrown(catalog: Any, find_journal: Callable[[str], JournalRun | None]) -> None:
-    """A journal that was indexed while it was cut short may be whole by now."""
+    """Discard each run that was indexed while its journal was cut short, if that has grown."""
     for uid, run in list(catalog.search(Key("stop.reason") == INTERRUPTED).items()):
         if (journal := find_journal(uid)) and (stop := journal.stop):
             indexed = run.metadata["stop"]
@@ -113,7 +113,7 @@ class StoredRun(BlueskyRunV3):
         return DictView({**super().metadata, "start": self._start})
 
     def documents(self, fill: bool = False) -> Iterator[tuple[str, Document]]:
-        """From the journal where there is one: Tiled invents event uids and turns NaN to None."""
+        """The run's documents, from its journal if possible: Tiled changes uids and NaN."""
         find_journal = getattr(self.context, "find_journal", None)
         if not fill and find_journal and (journal := find_journal(self._start["uid"])):
             yield from journal.documents()
@@ -159,7 +159,7 @@ class _Clients(ChainMap[str, Any]):
     """Client classes by spec. Copies of Tiled's own map would share their changes."""
 
     def set(self, spec: str, load: Callable[[], Any]) -> None:
-        """Called by a catalog's `v2` and `v3`, on a copy."""
+        """Use the class that `load` gives for `spec`. A catalog's `v2` does this to a copy."""
         self[spec] = load()
 
 

@@ -37,7 +37,7 @@ def journal_uids(folder: Path) -> set[str]:
 
 
 def writer_lock(journal: Path) -> FileLock:
-    """Held while a run is written. The operating system lets go of it if the writer dies."""
+    """The lock that a run's writer holds. The operating system lets go of it if that dies."""
     return FileLock(journal.with_suffix(".lock"), thread_local=False)
 
 
@@ -75,7 +75,7 @@ class JournalRun:
 
     @cached_property
     def stop(self) -> Document | None:
-        """None while the run goes on. A run whose writer died gets a stop that says so."""
+        """The stop document, or None while the run goes on. If its writer died, it says so."""
         if is_being_written(self.path):
             return None
         with self.path.open("rb") as file:

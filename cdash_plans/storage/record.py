@@ -91,7 +91,7 @@ def documents_of(run: Any) -> Iterable[tuple[str, Document]]:
 
 
 def with_row_times(documents: Iterable[tuple[str, Document]]) -> list[tuple[str, Document]]:
-    """Bluesky gives a whole page the time at which it went out. Our rows get back their own."""
+    """The documents, with each row of our pages dated by its readings and not by its page."""
     ours: dict[str, Document] = {}
     dated = []
     for name, document in documents:
@@ -112,5 +112,5 @@ def user_metadata(start: Document) -> Document:
 
 
 def _with_nan(data: Document) -> Document:
-    """Tiled gives None for NaN."""
+    """`data` with NaN wherever Tiled has put None for it."""
     return {key: math.nan if value is None else value for key, value in data.items()}

@@ -45,7 +45,7 @@ class _Wanted(StoreError):
 
 
 class RemoteStore(Store):
-    """A run never waits for the server, and reaches it once, whenever that can be."""
+    """A store on a Tiled server. No run waits for the server, and each reaches it only once."""
 
     def __init__(
         self, url: str, api_key: str | None = None, spool: str | os.PathLike[str] | None = None
@@ -180,7 +180,7 @@ class RemoteStore(Store):
         self._refused[run.uid] = time.monotonic() + period, period
 
     def _wait_for_quiet(self) -> None:
-        """Tiled's client holds the GIL, which would slow a correction."""
+        """Wait until no run is open, since Tiled's client holds the GIL and would slow it."""
         while _a_run_is_open() and not self._closed:
             try:
                 with FileLock(self.folder / "wanted.lock", timeout=0):

@@ -67,7 +67,8 @@ class Store(ABC):
 
         As in databroker, -1 is the last run, -2 the one before it, and so on.
         """
-        runs, key = self.runs(), str(key).strip().lower()
+        runs = self.runs()
+        key = str(key).strip().lower()
         if not runs:
             raise LookupError(f"{self.folder} holds no runs")
         if key == "last":
@@ -89,7 +90,8 @@ class Store(ABC):
     def last_scan_id(self) -> int:
         """The highest scan id so far, for a new RunEngine to go on from."""
         # Every run asks, so each journal is read only once.
-        uids, known = journal_uids(self._journals), self._scan_ids
+        uids = journal_uids(self._journals)
+        known = self._scan_ids
         for run in read_journals(self._journals, uids - set(known)):
             known[run.uid] = run.start.get("scan_id")
         ids = map(known.get, uids)

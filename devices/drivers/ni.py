@@ -121,7 +121,8 @@ class NiAnalogInput(_Task):
             channel, terminal_config=wiring, min_val=low, max_val=high
         )
         self._low, self._high = clipping_levels(low, high, added)
-        self._channel, self._warned = channel, False
+        self._channel = channel
+        self._warned = False
         board = channel.strip("/").partition("/")[0].lower()
         self._lock = _input_locks.setdefault(board, threading.Lock())
         self._num_samples = 0

@@ -16,8 +16,11 @@ from ..triggered import Gate
 from .extras import import_extra
 from .ni import clipping_levels, input_wiring, voltage_range
 
-# Seconds of samples that NI's driver holds, that we hold, and between reads while nobody asks.
-_BUFFERED, _KEPT, _IDLE_PERIOD = 4.0, 10.0, 0.2
+# Seconds of samples that NI's driver holds, and that we hold.
+_BUFFERED = 4.0
+_KEPT = 10.0
+# Seconds between reads while nobody asks.
+_IDLE_PERIOD = 0.2
 _TIMEOUT = 2.0
 
 
@@ -75,13 +78,16 @@ class NiBoard:
         self.channels = (*(["counts"] if counts else []), *analog)
         terminals = {"counts": counts, "pulses": pulses, "marks": marks}
         self.terminals = {line: terminal for line, terminal in terminals.items() if terminal}
-        self._device, self._analog = device.strip("/"), analog or ["ai0"]
+        self._device = device.strip("/")
+        self._analog = analog or ["ai0"]
         self._nidaqmx = import_extra("nidaqmx", "nidaqmx")
         self._tasks: list[Any] = []
-        self._lock, self._stopped = threading.Lock(), ""
+        self._lock = threading.Lock()
+        self._stopped = ""
         self._num_read = 0
         self._last_counts = dict.fromkeys(self.terminals, np.uint32(0))
-        self._delay, self._dwells = 0, dict[str, int]()
+        self._delay = 0
+        self._dwells: dict[str, int] = {}
         self._frames_after_mark: list[int] = []
         try:
             self._start(wiring)
@@ -129,7 +135,8 @@ class NiBoard:
     def send_triggers(self, terminal: str, period: float) -> None:
         """Put out a pulse every `period` seconds, on the next free counter, for a panel's input."""
         frequency = 1 / real_number("period", period, above=0)
-        counter, task = f"{self._device}/ctr{len(self._tasks) - 1}", self._new_task()
+        counter = f"{self._device}/ctr{len(self._tasks) - 1}"
+        task = self._new_task()
         channel = task.co_channels.add_co_pulse_chan_freq(counter, freq=frequency)
         channel.co_pulse_term = self._in_full(terminal)
         task.timing.cfg_implicit_timing(self._nidaqmx.constants.AcquisitionType.CONTINUOUS)
@@ -154,7 +161,8 @@ class NiBoard:
         self._dwells = {channel: self._num_samples(dwell) for channel, dwell in dwells.items()}
 
     def gates(self, start: float, end: float) -> list[Gate]:
-        delay, dwells = self._delay + 1, self._dwells
+        delay = self._delay + 1
+        dwells = self._dwells
         return [
             Gate(
                 pulse / self.rate,
@@ -190,7 +198,7 @@ class NiBoard:
         return max(round(dwell * self.rate), 1)
 
     def _edges(self, line: str, start: float, end: float) -> list[int]:
-        """The first sample after each."""
+        """The first sample after each edge."""
         if line not in self.terminals:
             raise ValueError(f"{self._device} was given no terminal for the panel's {line}")
         first = max(math.ceil(start * self.rate), 1)
@@ -209,7 +217,8 @@ class NiBoard:
 
     def _fetch(self, name: str, first: int, count: int) -> NDArray[np.float32]:
         """Wait for these samples."""
-        end, kept = first + count, self._samples[name]
+        end = first + count
+        kept = self._samples[name]
         deadline = time.monotonic() + (end - self._num_read) / self.rate + _TIMEOUT
         while self._num_read < end and self._read_all() < end:
             if time.monotonic() > deadline:

@@ -149,7 +149,7 @@ def _set_up_patterns(controller: Any, exposure_us: int) -> None:
 
 
 def _packer(device: Any, colours: str) -> Callable[[Frame], NDArray[np.uint8]]:
-    """What slmsuite's electrode map and `bitpack` make together, which takes many video frames."""
+    """A function that packs frames as slmsuite's electrode map and `bitpack` do, but faster."""
     layout, memory = (
         np.array(each.tolist()) for each in (device.electrode_layout, device.memory_lut)
     )
@@ -165,7 +165,8 @@ def _packer(device: Any, colours: str) -> Callable[[Frame], NDArray[np.uint8]]:
     rows, columns = device.shape
     video = np.empty((3, 2 * rows, 2 * columns), np.uint8)
     planes = np.array(["RGB".index(colour) for colour in colours])
-    flips, kernel = (0 in flipped, 1 in flipped), _compiled_packing()
+    flips = (0 in flipped, 1 in flipped)
+    kernel = _compiled_packing()
 
     def pack(frames: Frame) -> NDArray[np.uint8]:
         kernel(frames, pairs, planes, *flips, video.view("<u2"))
@@ -184,9 +185,10 @@ def _compiled_packing() -> Any:
 def _pack(
     frames: Any, pairs: Any, planes: Any, flip_rows: bool, flip_columns: bool, video: Any
 ) -> None:
-    """Each number in `video` is two electrodes side by side."""
+    """Write the electrodes' bits for `frames` into `video`, two electrodes to a number."""
     count, rows, columns = frames.shape
-    levels, packed = np.empty((4, columns), np.uint8), np.empty(columns, np.uint32)
+    levels = np.empty((4, columns), np.uint8)
+    packed = np.empty(columns, np.uint32)
     for colour in range(3):
         for row in range(rows):
             for pair in range(4):
@@ -201,6 +203,8 @@ def _pack(
                     four |= pairs[levels[pair, column]] << np.uint32(2 * pair)
                 packed[columns - 1 - column if flip_columns else column] = four
             top = 2 * (rows - 1 - row if flip_rows else row)
-            upper, lower = video[planes[colour], top], video[planes[colour], top + 1]
+            upper = video[planes[colour], top]
+            lower = video[planes[colour], top + 1]
             for column in range(columns):
-                upper[column], lower[column] = packed[column] & 0xFFFF, packed[column] >> 16
+                upper[column] = packed[column] & 0xFFFF
+                lower[column] = packed[column] >> 16

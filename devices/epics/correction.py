@@ -75,7 +75,8 @@ class EpicsCorrection(Device):
             # Another's run must not pass for ours, nor be paused or aborted in its place.
             if holder := self._get("Holder"):
                 raise DeviceError(f"{self.name} cannot start: the rig is in a run of {holder}")
-            count, ended = self._get("RunCount"), threading.Event()
+            count = self._get("RunCount")
+            ended = threading.Event()
             # On the caller's thread, so that a later pause or stop cannot overtake the start.
             self._pvs["Correct"].send(1, callback=lambda *_, **__: ended.set(), timeout=math.inf)
             self._status = status = CallStatus(self.name, self.trigger, math.inf)

@@ -60,7 +60,8 @@ class Link:
         self._channels: dict[str, RequestChannel] = {}
 
     def hear(self, **_: Any) -> None:
-        self.last_heard, self.grace_polls = time.monotonic(), _GRACE_POLLS
+        self.last_heard = time.monotonic()
+        self.grace_polls = _GRACE_POLLS
 
     def channel(self, name: str) -> "RequestChannel":
         return self._channels.setdefault(name, RequestChannel(self, self.prefix + name))
@@ -123,7 +124,8 @@ class RequestChannel:
         self._request.send(str(wire.Packet(self.link.client, serial, kind, body)))
         if sent:
             sent.set()
-        deadline, silent_polls = time.monotonic() + LONGEST_REQUEST, 0
+        deadline = time.monotonic() + LONGEST_REQUEST
+        silent_polls = 0
         while time.monotonic() < deadline and silent_polls < self.link.grace_polls:
             try:
                 packet = self._replies.get(timeout=POLL_PERIOD)

@@ -54,7 +54,7 @@ class Pv:
                 self._signal.subscribe(self._on_value, run=False)
 
     def _search_afresh(self) -> None:
-        """Both layers look for a lost PV ever more rarely, up to minutes apart."""
+        """Search for the PV anew, since both layers look for a lost one only minutes apart."""
         if self._signal is not None:
             self._signal.destroy()
             self._note_connection(False)
@@ -123,7 +123,7 @@ class Pv:
 
 
 def _patiently(request: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
-    """caproto gives up on a socket that is busy, as under Wine while another thread sends."""
+    """Make `request`, and again while caproto finds its socket busy, as it does under Wine."""
     for _ in range(_SEND_TRIES - 1):
         try:
             return request(*arguments, connection_timeout=0.1, **options)

@@ -75,7 +75,7 @@ class AnalogInput(_Records):
         return bool(self._record_type.get(self.timeout) == "ai")
 
     def _updates_to_forget(self) -> int:
-        """Each update of an ai record keeps the share SMOO of the value before it."""
+        """How many updates a reading takes. In an ai, each keeps the share SMOO of the last."""
         if not self._can_smooth:
             return 1
         self._connect(self._smoothing)
@@ -186,7 +186,7 @@ class Motor(Output):
             )
 
     def _withdraw_target(self) -> None:
-        """STOP resets VAL only in a motor that is moving, and not in one that SPMG has paused."""
+        """Stop the motor and set VAL to where it is, which STOP omits if SPMG has paused it."""
         self._stop.send(1)
         here = float(self._readback.get(self.timeout))
         if not self._agrees(float(self._setpoint.get(self.timeout)), here):
@@ -195,12 +195,14 @@ class Motor(Output):
     def _move(self, value: float) -> None:
         deadline = time.monotonic() + self.timeout
         self._setpoint.put(value, self.timeout)
-        last, moved_at = math.inf, time.monotonic()
+        last = math.inf
+        moved_at = time.monotonic()
         while not self._agrees(actual := self.read(), value):
             if self._violation.get(self.timeout):
                 raise self._missed(actual, value, ": the target is beyond a soft limit")
             if abs(actual - last) > self._tolerance:
-                last, moved_at = actual, time.monotonic()
+                last = actual
+                moved_at = time.monotonic()
             if time.monotonic() > min(deadline, moved_at + _STANDSTILL):
                 raise self._missed(actual, value, ": check its limit switches and its SPMG field")
             time.sleep(0.005)
@@ -249,7 +251,8 @@ class Scaler(_Records):
         return counts.result()[number]
 
     def _count(self, dwell: float) -> dict[int, float]:
-        fields, timeout = self._fields, self.timeout
+        fields = self._fields
+        timeout = self.timeout
         self._connect(*fields.values(), *self._channels.values())
         deadline = time.monotonic() + timeout
         # The record ignores a start while it counts, and then reports that count as done.
@@ -270,7 +273,8 @@ class Scaler(_Records):
                 fields["CONT"].get(timeout)  # Its answer comes after the writes.
 
     def _count_once(self, dwell: float) -> dict[int, float]:
-        fields, timeout = self._fields, self.timeout
+        fields = self._fields
+        timeout = self.timeout
         began = time.perf_counter()
         fields["CNT"].put(1, dwell + timeout)
         self._current = None

@@ -51,7 +51,7 @@ class _Served(Signal):
 
 
 class _ServedDevice(SoftDevice):
-    """`prefix` is the IOC's. A call fails once the IOC has been silent for `timeout` seconds."""
+    """A device of the IOC at `prefix`. A call fails once that has been silent for `timeout` s."""
 
     _section: str
 
@@ -202,7 +202,8 @@ class EpicsSLM(_ServedDevice):
 
         def in_step() -> None:
             # Outside a run, or after an error, the IOC may hold another wavefront than we think.
-            codec, self._codec = self._codec, wire.TargetCodec()
+            codec = self._codec
+            self._codec = wire.TargetCodec()
             in_run = self._channel in self._link.staged
             codec = codec if in_run else wire.TargetCodec()
             try:
@@ -228,13 +229,15 @@ class _ServedAcquisition(SeriesAcquisition):
 
     def __init__(self, slm: EpicsSLM, detectors: Sequence["_EpicsDetector"]) -> None:
         super().__init__(slm.name)
-        self._slm, self._detectors = slm, detectors
+        self._slm = slm
+        self._detectors = detectors
         self._sent_ahead = None
 
     def acquire(
         self, targets: Sequence[object], meanwhile: MsgGenerator[None]
     ) -> MsgGenerator[Sequence[FrameReadings]]:
-        slm, link = self._slm, self._slm._link
+        slm = self._slm
+        link = self._slm._link
         if slm._channel in link.staged:
             return super().acquire(targets, meanwhile)
         return StepwiseAcquisition(slm, self._detectors).acquire(targets, meanwhile)
@@ -244,7 +247,9 @@ class _ServedAcquisition(SeriesAcquisition):
         self._sent_ahead = None
 
     def set(self, request: Request | None) -> CallStatus:
-        slm, detectors, whole = self._slm, self._detectors, CallStatus(self.name, dict, 0)
+        slm = self._slm
+        detectors = self._detectors
+        whole = CallStatus(self.name, dict, 0)
         if request is None:
             whole.finish()
             return whole
@@ -326,7 +331,8 @@ class _EpicsDetector(_ServedDevice):
 class EpicsPMT(_EpicsDetector):
     """The IOC's PMT. Beside its value it reads the count of the frame that the SLM showed."""
 
-    _section, _role = "PMT:", "pmt"
+    _section = "PMT:"
+    _role = "pmt"
 
     def __init__(self, prefix: str, *, name: str = "pmt", **kwargs: Any) -> None:
         super().__init__(prefix, name=name, **kwargs)
@@ -335,14 +341,15 @@ class EpicsPMT(_EpicsDetector):
 class EpicsPhotodiode(_EpicsDetector):
     """The IOC's photodiode."""
 
-    _section, _role = "Photodiode:", "photodiode"
+    _section = "Photodiode:"
+    _role = "photodiode"
 
     def __init__(self, prefix: str, *, name: str = "photodiode", **kwargs: Any) -> None:
         super().__init__(prefix, name=name, **kwargs)
 
 
 class _Shutter(_Served):
-    """On a channel and a thread of its own: a stuck attenuator must not keep it open."""
+    """The shutter, on a channel and a thread of its own so that no attenuator can hold it up."""
 
     def get(self, **_: Any) -> Any:
         self._readback = self.parent._ask_shutter("get", signal="shutter")

@@ -28,7 +28,7 @@ FETCH = "?"
 
 
 class Packet(NamedTuple):
-    """`kind` is LAST, MORE if the text goes on, or FETCH to ask for a reply's next packet."""
+    """One piece of a message. `kind` is LAST, MORE, or FETCH to ask for a reply's next piece."""
 
     client: str
     serial: str
@@ -56,7 +56,8 @@ def pack_array(array: NDArray[Any]) -> dict[str, Any]:
 
 
 def unpack_array(packed: dict[str, Any]) -> NDArray[Any]:
-    dtype, shape = np.dtype(packed["dtype"]), tuple(packed["shape"])
+    dtype = np.dtype(packed["dtype"])
+    shape = tuple(packed["shape"])
     if dtype.kind not in "iuf":
         raise TypeError(f"a frame holds numbers, not {dtype}")
     size = max(math.prod(shape) * dtype.itemsize, 1)
@@ -75,14 +76,16 @@ class TargetCodec:
         self._following: PhaseStep | None = None
 
     def pack(self, target: Any) -> dict[str, Any]:
-        expected, self._following = self._following, None
+        expected = self._following
+        self._following = None
         if isinstance(target, GreyFrame):
             return {"grey": pack_array(target.grey)}
         if isinstance(target, PhaseFrame):
             return {"phase": pack_array(target.phase)}
         if isinstance(target, Wavefront):
             return self._pack_wavefront(target)
-        steps, step = [], target
+        steps = []
+        step = target
         while step is not None and step.reference is target.reference:
             steps.append([step.frequency, step.test_fraction, step.phase])
             step = step.following
@@ -92,13 +95,15 @@ class TargetCodec:
         return {**self._pack_wavefront(target.reference), "steps": steps}
 
     def unpack(self, packed: dict[str, Any]) -> Any:
-        step, self._following = self._following, None
+        step = self._following
+        self._following = None
         if "grey" in packed:
             return GreyFrame(unpack_array(packed["grey"]))
         if "phase" in packed:
             return PhaseFrame(unpack_array(packed["phase"]))
         if "next" not in packed:
-            wavefront, step = self._unpack_wavefront(packed), None
+            wavefront = self._unpack_wavefront(packed)
+            step = None
             if "steps" not in packed:
                 return wavefront
             for (row, column), fraction, phase in reversed(packed["steps"]):
@@ -111,7 +116,8 @@ class TargetCodec:
         return step
 
     def _pack_wavefront(self, new: Wavefront) -> dict[str, Any]:
-        old, self.wavefront = self.wavefront, new
+        old = self.wavefront
+        self.wavefront = new
         if (
             old is None
             or (old.phase_only, old.transmission) != (new.phase_only, new.transmission)

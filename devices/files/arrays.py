@@ -29,7 +29,7 @@ def read_columns(data: bytes, *roles: Words) -> Columns:
 
 
 def _table_in(data: bytes, roles: Sequence[Words]) -> Columns:
-    """The first bytes tell the kind of file."""
+    """The table in a file, whose first bytes tell its kind."""
     if data.startswith(b"\x93NUMPY"):
         return _of_arrays({"": _numpy_array(data)}, roles)
     if data.startswith(b"PK\x03\x04"):
@@ -47,7 +47,7 @@ def _table_in(data: bytes, roles: Sequence[Words]) -> Columns:
 
 @contextmanager
 def _reading(kind: str) -> Iterator[None]:
-    """These libraries answer a damaged file with errors of many kinds."""
+    """Turn any error of a library that reads a damaged file into a ValueError."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

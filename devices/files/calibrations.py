@@ -18,8 +18,10 @@ from .units import RADIANS_IN, WATTS_IN, angle_units, bracketed, plain_unit, wit
 
 logger = logging.getLogger(__name__)
 
-_PHASE, _GREY = ("phase", "retard", "φ", "ϕ"), ("grey", "gray", "grau", "level")
-_DEPTH, _EFFICIENCY = ("depth", "beta", "β"), ("efficiency", "effic", "power", "signal", "η")
+_PHASE = ("phase", "retard", "φ", "ϕ")
+_GREY = ("grey", "gray", "grau", "level")
+_DEPTH = ("depth", "beta", "β")
+_EFFICIENCY = ("efficiency", "effic", "power", "signal", "η")
 _SETTING = ("setting", "volt", "angle", "position", "set", "request", "command", "nominal")
 _POWER = ("power", "measured", "leistung")
 _SETTING_UNITS = {"v": "V", "volt": "V", "volts": "V", "voltage": "V", "mv": "mV", "kv": "kV"}
@@ -30,7 +32,9 @@ _WAVELENGTH = re.compile(r"wave\s?length|lambda|λ|wellenl")
 
 # Strokes in waves. Radians taken for waves give 6.3, and a panel made for telecom light gives
 # about 4 in the blue.
-_SHORTEST_STROKE, _USUAL_STROKE, _LONGEST_STROKE = 0.25, 3, 4.5
+_SHORTEST_STROKE = 0.25
+_USUAL_STROKE = 3
+_LONGEST_STROKE = 4.5
 # The coarsest panels have 16 grey levels.
 _FEWEST_LEVELS = 8
 
@@ -43,7 +47,8 @@ def read_phase_table(path: FilePath, unit: str | None = None) -> PhaseTable:
     """
     with contents(path, MAX_TABLE_BYTES) as data:
         columns = read_columns(data, _PHASE, _GREY)
-        is_alone, rows = columns.values.shape[1] == 1, np.arange(len(columns.values), dtype=float)
+        is_alone = columns.values.shape[1] == 1
+        rows = np.arange(len(columns.values), dtype=float)
         index, grey = (0, rows) if is_alone else _grey_of(columns, unit)
         phases = columns.values[:, index]
         _require_one_sweep(columns, grey, phases)
@@ -135,7 +140,8 @@ def _pick(
     columns: Columns, words: tuple[str, ...], other_words: tuple[str, ...], usual: int
 ) -> tuple[int, int]:
     """The columns that `words` and `other_words` name; without names, the first is `usual`."""
-    first, other = columns.find(*words), columns.find(*other_words)
+    first = columns.find(*words)
+    other = columns.find(*other_words)
     count = columns.values.shape[1]
     if count == 2:
         names_both = first is not None and other == 1 - first
@@ -185,7 +191,8 @@ def _require_one_sweep(columns: Columns, x: Floats, y: Floats) -> None:
 
 def _grey_of(columns: Columns, unit: str | None) -> tuple[int, Floats]:
     """Which column holds the phases, and the grey levels beside them."""
-    values, usual = columns.values, 1
+    values = columns.values
+    usual = 1
     if values.shape[1] == 2 and columns.find(*_PHASE) is None and columns.find(*_GREY) is None:
         whole = np.all(values == np.round(values), axis=0)
         spans = np.ptp(values, axis=0)

@@ -173,7 +173,7 @@ def _places(line: str, delimiter: str | None) -> tuple[int, ...]:
 
 
 def _refuse_grouped_digits(rows: list[list[str]]) -> None:
-    """Among whole numbers in the hundreds, 1,023 or 1.023 is more likely 1023 than about 1."""
+    """Refuse a cell such as 1,023 among whole numbers in the hundreds, where it may mean 1023."""
     for column in zip(*rows, strict=True):
         marked = [cell for cell in column if "," in cell or "." in cell]
         hundreds = any(cell.isdigit() and int(cell) >= 100 for cell in column)

@@ -43,12 +43,12 @@ def naming(names: Sequence[str], words: Sequence[str]) -> set[int]:
 
 
 def plain_name(text: str) -> str:
-    """In lower case, with the words of a name such as `powerW` apart."""
+    """`text` in lower case, with the words of a name such as `powerW` apart."""
     return _WORDS_IN_ONE.sub("_", text).lower()
 
 
 def split_at_spaces(line: str, count: int) -> list[str]:
-    """Into `count` names if wide gaps or units in brackets mark that many, and else into words."""
+    """Split `line` into `count` names if gaps or brackets mark that many, and else into words."""
     line = line.strip()
     if len(names := re.split(r"\s{2,}(?![\s(\[/])|\t", line)) == count:
         return names

@@ -55,7 +55,9 @@ def _wrapping_level(pixels: Pixels, usual: int) -> int:
     heights = []
     for lines in (pixels, pixels.T):
         steps = np.diff(lines.astype(np.int32), axis=1)
-        before, jump, after = steps[:, :-2], steps[:, 1:-1], steps[:, 2:]
+        before = steps[:, :-2]
+        jump = steps[:, 1:-1]
+        after = steps[:, 2:]
         wraps = (np.abs(jump) > highest / 2) & (np.abs(before) + np.abs(after) < highest / 2)
         heights.append(np.abs(jump[wraps] - (before[wraps] + after[wraps]) / 2))
     height = np.concatenate(heights)

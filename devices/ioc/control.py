@@ -52,7 +52,9 @@ class Control:
         refresh_all: Callable[[], Awaitable[None]],
     ) -> None:
         self._refresh_all = refresh_all
-        self._database, self._rig, self._interlock = database, rig, interlock
+        self._database = database
+        self._rig = rig
+        self._interlock = interlock
         self._run = _Run()
         self._engine = RunEngine({}, context_managers=[], during_task=DuringTask())
         allow_late_statuses(self._engine)
@@ -71,7 +73,8 @@ class Control:
             "acquisition": database.choice("Acquisition", list(ACQUISITIONS), _accept),
         }
         for name, (kind, limits) in _SETTINGS.items():
-            default, check = kind(getattr(Settings(), name)), partial(_check_setting, name, kind)
+            default = kind(getattr(Settings(), name))
+            check = partial(_check_setting, name, kind)
             self._settings[name] = database.number(_pv_name(name), default, check, limits=limits)
         self._caps = {
             name: database.number(_pv_name(name), 0.0, partial(_check_cap, name), units=units)
@@ -127,7 +130,8 @@ class Control:
         self._left = self._rig.slm.wavefront, word
 
     def _on_the_slm(self) -> str:
-        wavefront, (left, shown) = self._rig.slm.wavefront, self._left
+        wavefront = self._rig.slm.wavefront
+        (left, shown) = self._left
         if self._rig.holder is not None:
             return "in a run"
         if wavefront is left:
@@ -206,7 +210,8 @@ class Control:
             raise Refused("the interlock has tripped")
 
     async def _conduct(self, plan: MsgGenerator[Any]) -> None:
-        run, engine = self._run, self._engine
+        run = self._run
+        engine = self._engine
         step: Callable[[], object] = partial(engine, run.watching(plan))
         failure = ""
         while True:
@@ -235,7 +240,8 @@ class Control:
         message = run.result.get("message", "")
         alarm: Alarm = {"corrected": FINE, "no gain": WARNING}.get(verdict, FAULT)
         if failure:
-            message, alarm = f"Failed: {failure}", FAULT
+            message = f"Failed: {failure}"
+            alarm = FAULT
         elif verdict == "unfinished":
             message = f"The run was {run.abort_reason or 'aborted'}."
         if run.result:
@@ -260,7 +266,8 @@ class Control:
 class _Run:
     """What passes between the IOC's thread and the RunEngine's during one run."""
 
-    name, parent = "operator", None
+    name = "operator"
+    parent = None
 
     def __init__(self) -> None:
         self.uid = ""
@@ -283,12 +290,14 @@ class _Run:
 
     def on_document(self, name: str, document: Mapping[str, Any]) -> None:
         if name == "start":
-            self.uid, self.expected = document["uid"], document.get("num_points") or 1
+            self.uid = document["uid"]
+            self.expected = document.get("num_points") or 1
             self.under_way = True
         elif name == "descriptor":
             self._streams[document["uid"]] = document["name"]
         elif name in ("event", "event_page"):
-            stream, data = self._streams[document["descriptor"]], document["data"]
+            stream = self._streams[document["descriptor"]]
+            data = document["data"]
             if stream == "primary":
                 self.signals += [data["signal"]] if name == "event" else list(data["signal"])
             elif stream == "correction":

@@ -74,7 +74,7 @@ _DESCRIPTIONS = {
 
 
 def description_of(name: str) -> str:
-    """Of the PV with this name after the prefix."""
+    """The description of the PV that has `name` after the prefix."""
     if name.endswith(("Request", "Reply")):
         return "For the classes of devices.epics"
     return _DESCRIPTIONS.get(name, "")

@@ -24,7 +24,10 @@ MASK_SIZE = 128
 
 class _DevicePvs:
     def __init__(self, database: Database, section: str, rig: ServedRig, device: Any) -> None:
-        self._database, self._section, self._rig, self._device = database, section, rig, device
+        self._database = database
+        self._section = section
+        self._rig = rig
+        self._device = device
         self._mirrors: list[tuple[Pv, Callable[[], Any]]] = []
 
     def _mirror(

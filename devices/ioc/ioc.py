@@ -62,7 +62,7 @@ class Ioc:
             asyncio.run(self._serve(on_ready))
 
     def stop(self) -> None:
-        """Safe in any thread, and in a signal handler."""
+        """End `run`. This is safe in any thread, and in a signal handler."""
         self._stopping = True
 
     async def _serve(self, on_ready: Callable[[], object]) -> None:
@@ -82,7 +82,8 @@ class Ioc:
                 await asyncio.sleep(HEARTBEAT_PERIOD)
         finally:
             await self._control.abort("aborted as the IOC stopped")
-            self._rig.holder, self._rig.holder_name = "nobody", "an IOC that is stopping"
+            self._rig.holder = "nobody"
+            self._rig.holder_name = "an IOC that is stopping"
             try:
                 await self._rig.darken()
             finally:

@@ -44,7 +44,7 @@ class Refused(RuntimeError):
 
 
 class Pv(caproto.ChannelData):
-    """Read-only unless it has a `handler`, which may raise, or return what to store instead."""
+    """A served PV, read-only unless it has a `handler`. That may raise, or replace the value."""
 
     pvname = description = ""
     takes_requests = False
@@ -151,7 +151,8 @@ class _Text(Pv, caproto.ChannelByte):
         metadata = b""
         if data_type != ChannelType.STRING:
             metadata = caproto.DBR_TYPES[data_type]()
-            metadata.status, metadata.severity = self.alarm.status, self.alarm.severity
+            metadata.status = self.alarm.status
+            metadata.severity = self.alarm.severity
             if data_type == ChannelType.TIME_STRING:
                 metadata.stamp = self.epics_timestamp
         return metadata, caproto.DbrStringArray([_cut(text_of(self.value), _STRING_BYTES)])
@@ -238,7 +239,7 @@ class Database:
     def array(
         self, name: str, length: int, handler: Handler | None = None, *, units: str = ""
     ) -> Pv:
-        """Of DOUBLE if it can be written, and otherwise of FLOAT, which is enough to look at."""
+        """A waveform of DOUBLE if it can be written, and otherwise of FLOAT."""
         kind, dtype = (_Double, np.float64) if handler else (_Floats, np.float32)
         pv = kind(value=np.zeros(1, dtype), max_length=length, units=_short(units), precision=3)
         return self._add(name, pv, handler)
@@ -253,7 +254,7 @@ class Database:
         return self._add(name, _Text(value="", max_length=length), handler)
 
     def command(self, name: str, action: Callable[[], Awaitable[object]]) -> Pv:
-        """Acts when anything but 0 is written."""
+        """A PV that runs `action` when anything but 0 is written."""
 
         async def act(value: int) -> None:
             if value:
@@ -263,7 +264,8 @@ class Database:
         return self._add(name, _Command(value=0, **limits), act)
 
     def _add(self, name: str, pv: Pv, handler: Handler | None) -> Pv:
-        pv.pvname, pv.handler = self.prefix + name, handler
+        pv.pvname = self.prefix + name
+        pv.handler = handler
         pv.description = description_of(name)
         pv.on_refusal = lambda text: self.say(text, WARNING)
         self.pvs[pv.pvname] = pv
@@ -271,5 +273,5 @@ class Database:
 
 
 def _short(units: str) -> str:
-    """Channel Access has room for seven characters of Latin-1."""
+    """`units` cut to the seven characters of Latin-1 that Channel Access has room for."""
     return units.encode("latin-1", "replace")[:7].decode("latin-1")

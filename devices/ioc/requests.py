@@ -31,7 +31,9 @@ class Requests:
         device: Any,
         actions: Mapping[str, Action],
     ) -> None:
-        self._database, self._rig, self._device = database, rig, device
+        self._database = database
+        self._rig = rig
+        self._device = device
         self._actions: dict[str, Action] = {
             "roles": self._roles,
             "report": self._report,
@@ -76,7 +78,9 @@ class Requests:
     async def _perform(self, client: str, request: dict[str, Any]) -> Any:
         if request["version"] != wire.VERSION:
             raise Refused("the IOC and this client have different versions of cdash-plans")
-        action, arguments, rig = request["do"], request["with"], self._rig
+        action = request["do"]
+        arguments = request["with"]
+        rig = self._rig
         if action not in _HARMLESS:
             closes = arguments == {"signal": "shutter", "value": 0}
             if request["in_run"] and rig.holder != client and not (closes and not rig.holder):
@@ -110,7 +114,8 @@ class Requests:
         await asyncio.to_thread(self._signal(signal).put, value)
 
     async def _stage(self, client: str) -> None:
-        rig, connection = self._rig, writer.get()[0]
+        rig = self._rig
+        connection = writer.get()[0]
         rig.claim(client, f"{connection.client_username}@{connection.client_hostname}", connection)
         if self._device not in rig.staged:
             rig.staged.add(self._device)

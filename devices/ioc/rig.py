@@ -76,10 +76,15 @@ class ServedRig:
             timing = self.slm.settle_time, self.slm.frame_lag, self.slm.calibration
             self._slm_timing = [(signal, signal.get()) for signal in timing]
             self._power_before = self._power
-        self.holder, self.holder_name, self.connection = client, name, connection
+        self.holder = client
+        self.holder_name = name
+        self.connection = connection
 
     def release(self) -> None:
-        self.holder, self.holder_name, self.connection, self.paused = None, "", None, False
+        self.holder = None
+        self.holder_name = ""
+        self.connection = None
+        self.paused = False
 
     async def show(self, target: Any) -> None:
         self._stop_series()
@@ -89,7 +94,8 @@ class ServedRig:
 
     async def acquire_series(self, request: Request, roles: Sequence[str]) -> list[list[Any]]:
         """For each target that is reached: each detector's (value, time), and the frame's count."""
-        holder, detectors = self.holder, [self.devices[role] for role in roles]
+        holder = self.holder
+        detectors = [self.devices[role] for role in roles]
         if self._series is None or self._series_for != roles:
             self._series = SoftAcquisition(self.slm, detectors)
             self._series_for = roles
@@ -113,7 +119,8 @@ class ServedRig:
 
         It is NaN if the SLM was set again in the meantime.
         """
-        move, reading = self._last_move, CallStatus(detector.name, detector.trigger, 0)
+        move = self._last_move
+        reading = CallStatus(detector.name, detector.trigger, 0)
 
         def trigger(_: object = None) -> None:
             detector.trigger().add_callback(lambda status: reading.finish(status.exception()))
@@ -131,7 +138,8 @@ class ServedRig:
 
         Returns what the operator must know of the rig now.
         """
-        self.holder, self.connection = "nobody", None
+        self.holder = "nobody"
+        self.connection = None
         self._stop_series()
         try:
             await self.darken()
@@ -149,7 +157,8 @@ class ServedRig:
 
     async def _lower_power(self) -> str:
         """It is not raised, since the client may have lowered it for good, as `max_signal` does."""
-        power, before = self._power, self._power_before
+        power = self._power
+        before = self._power_before
         if power > before:
             await completion(self.laser.setpoint.set(before))
         if not power < before:
@@ -186,7 +195,8 @@ async def completion(status: Any) -> None:
 def _as_soft_detector(device: Any, kind: Any) -> Any:
     if isinstance(device, SoftPMT | SoftPhotodiode):
         return device
-    field, triggered = _main_field(device), isinstance(device, Triggerable)
+    field = _main_field(device)
+    triggered = isinstance(device, Triggerable)
 
     def read(dwell: float) -> float:
         if triggered:

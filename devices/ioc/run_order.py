@@ -8,7 +8,7 @@ _CLIENTS_REMEMBERED = 64
 
 
 class RunOrder:
-    """A client that gave up on a silent IOC may have requests under way as it begins anew."""
+    """Orders the requests of a client that gave up on a silent IOC and has begun a new run."""
 
     def __init__(self) -> None:
         self._latest: dict[str, int] = {}
@@ -23,7 +23,8 @@ class RunOrder:
         self._latest[client] = run
         if len(self._latest) > _CLIENTS_REMEMBERED:
             del self._latest[next(iter(self._latest))]
-        under_way, ended = dict(self._under_way), asyncio.Event()
+        under_way = dict(self._under_way)
+        ended = asyncio.Event()
         self._under_way[ended] = client, run, channel
         try:
             for earlier, (whose, its_run, its_channel) in under_way.items():

@@ -93,7 +93,7 @@ class _Circuit(VirtualCircuit):
 
 
 class Server(Context):
-    """Make it inside the event loop. `on_lost` is given each connection that ends."""
+    """The server, to be made inside the event loop. `on_lost` gets each connection that ends."""
 
     CircuitClass = _Circuit
 
@@ -131,7 +131,7 @@ class Server(Context):
 
 
 def choose_interfaces(named: Sequence[str]) -> list[str]:
-    """Those that are named, or else those of EPICS_CAS_INTF_ADDR_LIST, or else loopback."""
+    """The interfaces to listen on: `named`, or else EPICS_CAS_INTF_ADDR_LIST, or else loopback."""
     listed = [item.partition(":")[0] for item in os.getenv("EPICS_CAS_INTF_ADDR_LIST", "").split()]
     interfaces = list(dict.fromkeys(named or listed or [LOOPBACK]))
     for address in interfaces:
