@@ -28,6 +28,8 @@ from .hologram.encoding import pixel_pair
 logger = logging.getLogger(__name__)
 
 _MAX_FRAME_LAG = 16
+# A frame of less than this transmission only makes it dark for a moment.
+_DARK = 0.01
 # In µm, so that a wavelength in nm is refused.
 _LONGEST_WAVELENGTH = 20
 # In waves. Down to here the uniform grating passes the power that is asked for.
@@ -180,7 +182,7 @@ class SoftSLM(CalibratedDevice):
         self.frame: Frame | None = None
         """The panel as it was last written."""
         self.wavefront = Wavefront.uniform()
-        """The last wavefront that it showed at full power, or a phase step's reference."""
+        """The last wavefront that it showed with light, or a phase step's reference."""
 
     @property
     def encoding(self) -> Encoding:
@@ -264,7 +266,7 @@ class SoftSLM(CalibratedDevice):
         for value in values:
             if isinstance(value, PhaseStep):
                 self.wavefront = value.reference
-            elif isinstance(value, Wavefront) and value.transmission == 1:
+            elif isinstance(value, Wavefront) and value.transmission > _DARK:
                 self.wavefront = value
         self.frame_count.put(self.frame_count.get() + len(values))
         self._announce()

@@ -8,6 +8,7 @@ from devices import SoftLaserPower, SoftPhotodiode, SoftPMT, SoftSLM
 SIZE, PERIOD = 32, 4
 # What a run reads for its offsets, on this bench: 8 lit, 24 at half the power and 32 dark.
 OFFSET_READS = 64
+PLAIN = {"strategy": "plain", "num_modes": 9, "num_iterations": 2}
 WINDOW = np.s_[4:36, 8:40]
 
 
@@ -55,7 +56,7 @@ class Bench:
 
     def plan(self, plan=cdash, **options):
         devices = {"photodiode": self.photodiode, "laser": self.laser}
-        return plan(self.pmt, self.slm, **{"num_modes": 9, "num_iterations": 2} | devices | options)
+        return plan(self.pmt, self.slm, **PLAIN | devices | options)
 
     @property
     def light(self):

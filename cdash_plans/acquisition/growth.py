@@ -17,13 +17,16 @@ class SignalGrowth:
         self._max_signal = max_signal
         self._newest_first: deque[float] = deque(maxlen=2 * MAX_MODES)
 
-    def note(self, peak: float, excitation: float) -> None:
-        self._newest_first.appendleft(peak / excitation)
+    def note(self, peak: float) -> None:
+        """Take the brightest read of a set, scaled to a laser setting of 1."""
+        self._newest_first.appendleft(peak)
 
     def allows(self, num_sets: int, excitation: float) -> bool:
         """Whether so many more sets are safe, if the signal grows as over the last so many."""
-        if len(peaks := list(islice(self._newest_first, 2 * num_sets))) < 2 * num_sets:
+        peaks = list(islice(self._newest_first, 2 * num_sets))
+        if len(peaks) < 2 * num_sets:
             return False
-        latest, earlier = max(peaks[:num_sets]), max(peaks[num_sets:])
+        latest = max(peaks[:num_sets])
+        earlier = max(peaks[num_sets:])
         growth = max(latest / earlier, 1) if earlier > 0 else math.inf
         return latest * growth * excitation <= _OVERSHOOT * self._max_signal

@@ -1,26 +1,24 @@
-"""What the detectors read without light, and in which direction light moves the PMT's reading."""
+"""What the detectors read without light, and what the reads at half power say of the rig.
+
+This module only decides. `offset_check` takes the reads.
+"""
 
 import math
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
-from functools import partial
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
-from bluesky import Msg
-from bluesky.utils import FailedStatus, MsgGenerator
 
-from ..algorithm import Wavefront, mode_frequencies
-from .messages import move
 from .noise import Mean
-from .readings import DetectorField, Reading
-from .rig import Rig, describe_fault
-from .streams import Stream
+from .readings import DetectorField, Row
 
-SHUTTER, GRATING, ATTENUATOR, NONE = "shutter", "grating", "attenuator", "none"
+SHUTTER = "shutter"
+GRATING = "grating"
+ATTENUATOR = "attenuator"
+NONE = "none"
 HALF = 0.5
 # Not 0, which an SLM class that normalises its field could not show.
 DARKEST = 1e-4
-_GROUPS, _DARK_READS = 8, 32
 _SIGNIFICANT = 4
 # A reading that moves by less than this share of its light has not followed the power.
 _UNMOVED = 0.05
@@ -45,6 +43,10 @@ class Offsets:
         False if the signal shows that the SLM does not pass the power that it is asked for.
     remark
         What the user should know of this, or nothing.
+    photodiode_follows
+        Whether the photodiode fell with half the power. A rig that holds its power does not.
+    order, order_error
+        The order of the excitation that half the power shows, and its standard error.
     """
 
     darkness: str
@@ -56,6 +58,9 @@ class Offsets:
     responds: bool = False
     grating_sound: bool = True
     remark: str = ""
+    photodiode_follows: bool = False
+    order: float = math.nan
+    order_error: float = math.nan
 
     def of_pmt(self, pmt: DetectorField) -> DetectorField:
         return replace(pmt, dark_level=self.pmt_offset, polarity=self.polarity)
@@ -64,259 +69,179 @@ class Offsets:
         """A laser's setpoint, which stands in for a photodiode, has an offset of 0."""
         return monitor and replace(monitor, dark_level=self.photodiode_offset)
 
+    def contradicts(self, nonlinearity: float) -> bool:
+        """Whether the measured order lies clearly nearer another whole number."""
+        return abs(self.order - nonlinearity) > max(0.5, _SIGNIFICANT * self.order_error)
 
-class OffsetCheck:
-    """Finds the `Offsets` and gives them to the rig's detectors. Use it within `rig.lit`.
 
-    Half the power comes before darkness. It shows a rig that holds its power in hardware, where a
-    dark grating would wind up the servo, and a reader that divides by the power already.
+@dataclass(frozen=True)
+class OffsetReads:
+    """The reads so far, by what was shown, and what follows from them.
 
     Attributes
     ----------
     readings
-        Those so far, by what was shown: "lit", "half", "dark" or "shaped".
+        "lit", "half" and "dark" are the beam as it is. "shaped" is a pair of beams, "shaped dark"
+        the same in the dark, and "dark again" comes after that.
+    pmt, photodiode
+        As they are configured.
     """
 
-    def __init__(self, rig: Rig, nonlinearity: float, prefix: str = "") -> None:
-        self._rig, self._nonlinearity = rig, nonlinearity
-        self._reads = rig.side_stream(f"{prefix}offset_reads", rig.columns(shown=str))
-        self._result = Stream(f"{prefix}offsets", Offsets)
-        self.readings: dict[str, list[Reading]] = {"lit": [], "half": [], "dark": [], "shaped": []}
-        self.offsets = self._as_configured()
+    readings: Mapping[str, Sequence[Row]]
+    pmt: DetectorField
+    photodiode: DetectorField | None
+    nonlinearity: float
 
-    def measure(self, lit: Wavefront, spare_grating: bool = False) -> MsgGenerator[Offsets]:
-        """With `spare_grating` and a shutter, the SLM shows nothing but `lit`."""
-        rig, laser = self._rig, self._rig.laser
-        self._lit, self._tries_shapes = lit, not spare_grating
-        has_shutter = bool(laser and laser.has_shutter)
-        grating_dims = yield from self._try_half_power(0 if spare_grating and has_shutter else 3)
-        goes_dark = laser and laser.adjustable and laser.low <= 0.1 * laser.power
-        others = [way for way, works in ((GRATING, grating_dims), (ATTENUATOR, goes_dark)) if works]
-        for way in [SHUTTER] if has_shutter else others:
-            if found := (yield from self._try_darkness(way)):
-                self.offsets = found
-                break
-        self.offsets = offsets = replace(self.offsets, remark=self._remark())
-        if offsets.darkness != NONE:
-            rig.dark_noise = self._pmt(self.readings["dark"]).noise
-        rig.pmt = replace(rig.pmt, main=offsets.of_pmt(rig.pmt.configured))
-        if rig.photodiode:
-            main = replace(rig.photodiode.configured, dark_level=offsets.photodiode_offset)
-            rig.photodiode = replace(rig.photodiode, main=main)
-        yield from self._result.emit(asdict(offsets))
-        return offsets
+    def of_pmt(self, shown: str) -> Mean:
+        return Mean.without_spikes([reading[self.pmt.field] for reading in self.readings[shown]])
+
+    def photodiode_fell(self, shown: str, share: float = 2 * _UNMOVED) -> bool:
+        """Whether it read less than in the light by this `share`."""
+        if not (self.photodiode and self.readings["lit"] and self.readings[shown]):
+            return False
+        lit = self._of_photodiode("lit")
+        dimmed = self._of_photodiode(shown)
+        light = abs(lit.value - self.photodiode.dark_level)
+        return lit.value - dimmed.value > share * light and lit.differs_from(dimmed, 2)
 
     @property
-    def lit_readings(self) -> list[Reading]:
-        """All that gave the sample a dose."""
-        return [*self.readings["lit"], *self.readings["half"], *self.readings["shaped"]]
+    def shutter_stayed_open(self) -> bool:
+        """Whether a detector that followed half the power read as in the light when it was shut."""
+        if not self.readings["dark"] or self.photodiode_fell("dark"):
+            return False
+        if self.photodiode_fell("half"):
+            return not self.responds
+        if not self.readings["half"]:
+            return False
+        lit, half, dark = map(self.of_pmt, ("lit", "half", "dark"))
+        is_beside_lit = abs(dark.value - lit.value) < abs(half.value - lit.value) / 2
+        return is_beside_lit and all(half.differs_from(each, _SIGNIFICANT) for each in (lit, dark))
 
-    def read_again(self) -> MsgGenerator[Mean]:
-        """The PMT's offset now, since it may have drifted."""
-        offsets = self.offsets
-        if offsets.darkness != NONE:
-            count = _DARK_READS if offsets.pmt_offset_error else _DARK_READS // 4
-            if readings := (yield from self._read_dark(offsets.darkness, self._lit, count)):
-                return self._pmt(readings)
-        return Mean(offsets.pmt_offset, 0, 0)
-
-    def _try_half_power(self, num_half: int) -> MsgGenerator[bool]:
-        """Interleaved, against a changing signal. False if the photodiode does not follow."""
-        rig, lit, half = self._rig, self._lit, self._lit.dimmed(HALF)
-        for _ in range(_GROUPS):
-            last = yield from self._read("lit", [lit])
-            yield from self._read("half", [half] * num_half)
-            if rig.photodiode and not self._photodiode_fell("half", 2 * _UNMOVED):
-                num_half = 0
-            if last and rig.pmt.main.saturated(last[0]) and len(self.readings["lit"]) > 1:
-                break
-        return bool(num_half and self.readings["half"])
-
-    def _try_darkness(self, way: str) -> MsgGenerator[Offsets | None]:
-        """None if that did not make it dark, or if the PMT's reader normalises."""
-        rig, readings = self._rig, self.readings
-        readings["dark"] = []
-        yield from self._read_dark(way, self._lit, _DARK_READS)
-        if not (readings["lit"] and readings["dark"]):
-            return None
-        confirmed = bool(rig.photodiode) and self._photodiode_is_dark(way)
-        if rig.photodiode and not confirmed and way != SHUTTER:
-            return None
-        lit, dark = self._pmt(readings["lit"]), self._pmt(readings["dark"])
+    def may_be_dark(self, way: str) -> bool:
+        """False if the photodiode saw light, or if the PMT's reader divides by the power."""
+        if not (self.readings["lit"] and self.readings["dark"]):
+            return False
+        if self.photodiode and way != SHUTTER and not self._photodiode_is_dark(way):
+            return False
+        lit = self.of_pmt("lit")
         # Dividing by next to no power blows the noise up.
-        if dark.noise > 10 * lit.noise + 0.01 * abs(lit.value) + 1:
-            return None
-        if dark.noise and not lit.differs_from(dark, _SIGNIFICANT):
-            yield from self._read("lit", [self._lit] * 2 * _GROUPS)
-            yield from self._read_dark(way, self._lit, 3 * _DARK_READS)
-            lit, dark = self._pmt(readings["lit"]), self._pmt(readings["dark"])
-        # Few reads may scatter little by chance, but never less than the dark ones in truth.
-        lit = lit._replace(error=max(lit.error, dark.noise / math.sqrt(len(readings["lit"]))))
-        if way == GRATING and not (yield from self._dark_whatever_the_shape(lit, dark)):
-            return None
+        return self.of_pmt("dark").noise <= 10 * lit.noise + 0.01 * abs(lit.value) + 1
+
+    @property
+    def responds(self) -> bool:
+        """Whether the beam as it is moves the PMT's reading."""
+        return self._lit.differs_from(self.of_pmt("dark"), _SIGNIFICANT)
+
+    def darkness_agrees(self, shown: str) -> bool:
+        """Whether the shaped darkest grating reads like the plain one of `shown`.
+
+        It does not where the grating leaks, or the reader scales the last of the light up.
+        """
+        if not (self.readings["shaped dark"] and self.readings[shown]):
+            return False
+        dark = self.of_pmt("dark")
+        shaped = self.of_pmt("shaped dark")
+        plain = self.of_pmt(shown)
+        least_error = dark.noise / math.sqrt(len(self.readings["shaped dark"]))
+        shaped = shaped._replace(error=max(shaped.error, least_error))
+        matters = abs(shaped.value - plain.value) > _UNMOVED * abs(self._lit.value - dark.value)
+        return not (matters and shaped.differs_from(plain, _SIGNIFICANT + 1))
+
+    def offsets(self, way: str, earlier_polarity: int) -> Offsets:
+        """What the reads say, if that `way` made it dark. Otherwise its darkness is "none"."""
+        configured = self.as_configured()
+        confirmed = self._photodiode_is_dark(way)
+        lit = self._lit
+        dark = self.of_pmt("dark")
         sound = True
-        if responds := lit.differs_from(dark, _SIGNIFICANT):
-            low, high = self._share_under_half(lit, dark)
-            due = HALF**self._nonlinearity
-            flat = low > math.sqrt(due) and low < 1.25 and high > 0.8
+        order = order_error = math.nan
+        if self.responds:
+            share, error = self._share_under_half()
+            due = HALF**self.nonlinearity
+            low, high = share - 3 * error, share + 3 * error
+            flat = math.sqrt(due) < low < 1.25 and high > 0.8
             sound = flat or (low < _SOUND * due and high > due / _SOUND)
-            saturated = any(map(rig.pmt.main.saturated, readings["lit"]))
-            normalises = flat and confirmed and self._photodiode_fell("half", 2 * _UNMOVED)
+            normalises = flat and confirmed and configured.photodiode_follows
             unproven = way == GRATING and not confirmed and (flat or not sound)
-            if (normalises or unproven) and not saturated:
-                self.offsets = replace(self.offsets, grating_sound=sound)
-                return None
-        elif self._tries_shapes and (shaped := (yield from self._brightest_shape(dark))):
-            lit = self._pmt((yield from self._read("shaped", [shaped] * _GROUPS)))
-            again = yield from self._read_dark(way, shaped, _GROUPS)
-            if (
-                not again
-                or abs(self._pmt(again).value - dark.value) > abs(lit.value - dark.value) / 2
-            ):
-                return None
-            responds = lit.differs_from(dark, _SIGNIFICANT)
+            if (normalises or unproven) and not any(map(self.pmt.saturated, self.readings["lit"])):
+                return replace(configured, grating_sound=sound)
+            if low > 0 and not flat:
+                halvings = math.log(self._power_under_half())
+                order, order_error = math.log(share) / halvings, -error / share / halvings
+        elif self.readings["shaped dark"] and self.readings["brightest"]:
+            lit = self.of_pmt("brightest")
+            if abs(self.of_pmt("shaped dark").value - dark.value) > abs(lit.value - dark.value) / 2:
+                return configured
+        responds = lit.differs_from(dark, _SIGNIFICANT)
         if way == GRATING and not (confirmed or responds):
-            return None
-        configured, signal = self._as_configured(), lit.value - dark.value
-        offset = self._unless_negligible(dark, configured.pmt_offset, signal)
+            return configured
+        signal = lit.value - dark.value
         # A dark place tells nothing, but an earlier check in this run may have.
-        polarity = rig.pmt.main.polarity
-        if lit.differs_from(dark, 2.5 if signal < 0 else _SIGNIFICANT):
-            polarity = int(np.sign(signal))
+        is_clear = lit.differs_from(dark, 2.5 if signal < 0 else _SIGNIFICANT)
         photodiode_offset = configured.photodiode_offset
         if confirmed:
-            lit, dark_power = self._photodiode("lit"), self._photodiode("dark")
+            dark_power = self._of_photodiode("dark")
             # A hundredth of the power matters no more than a ten-thousandth of the signal.
-            light = 100 * (lit.value - dark_power.value)
-            photodiode_offset = self._unless_negligible(dark_power, photodiode_offset, light)
-        return Offsets(
-            way, offset, dark.error, polarity, photodiode_offset, confirmed, responds, sound
+            light = 100 * (self._of_photodiode("lit").value - dark_power.value)
+            photodiode_offset = _unless_negligible(dark_power, photodiode_offset, light)
+        return replace(
+            configured,
+            darkness=way,
+            pmt_offset=_unless_negligible(dark, configured.pmt_offset, signal),
+            pmt_offset_error=dark.error,
+            polarity=int(np.sign(signal)) if is_clear else earlier_polarity,
+            photodiode_offset=photodiode_offset,
+            confirmed=confirmed,
+            responds=responds,
+            grating_sound=sound,
+            order=order,
+            order_error=order_error,
         )
 
-    def _dark_whatever_the_shape(self, lit: Mean, dark: Mean) -> MsgGenerator[bool]:
-        """It is not, where the grating leaks or the reader scales the last of the light up."""
-        least_error = dark.noise / math.sqrt(_GROUPS)
-
-        def agree(other: Mean, plain: Mean) -> bool:
-            other = other._replace(error=max(other.error, least_error))
-            matters = abs(other.value - plain.value) > _UNMOVED * abs(lit.value - dark.value)
-            return not (matters and other.differs_from(plain, _SIGNIFICANT + 1))
-
-        if not (shaped := (yield from self._read_dark(GRATING, self._shapes[0], _GROUPS))):
-            return False
-        if agree(self._pmt(shaped), dark):
-            return True
-        # A drifting offset does not come back with the first shape.
-        again = yield from self._read_dark(GRATING, self._lit, _GROUPS)
-        return bool(again) and agree(self._pmt(shaped), self._pmt(again))
+    def as_configured(self) -> Offsets:
+        """What must do if nothing makes it dark."""
+        dark_level = self.photodiode.dark_level if self.photodiode else 0.0
+        follows = self.photodiode_fell("half")
+        return Offsets(NONE, self.pmt.dark_level, 0.0, 1, dark_level, photodiode_follows=follows)
 
     @property
-    def _shapes(self) -> list[Wavefront]:
-        """Pairs of beams, as in a phase step."""
-        return [
-            Wavefront(np.array([(0, 0), mode]), np.array([1, weight]), base=self._lit.base)
-            for mode in mode_frequencies(5)[1:]
-            for weight in (1, -1j)
-        ]
+    def _lit(self) -> Mean:
+        """Few reads may scatter little by chance, but never less than the dark ones in truth."""
+        lit = self.of_pmt("lit")
+        least = self.of_pmt("dark").noise / math.sqrt(len(self.readings["lit"]))
+        return lit._replace(error=max(lit.error, least))
 
-    def _share_under_half(self, lit: Mean, dark: Mean) -> tuple[float, float]:
-        """The range of the share of the signal that half the power left."""
+    def _share_under_half(self) -> tuple[float, float]:
+        """The share of the signal that half the power left, and its standard error."""
         if not self.readings["half"]:
-            return -math.inf, math.inf
-        half, signal = self._pmt(self.readings["half"]), lit.value - dark.value
+            return 0.0, math.inf
+        lit, half, dark = self._lit, self.of_pmt("half"), self.of_pmt("dark")
+        signal = lit.value - dark.value
         share = (half.value - dark.value) / signal
-        error = math.hypot(half.error, share * lit.error, dark.error) / abs(signal)
-        return share - 3 * error, share + 3 * error
+        return share, math.hypot(half.error, share * lit.error, dark.error) / abs(signal)
 
-    def _brightest_shape(self, dark: Mean) -> MsgGenerator[Wavefront | None]:
-        """A wavefront that moves the PMT's reading: the beam as it is may hit a dark speckle."""
-        shapes = self._shapes
-        readings = yield from self._read("shaped", shapes)
-        moved = [abs(reading[self._rig.pmt.main.field] - dark.value) for reading in readings]
-        if len(moved) < len(shapes) or max(moved) <= 6 * dark.noise:
-            return None
-        return shapes[moved.index(max(moved))]
+    def _power_under_half(self) -> float:
+        if not (self.photodiode_fell("half") and self.photodiode_fell("dark", HALF)):
+            return HALF
+        lit, half, dark = (self._of_photodiode(shown).value for shown in ("lit", "half", "dark"))
+        return max((half - dark) / (lit - dark), DARKEST)
 
     def _photodiode_is_dark(self, way: str) -> bool:
         """What is left is an offset, and not a leak, if half the power lies half way to it."""
-        if self._photodiode_fell("dark", 1 - _UNMOVED if way == GRATING else 4 * _UNMOVED):
+        if self.photodiode_fell("dark", 1 - _UNMOVED if way == GRATING else 4 * _UNMOVED):
             return True
-        if not self._photodiode_fell("half", _UNMOVED):
+        if not self.photodiode_fell("half", _UNMOVED):
             return False
-        lit, half, dark = (self._photodiode(shown).value for shown in ("lit", "half", "dark"))
+        lit, half, dark = (self._of_photodiode(shown).value for shown in ("lit", "half", "dark"))
         return abs((lit - half) - (1 - HALF) * (lit - dark)) < _UNMOVED * (lit - dark)
 
-    def _photodiode_fell(self, shown: str, share: float) -> bool:
-        assert self._rig.photodiode is not None
-        if not (self.readings["lit"] and self.readings[shown]):
-            return False
-        lit, dimmed = self._photodiode("lit"), self._photodiode(shown)
-        light = abs(lit.value - self._rig.photodiode.configured.dark_level)
-        return lit.value - dimmed.value > share * light and lit.differs_from(dimmed, 2)
-
-    def _remark(self) -> str:
-        offsets, pmt, remarks = self.offsets, self._rig.pmt, []
-        if offsets.darkness == NONE:
-            remarks.append(
-                f"The offset and polarity of {pmt.device.name} could not be measured, since "
-                "nothing made it dark, so its dark_level was taken."
-            )
-        if offsets.polarity < 0:
-            remarks.append(f"{pmt.device.name} has a negative polarity, which was allowed for.")
-        found = (pmt, offsets.pmt_offset), (self._rig.photodiode, offsets.photodiode_offset)
-        for detector, offset in found:
-            if detector and detector.configured.dark_level not in (0, offset):
-                remarks.append(
-                    f"{detector.device.name} reads {offset:.4g} in the dark, not its dark_level of "
-                    f"{detector.configured.dark_level:.4g}. The measured value was used."
-                )
-        return " ".join(remarks)
-
-    def _as_configured(self) -> Offsets:
-        photodiode = self._rig.photodiode
-        dark_level = photodiode.configured.dark_level if photodiode else 0.0
-        return Offsets(NONE, self._rig.pmt.configured.dark_level, 0.0, 1, dark_level)
-
-    @staticmethod
-    def _unless_negligible(measured: Mean, expected: float, signal: float) -> float:
-        """A calibrated level is more precise than ours, if that agrees with it."""
-        margin = max(3 * measured.error, 1e-4 * abs(signal), 1e-9 * abs(expected))
-        return expected if abs(measured.value - expected) <= margin else measured.value
-
-    def _pmt(self, readings: Sequence[Reading]) -> Mean:
-        return Mean.without_spikes([reading[self._rig.pmt.main.field] for reading in readings])
-
-    def _photodiode(self, shown: str) -> Mean:
-        assert self._rig.photodiode is not None
-        field = self._rig.photodiode.main.field
+    def _of_photodiode(self, shown: str) -> Mean:
+        assert self.photodiode is not None
+        field = self.photodiode.field
         return Mean.without_spikes([reading[field] for reading in self.readings[shown]])
 
-    def _read_dark(self, way: str, lit: Wavefront, count: int) -> MsgGenerator[list[Reading]]:
-        def read(target: Wavefront) -> MsgGenerator[list[Reading]]:
-            try:
-                return (yield from self._read("dark", [target] * count))
-            except FailedStatus as failure:
-                # A reader that divides by the power fails without any.
-                if "ZeroDivisionError" not in describe_fault(failure):
-                    raise
-                return []
 
-        if way == GRATING:
-            readings = yield from read(lit.dimmed(DARKEST))
-            yield from move(self._rig.slm, lit)
-            return readings
-        assert self._rig.laser is not None
-        return (yield from self._rig.laser.in_the_dark(read(lit)))
-
-    def _read(self, shown: str, targets: Sequence[Wavefront]) -> MsgGenerator[list[Reading]]:
-        """Every read is stored, and those that are numbers are used."""
-        rig, readings = self._rig, list[Reading]()
-        while rest := targets[len(readings) :]:
-            yield Msg("checkpoint")
-            more = yield from rig.interruptions.undisturbed(partial(rig.read_some, rest[:4]))
-            for reading in more:
-                yield from self._reads.emit(reading | {"shown": shown})
-            readings += more
-        usable = [reading for reading in readings if all(map(math.isfinite, rig.values(reading)))]
-        self.readings[shown] += usable
-        return usable
+def _unless_negligible(measured: Mean, expected: float, signal: float) -> float:
+    """A calibrated level is more precise than ours, if that agrees with it."""
+    margin = max(3 * measured.error, 1e-4 * abs(signal), 1e-9 * abs(expected))
+    return expected if abs(measured.value - expected) <= margin else measured.value

@@ -92,8 +92,6 @@ class Rig:
         kind = partial(PagedStream, outbox=self._outbox) if self._fast else Stream
         return kind(name, columns, hinted=hinted)
 
-    side_stream = read_stream
-
     def event_stream(self, name: str, columns: Any, hinted: Sequence[str] = ()) -> Stream:
         """Make a stream of ordinary events, each of which follows the reads recorded before it."""
         kind = partial(QueuedStream, outbox=self._outbox) if self._fast else Stream

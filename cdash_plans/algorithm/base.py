@@ -3,9 +3,9 @@
 import base64
 import math
 import zlib
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -13,10 +13,22 @@ from numpy.typing import ArrayLike, NDArray
 from ..checks import MAX_PATTERN_SIZE, whole_number
 from .zernike import MAX_NOLL_INDEX, Zernike
 
-if TYPE_CHECKING:
-    from .wavefront import Wavefront
 
-Factor: TypeAlias = "Zernike | PhaseMap | Wavefront"
+class SumOfModes(Hashable, Protocol):
+    """An earlier correction's plane waves, as a factor of a base."""
+
+    @property
+    def phase_only(self) -> bool: ...
+
+    @property
+    def reach(self) -> int: ...
+
+    def field(self, size: int) -> NDArray[np.complex128]: ...
+
+    def to_dict(self) -> dict[str, Any]: ...
+
+
+Factor: TypeAlias = "Zernike | PhaseMap | SumOfModes"
 Base: TypeAlias = tuple[Factor, ...]
 
 _STEPS = 2**16

@@ -29,11 +29,10 @@ class Strategy(Protocol):
     def stop_reason(self) -> str:
         """Why it has finished, if that was its own decision."""
 
-    def ask(self, choice: str = "") -> Probe | None:
+    def ask(self) -> Probe | None:
         """Choose one more measurement. With `lookahead`, earlier ones may not be told yet.
 
         None changes nothing. It means that the strategy waits for those, or else has finished.
-        A `choice` is that of a stored `Probe`, to be made again whatever it would choose now.
         """
 
     def tell(self, signals: Sequence[float], excitation: float) -> Measurement:

@@ -36,6 +36,10 @@ class Optimiser:
         start: Wavefront | None = None,
         base: Any = (),
     ) -> None:
+        if not (isinstance(settings.strategy, str) and settings.strategy in STRATEGIES):
+            raise ValueError(
+                f"strategy must be one of {tuple(STRATEGIES)}, not {settings.strategy!r}"
+            )
         self.settings = settings
         self.frequencies = mode_frequencies(settings.num_modes, settings.pattern_size)
         self.num_done = 0
@@ -44,7 +48,6 @@ class Optimiser:
         base = start.base if start else as_base(base)
         self._strategy = STRATEGIES[settings.strategy](settings, power, start, base)
         self._asked: deque[Probe] = deque()
-        self._is_replaying = False
 
     @property
     def num_measurements(self) -> int:
@@ -69,15 +72,9 @@ class Optimiser:
         """Why the strategy has finished, if that was its own decision."""
         return self._strategy.stop_reason
 
-    def ask(self, choice: str = "") -> Probe | None:
-        """The next measurement, or None when all are done. Asking again changes nothing.
-
-        Replay gives the `choice` of each stored probe, and gets that probe again.
-        """
-        self._is_replaying = bool(choice)
-        if choice and not self._asked and (probe := self._strategy.ask(choice)):
-            self._asked.append(probe)
-        return next(iter(self._asked if choice or self._asked else self.upcoming()), None)
+    def ask(self) -> Probe | None:
+        """The next measurement, or None when all are done. Asking again changes nothing."""
+        return next(iter(self._asked or self.upcoming()), None)
 
     def upcoming(self) -> Sequence[Probe]:
         """All measurements that are chosen already, in order: several with `lookahead`."""
@@ -95,8 +92,8 @@ class Optimiser:
         Readings at another `excitation` than the initial signal's must be divided by it.
         """
         # What is chosen ahead must not depend on whether the caller has asked for it yet.
-        asked = self._asked if self._asked and self._is_replaying else self.upcoming()
-        if (probe := next(iter(asked), None)) is None:
+        probe = next(iter(self.upcoming()), None)
+        if probe is None:
             raise ValueError("the optimiser has finished and takes no more readings")
         if len(signals) != len(probe.steps):
             raise ValueError(f"expected {len(probe.steps)} readings, not {len(signals)}")

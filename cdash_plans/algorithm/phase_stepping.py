@@ -1,6 +1,7 @@
 """The analysis of one mode's phase steps, under the dominant-speckle approximation."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -83,3 +84,20 @@ def fit_phase_steps(signals: ArrayLike, nonlinearity: float = 2) -> PhaseFit:
         if mean_signal := mean_power**nonlinearity:
             relative_fit_error = fit_error / mean_signal
     return PhaseFit.of(mean_power, weight, fit_error, relative_fit_error)
+
+
+def fit_reads(phases: Sequence[float], signals: Sequence[float], nonlinearity: float) -> PhaseFit:
+    """Analyse a measurement whose reads come in any order, with each test mode's phase or NaN.
+
+    Reads at the same phase are averaged. Without any test mode, the fit is the mean power.
+    """
+    if not all(map(math.isfinite, signals)):
+        raise ValueError(f"readings must be finite, not {list(signals)}")
+    by_phase: dict[float, list[float]] = {}
+    for phase, signal in zip(phases, signals, strict=True):
+        if not math.isnan(phase):
+            by_phase.setdefault(phase, []).append(signal)
+    if not by_phase:
+        return PhaseFit.of(float(np.mean(np.maximum(signals, 0) ** (1 / nonlinearity))), 0j)
+    means = [sum(reads) / len(reads) for _, reads in sorted(by_phase.items())]
+    return fit_phase_steps(means, nonlinearity)

@@ -3,7 +3,6 @@
 import math
 from collections import deque
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,11 +10,9 @@ from numpy.typing import NDArray
 from .base import Base
 from .modes import mode_frequencies
 from .phase_stepping import fit_phase_steps, step_phases
-from .probes import Measurement, Probe, linked_steps
-from .wavefront import Wavefront
-
-if TYPE_CHECKING:
-    from .settings import Settings
+from .probes import Measurement, Probe, linked
+from .settings import Settings
+from .wavefront import PhaseStep, Wavefront
 
 # Weights this far below the largest are rounding errors, not light.
 _NEGLIGIBLE = 1e-9
@@ -28,7 +25,7 @@ class PlainStrategy:
     stop_reason = ""
 
     def __init__(
-        self, settings: "Settings", initial_power: float, start: Wavefront | None, base: Base
+        self, settings: Settings, initial_power: float, start: Wavefront | None, base: Base
     ) -> None:
         self._settings, self._base = settings, base
         self._frequencies = mode_frequencies(settings.num_modes, settings.pattern_size)
@@ -49,7 +46,7 @@ class PlainStrategy:
     def correction(self) -> Wavefront:
         return self._wavefront(self._weights)
 
-    def ask(self, choice: str = "") -> Probe | None:
+    def ask(self) -> Probe | None:
         if not self._positions:
             return None
         settings = self._settings
@@ -59,9 +56,13 @@ class PlainStrategy:
         if replaces := self._replaces(mode):
             reference[mode] = 0
         self._asked.append((iteration, mode, replaces))
-        wavefront, fraction = self._wavefront(reference), settings.test_fraction
-        steps = linked_steps(wavefront, mode, fraction, self._phases)
-        return Probe(iteration, mode, steps)
+        wavefront = self._wavefront(reference)
+        row, column = self._frequencies[mode].tolist()
+        steps = [
+            PhaseStep(wavefront, (row, column), settings.test_fraction, phase)
+            for phase in self._phases
+        ]
+        return Probe(iteration, mode, linked(steps))
 
     def tell(self, signals: Sequence[float], excitation: float) -> Measurement:
         fit = fit_phase_steps(signals, self._settings.nonlinearity)

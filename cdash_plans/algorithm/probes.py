@@ -1,10 +1,24 @@
 """What a strategy asks for, and what it makes of the readings."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from enum import StrEnum
 
 from .phase_stepping import PhaseFit
 from .wavefront import PhaseStep, Wavefront
+
+# The `mode` of a measurement that chooses the amplitude. Noll's first index, piston, is never used.
+AMPLITUDE = -1
+
+
+class Stop(StrEnum):
+    """Why a strategy has finished by its own decision."""
+
+    CONVERGED = "converged"
+    FADING = "fading"
+    BUDGET = "budget"
+    ITERATIONS = "iterations"
 
 
 @dataclass(frozen=True)
@@ -14,9 +28,7 @@ class Probe:
     Attributes
     ----------
     mode
-        The plane wave's number, or minus the Noll index of a Zernike mode.
-    choice
-        From a strategy whose runs store what it chose: the text to store, and to `tell` in replay.
+        The plane wave's number, minus the Noll index of a Zernike mode, or `AMPLITUDE`.
     off_target
         Those of the steps that aim beside the target, so that darkness in them is no fault.
     """
@@ -24,28 +36,45 @@ class Probe:
     iteration: int
     mode: int
     steps: tuple[PhaseStep | Wavefront, ...]
-    choice: str = ""
     off_target: tuple[Wavefront, ...] = ()
 
 
 @dataclass(frozen=True)
 class Measurement:
-    """A finished mode measurement. `weight` is the mode's weight in the correction after it."""
+    """A finished mode measurement.
+
+    Attributes
+    ----------
+    weight
+        The mode's weight in the correction after it.
+    exponent
+        The power to which the amplitude of the weights' sum is then raised. NaN leaves it out.
+    """
 
     iteration: int
     mode: int
     fit: PhaseFit
     weight: complex
+    exponent: float = 1.0
 
 
-def linked_steps(
-    reference: Wavefront, mode: int, test_fraction: float, phases: Sequence[float]
-) -> tuple[PhaseStep, ...]:
-    """The steps of one of `reference`'s modes, each of which knows the one that follows."""
-    row, column = reference.frequencies[mode].tolist()
-    steps: list[PhaseStep] = []
-    step = None
-    for phase in reversed(phases):
-        step = PhaseStep(reference, (row, column), test_fraction, phase, step)
-        steps.append(step)
+def phase_of(step: PhaseStep | Wavefront) -> float:
+    """The phase of a step's test mode, or NaN for a frame without one."""
+    return step.phase if isinstance(step, PhaseStep) else math.nan
+
+
+def reference_of(step: PhaseStep | Wavefront) -> Wavefront:
+    """A step without its test mode."""
+    return step.reference if isinstance(step, PhaseStep) else step
+
+
+def linked(frames: Sequence[PhaseStep | Wavefront]) -> tuple[PhaseStep | Wavefront, ...]:
+    """The same frames, in which each phase step knows the next one."""
+    steps: list[PhaseStep | Wavefront] = []
+    following = None
+    for frame in reversed(frames):
+        if isinstance(frame, PhaseStep):
+            parts = frame.reference, frame.frequency, frame.test_fraction, frame.phase
+            frame = following = PhaseStep(*parts, following)
+        steps.append(frame)
     return tuple(reversed(steps))

@@ -14,21 +14,23 @@ from ..checks import (
     real_number,
     whole_number,
 )
-from .auto.strategy import ITERATION
 from .modes import mode_frequencies
-from .strategies import STRATEGIES
 
 METHODS = ("cdash", "dash")
-LATEST_REVISION = 2
+# Auto has no passes, so this many of its measurements count as an iteration.
+ITERATION = 256
 # Less is a little faster in strong scattering, but lets a weakly aberrated focus fall apart during
 # the first iteration. docs/method.md has the figures.
 INITIAL_WEIGHT = 0.15
 # A little more than the other strategies take at their defaults.
 DOSE_BUDGET = 2500.0
 # The most modes that auto may grow to, if it is given no number: with an iris and without.
-_MOST_MODES, _MOST_MODES_WITHOUT_IRIS = 4096, 1024
+_MOST_MODES = 4096
+_MOST_MODES_WITHOUT_IRIS = 1024
+# Within this many cycles of the iris's edge, a mode's twin from the next order passes the iris too.
+_RIM = 0.25
 # Dimmed reads are cheap, but auto takes no more than this many for each unit of its budget.
-_READS_A_DOSE = 4
+_READS_A_DOSE = 2
 
 _DEFAULT: Any = None
 
@@ -42,9 +44,9 @@ class Settings:
     method
         "cdash" shapes amplitude and phase; "dash" shapes the phase alone.
     strategy
-        "plain" is the paper's algorithm. "adaptive" is C-DASH that spends reads and light where
-        they pay. It raises `test_fraction` in dim light, and does not use `initial_weight`.
-        "auto" corrects Zernike modes first, then goes on as "adaptive" with more and more modes.
+        "plain" is the paper's algorithm. "auto" corrects Zernike modes and then plane waves, each
+        for as long as that pays, and "adaptive" is its second stage alone. These two raise a small
+        `test_fraction`, and do not use `initial_weight`.
     num_modes, num_iterations, num_steps
         N_m, N_i and N_p. None is 256 modes and 3 iterations. For auto the first two are only
         limits, with 256 measurements to an iteration. None leaves those to the iris and the dose.
@@ -56,16 +58,16 @@ class Settings:
         Piston's first weight (c1), as a multiple of the uncorrected signal ** (1 / l).
     pattern_size
         The side of the SLM's pattern in pixels (N_SLM), where it is known.
-    revision
-        Of the adaptive strategy's arithmetic. Stored runs replay and resume by their own.
     lookahead
         Above 1, this many modes are measured against the same correction, and the next as many
-        are chosen before the readings of these are in.
+        are chosen before the readings of these are in. None is 2 for auto, and otherwise 1.
     iris_radius
         Half the distance to the grating's next order in cycles across the pattern, where it is
         known. Auto keeps within it.
     dose_budget
         The dose at which auto ends at the latest, in reads at the starting power.
+    measures_power
+        Whether the signals are taken at equal pupil power, as a photodiode allows.
     """
 
     method: str = "cdash"
@@ -77,16 +79,14 @@ class Settings:
     nonlinearity: float = 2
     initial_weight: float = INITIAL_WEIGHT
     pattern_size: int | None = None
-    revision: int = LATEST_REVISION
-    lookahead: int = 1
+    lookahead: int = _DEFAULT
     iris_radius: float | None = None
     dose_budget: float = DOSE_BUDGET
+    measures_power: bool = True
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:
             raise ValueError(f"method must be one of {METHODS}, not {self.method!r}")
-        if not (isinstance(self.strategy, str) and self.strategy in STRATEGIES):
-            raise ValueError(f"strategy must be one of {tuple(STRATEGIES)}, not {self.strategy!r}")
         if self.strategy != "plain" and self.method == "dash":
             raise ValueError(
                 f'strategy "{self.strategy}" needs amplitude shaping: use cdash, not dash'
@@ -103,7 +103,8 @@ class Settings:
         if self.num_iterations is None:
             object.__setattr__(self, "num_iterations", self._default_iterations())
         self._count("num_iterations", 1, MAX_ITERATIONS)
-        self._count("revision", 1, LATEST_REVISION)
+        if self.lookahead is None:
+            object.__setattr__(self, "lookahead", 1 + (self.chooses_modes and self.num_modes >= 4))
         self._count("lookahead", 1, MAX_MODES // 2)
         if self.lookahead > self.num_modes // 2:
             raise ValueError(
@@ -117,17 +118,28 @@ class Settings:
 
     @property
     def chooses_modes(self) -> bool:
-        """Whether the strategy settles the number of modes itself, and its runs store choices."""
+        """Whether the strategy settles the number of modes itself."""
         return self.strategy == "auto"
+
+    @property
+    def measurements_an_iteration(self) -> int:
+        return ITERATION if self.chooses_modes else self.num_modes
+
+    @property
+    def usable_modes(self) -> int:
+        """The number of plane waves that the strategy may show. Auto keeps within the iris."""
+        return self._within_iris(self.num_modes) if self.chooses_modes else self.num_modes
+
+    def _within_iris(self, num_modes: int) -> int:
+        cycles = np.hypot(*mode_frequencies(num_modes, self.pattern_size).T)
+        return max(int(np.count_nonzero(cycles <= (self.iris_radius or math.inf) - _RIM)), 2)
 
     def _default_modes(self) -> int:
         if not self.chooses_modes:
             return 256
         pixels = (self.pattern_size or MAX_PATTERN_SIZE) ** 2
-        if self.iris_radius is None:
-            return min(_MOST_MODES_WITHOUT_IRIS, pixels)
-        cycles = np.hypot(*mode_frequencies(min(_MOST_MODES, pixels), self.pattern_size).T)
-        return max(int(np.count_nonzero(cycles <= self.iris_radius)), 2)
+        most = _MOST_MODES if self.iris_radius else _MOST_MODES_WITHOUT_IRIS
+        return self._within_iris(min(most, pixels))
 
     def _default_iterations(self) -> int:
         if not self.chooses_modes:

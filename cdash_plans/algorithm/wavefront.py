@@ -14,6 +14,9 @@ from .base import Base, PhaseMap, base_field
 from .modes import axis_wave, axis_waves, mode_frequencies
 from .zernike import Zernike
 
+# A table of Zernike terms has up to three columns, or rows: one or two indices, and a coefficient.
+_NARROWEST_MAP = 4
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Wavefront:
@@ -30,7 +33,8 @@ class Wavefront:
     base
         Factors that multiply the sum. It takes all that `as_base` does.
     transmission
-        The share of the usual power that the SLM is to pass. Plans lower it to find offsets.
+        The share of the usual power that the SLM is to pass. A correction carries the one at which
+        the pupil gets the uncorrected beam's power.
     """
 
     frequencies: NDArray[np.int64]
@@ -57,7 +61,7 @@ class Wavefront:
         object.__setattr__(self, "weights", weights)
         object.__setattr__(self, "base", as_base(self.base))
         if self.transmission != 1:
-            real_number("transmission", self.transmission, above=0, at_most=1)
+            real_number("transmission", self.transmission, above=0)
 
     def __repr__(self) -> str:
         kind = "phase only" if self.phase_only else "amplitude and phase"
@@ -69,14 +73,15 @@ class Wavefront:
         """The uncorrected beam. An SLM shows it as the uniform grating, never as a blank."""
         return Wavefront(mode_frequencies(1), np.ones(1, dtype=np.complex128), base=base)
 
-    def dimmed(self, transmission: float) -> "Wavefront":
-        """The same shape at that share of the power."""
+    def dimmed(self, share: float) -> "Wavefront":
+        """The same shape at that `share` of its power."""
         shape = self.frequencies, self.weights, self.phase_only
-        return Wavefront(*shape, base=self.base, transmission=transmission)
+        return Wavefront(*shape, base=self.base, transmission=share * self.transmission)
 
     def on(self, base: Base) -> "Wavefront":
         """The same sum on another base."""
-        return Wavefront(self.frequencies, self.weights, self.phase_only, base=base)
+        shape = self.frequencies, self.weights, self.phase_only
+        return Wavefront(*shape, base=base, transmission=self.transmission)
 
     def has_sum_of(self, other: "Wavefront") -> bool:
         """Whether `sum_of_modes` is the very same for both."""
@@ -218,7 +223,16 @@ def as_base(value: Any) -> Base:
         )
     if all(isinstance(each, Zernike | PhaseMap | Wavefront | Mapping) for each in value):
         return tuple(factor for each in value for factor in as_base(each))
-    return (Zernike(list(value)) if np.ndim(value) == 1 else PhaseMap(value),)
+    array = np.asarray(value)
+    if array.ndim == 1:
+        return (Zernike(list(value)),)
+    if array.ndim == 2 and min(array.shape) < _NARROWEST_MAP:
+        raise ValueError(
+            f"base has the shape {array.shape}, which is a table and no map of phases. Give "
+            "Zernike coefficients as a dictionary by Noll's index: dict(rows), for rows of index "
+            "and radians rms"
+        )
+    return (PhaseMap(value),)
 
 
 def base_to_list(base: Base) -> list[dict[str, Any]]:

@@ -1,7 +1,6 @@
 """The columns that a correction stores beside the detectors' own, and the streams of them."""
 
 import json
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any, TypedDict, get_type_hints
 
@@ -10,13 +9,14 @@ from bluesky.utils import MsgGenerator
 from ..acquisition.readings import Reading
 from ..acquisition.rig import Rig
 from ..acquisition.streams import Stream, array_key, padded
-from ..algorithm import Measurement, PhaseStep, Probe, Wavefront
-from .comparison import CORRECTION, START, UNCORRECTED
+from ..algorithm import Measurement, Probe, Wavefront
+from ..algorithm.probes import phase_of
 from .result import Outcome
+from .rivals import CORRECTION, START
 from .setup import Setup
 
-# What the column `shown` of the stream `reference` calls each wavefront's closing reads.
-CLOSING_READS = {CORRECTION: "after", START: "start again", UNCORRECTED: "uncorrected"}
+# What the column `shown` of the stream `reference` calls these wavefronts' closing reads.
+CLOSING_READS = {CORRECTION: "after", START: "start again"}
 
 
 class SetupRow(TypedDict):
@@ -49,12 +49,7 @@ class PrimaryRow(Position):
     signal: float
     dose: float
     elapsed: float
-
-
-class ChosenRow(PrimaryRow):
-    """Of a strategy whose runs store what it chose to measure."""
-
-    choice: str
+    exponent: float
 
 
 class RestartRow(TypedDict):
@@ -66,7 +61,7 @@ class RestartRow(TypedDict):
 
 
 class CheckRow(TypedDict):
-    """Of tracking."""
+    """One of tracking's checks of the signal."""
 
     check: int
     refreshed: int
@@ -77,15 +72,14 @@ class CheckRow(TypedDict):
 
 
 class CorrectionStreams:
-    """Those of one correction, whose names begin with `prefix`."""
+    """The streams of one correction, whose names begin with `prefix`."""
 
-    def __init__(self, rig: Rig, prefix: str, with_choices: bool) -> None:
+    def __init__(self, rig: Rig, prefix: str) -> None:
         self._prefix = prefix
         self._setup = Stream(f"{prefix}setup", SetupRow, configured=rig.devices)
-        self._reference = rig.side_stream(f"{prefix}reference", rig.columns(ReferenceRow))
+        self._reference = rig.read_stream(f"{prefix}reference", rig.columns(ReferenceRow))
         self._phase_steps = rig.read_stream(f"{prefix}phase_steps", rig.columns(PhaseStepRow))
-        primary = ChosenRow if with_choices else PrimaryRow
-        self._primary = rig.event_stream(f"{prefix}primary", primary, hinted=["signal"])
+        self._primary = rig.event_stream(f"{prefix}primary", PrimaryRow, hinted=["signal"])
         self._restarts = Stream(f"{prefix}restarts", RestartRow)
         self._result: Stream | None = None
 
@@ -101,11 +95,6 @@ class CorrectionStreams:
     ) -> MsgGenerator[None]:
         for name, reading in zip(shown, readings, strict=True):
             yield from self._reference.emit(reading | ReferenceRow(shown=name))
-
-    def emit_compared(
-        self, names: Sequence[str], readings: Sequence[Reading]
-    ) -> MsgGenerator[None]:
-        return self.emit_reference([CLOSING_READS[name] for name in names], readings)
 
     def emit_restart(self, number: int, start: Wavefront, signal: float) -> MsgGenerator[None]:
         text = json.dumps(Wavefront.to_dict(start))
@@ -128,13 +117,18 @@ class CorrectionStreams:
         rows: list[tuple[Stream, Mapping[str, Any]]] = [
             (
                 self._phase_steps,
-                reading | PhaseStepRow(**position, phase_step=n, test_phase=_test_phase(step)),
+                reading | PhaseStepRow(**position, phase_step=n, test_phase=phase_of(step)),
             )
             for n, (step, reading) in enumerate(zip(probe.steps, readings, strict=True))
         ]
-        weight, totals = measurement.weight, {"signal": signal, "dose": dose, "elapsed": elapsed}
-        row = {**position, **vars(measurement.fit), **totals}
-        row |= {"weight_real": weight.real, "weight_imag": weight.imag, "choice": probe.choice}
+        weight = measurement.weight
+        row = {**position, **vars(measurement.fit)}
+        row |= {"signal": signal, "dose": dose, "elapsed": elapsed}
+        row |= {
+            "weight_real": weight.real,
+            "weight_imag": weight.imag,
+            "exponent": measurement.exponent,
+        }
         return [*rows, (self._primary, Reading(row, readings[-1].timestamps))]
 
     def emit_result(self, correction: Wavefront, outcome: Outcome) -> MsgGenerator[None]:
@@ -148,7 +142,3 @@ class CorrectionStreams:
             f"{self._prefix}correction", columns | {"final_modes": str}
         )
         return self._result.emit({**vars(outcome), **final, "final_modes": json.dumps(plain)})
-
-
-def _test_phase(step: PhaseStep | Wavefront) -> float:
-    return step.phase if isinstance(step, PhaseStep) else math.nan

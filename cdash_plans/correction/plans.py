@@ -3,7 +3,6 @@
 The queue server reads these signatures: no string annotations, and defaults that are literals.
 """
 
-import inspect
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -14,14 +13,19 @@ from bluesky.utils import MsgGenerator
 
 from ..acquisition.messages import check, configuration, move
 from ..acquisition.preview import previewable
+from ..acquisition.readings import LASER_POWER
 from ..acquisition.rig import Rig, connect_rig, geometry_of
 from ..acquisition.runs import record_run
 from ..algorithm import Wavefront
 from ..algorithm.settings import INITIAL_WEIGHT
+from ..storage.record import RunRecord
+from .given import Options, as_wavefront
 from .loop import CorrectionLoop
 from .replay import recover
-from .result import Correction, as_wavefront, message_of, warn_if_rejected
-from .setup import Setup
+from .result import Correction, message_of, warn_if_rejected
+
+# A killed run may have moved the laser by this factor after the last read that it stored.
+_LAST_MOVE = 1.3
 
 
 @previewable
@@ -37,11 +41,11 @@ def cdash(
     test_fraction: float = 0.2,
     nonlinearity: float = 2,
     initial_weight: float = INITIAL_WEIGHT,
-    strategy: str = "plain",
+    strategy: str = "auto",
     start: Any = None,
     base: Any = None,
     acquisition: str = "auto",
-    lookahead: int = 1,
+    lookahead: int | None = None,
     max_signal: float | None = None,
     max_dose: float | None = None,
     max_time: float | None = None,
@@ -52,7 +56,7 @@ def cdash(
 ) -> MsgGenerator[Correction]:
     """Find an amplitude-and-phase correction with C-DASH, and return it.
 
-    It is left on the SLM only if it measures better than what the run began with.
+    It is left on the SLM only if it sharpens the focus, and passes the uncorrected beam's power.
 
     Parameters
     ----------
@@ -63,26 +67,26 @@ def cdash(
     photodiode
         Reads the power in the pupil. Signals are divided by it, raised to the nonlinearity.
     laser
-        The laser's power. With a photodiode it is steered to hold the pupil power. Its shutter
-        is opened for the run, and closed by an abort or an error.
+        The laser's power. The run lowers it where it can, and never raises it above its setting.
+        Its shutter is opened for the run, and closed by an abort or an error.
     num_modes
-        Plane waves to test, by increasing spatial frequency (N_m). By default 256. For "auto"
-        it is only a limit, by default the modes that pass the iris.
+        Plane waves to test, by increasing spatial frequency (N_m). By default 256. For "auto" it
+        is only a limit, on Noll's index too, and by default the modes that pass the iris.
     num_iterations
         Passes over the modes (N_i). By default 3. For "auto" it is only a limit, with 256
         measurements to a pass.
     num_steps
         Phase steps a mode, at least 3 (N_p). The fit error needs at least 4.
     test_fraction
-        The share of the power in the test mode (f).
+        The share of the power in the test mode (f). Only "plain" goes below 0.4.
     nonlinearity
         The order of the excitation (l): 2 for two photons.
     initial_weight
-        Piston's first weight (c1), as a multiple of the uncorrected signal ** (1 / l).
+        Piston's first weight (c1) in "plain", as a multiple of the uncorrected signal ** (1 / l).
     strategy
-        "plain" is the paper's algorithm; "adaptive" spends reads and light where they pay, and
-        dims the laser for part of the run. "auto" corrects low orders first, goes on as "adaptive"
-        with as many modes as pay, and stops by itself.
+        "auto" corrects Zernike modes and then plane waves, dims the laser where it can, and stops
+        by itself. "adaptive" is its second stage with a set number of modes, and "plain" is the
+        paper's algorithm.
     start
         A correction to start from, as load_correction gives it. The run improves it.
     base
@@ -94,7 +98,7 @@ def cdash(
         faster way than the stepwise one.
     lookahead
         Measure this many modes against the same correction, so that their frames are known early.
-        It may be up to half of num_modes.
+        It may be up to half of num_modes. By default it is 2 for "auto", and otherwise 1.
     max_signal
         Lower the laser whenever the PMT reads more than this above its offset.
     max_dose
@@ -109,11 +113,27 @@ def cdash(
     md
         Metadata for the run.
     """
-    arguments = dict(locals())
     rig = yield from connect_rig(
         pmt, slm, photodiode, laser, pmt_field, photodiode_field, acquisition
     )
-    return (yield from _correction_run(rig, "cdash", arguments))
+    options = Options(
+        method="cdash",
+        strategy=strategy,
+        num_modes=num_modes,
+        num_iterations=num_iterations,
+        num_steps=num_steps,
+        test_fraction=test_fraction,
+        nonlinearity=nonlinearity,
+        initial_weight=initial_weight,
+        lookahead=lookahead,
+        start=start,
+        base=base,
+        max_signal=max_signal,
+        max_dose=max_dose,
+        max_time=max_time,
+        min_gain=min_gain,
+    )
+    return (yield from _record(CorrectionLoop(rig, options.setup(rig)), "cdash", md))
 
 
 @previewable
@@ -133,7 +153,7 @@ def dash(
     start: Any = None,
     base: Any = None,
     acquisition: str = "auto",
-    lookahead: int = 1,
+    lookahead: int | None = None,
     max_signal: float | None = None,
     max_dose: float | None = None,
     max_time: float | None = None,
@@ -143,11 +163,27 @@ def dash(
     md: dict[str, Any] | None = None,
 ) -> MsgGenerator[Correction]:
     """Find a phase-only correction with DASH. The arguments are those of `cdash`."""
-    arguments = dict(locals())
     rig = yield from connect_rig(
         pmt, slm, photodiode, laser, pmt_field, photodiode_field, acquisition
     )
-    return (yield from _correction_run(rig, "dash", arguments))
+    options = Options(
+        method="dash",
+        strategy=strategy,
+        num_modes=num_modes,
+        num_iterations=num_iterations,
+        num_steps=num_steps,
+        test_fraction=test_fraction,
+        nonlinearity=nonlinearity,
+        initial_weight=initial_weight,
+        lookahead=lookahead,
+        start=start,
+        base=base,
+        max_signal=max_signal,
+        max_dose=max_dose,
+        max_time=max_time,
+        min_gain=min_gain,
+    )
+    return (yield from _record(CorrectionLoop(rig, options.setup(rig)), "dash", md))
 
 
 def correct_wavefront(
@@ -168,12 +204,11 @@ def correct_wavefront(
     `options` are those plans' keywords but `md`. Each correction in one run needs its own
     `stream_prefix`, which `replay` and `load_correction` take too.
     """
-    if unknown := options.keys() - (inspect.signature(cdash).parameters.keys() - {"md"}):
-        raise TypeError(f"correct_wavefront takes no argument {min(unknown)!r}")
+    given = Options(method=method, **options)
     rig = yield from connect_rig(
         pmt, slm, photodiode, laser, pmt_field, photodiode_field, acquisition
     )
-    loop = CorrectionLoop(rig, Setup.of(rig, {**options, "method": method}), stream_prefix)
+    loop = CorrectionLoop(rig, given.setup(rig), stream_prefix)
     yield from loop.check_slm()
     return (yield from loop.correct())
 
@@ -192,7 +227,7 @@ def resume_correction(
     """Finish a correction that crashed, failed or was aborted, as a new run.
 
     The new run has the settings and the metadata of the old one, names it in `resumes`, and
-    replays on its own.
+    replays on its own. A laser that is still as a killed run had dimmed it is brought back.
 
     Parameters
     ----------
@@ -218,6 +253,7 @@ def resume_correction(
             f"the old run was normalised by {old}, and this one would be by {new}: "
             "pass the same photodiode and laser, with the laser set"
         )
+    _restore_ceiling(rig, record)
     loop = CorrectionLoop(
         rig, replace(setup, pmt=rig.pmt.main, monitor=rig.monitor, history=history)
     )
@@ -255,9 +291,14 @@ def check_correction(slm: Any, wavefront: Wavefront, resample: bool = False) -> 
     warn_if_rejected(wavefront)
 
 
-def _correction_run(rig: Rig, method: str, arguments: dict[str, Any]) -> MsgGenerator[Correction]:
-    loop = CorrectionLoop(rig, Setup.of(rig, {**arguments, "method": method}))
-    return (yield from _record(loop, method, arguments["md"]))
+def _restore_ceiling(rig: Rig, record: RunRecord) -> None:
+    """Let the run go back to the old setting, if the laser is as a killed run has left it."""
+    first, last = (record.rows(stream) for stream in ("reference", "phase_steps"))
+    laser = rig.laser
+    if record.rows("correction") or not (laser and last and LASER_POWER in last[-1]):
+        return
+    if 1 / _LAST_MOVE < laser.power / last[-1][LASER_POWER] < _LAST_MOVE:
+        laser.home = min(max(laser.home, first[0][LASER_POWER]), laser.high)
 
 
 def _record(loop: CorrectionLoop, plan_name: str, md: Any) -> MsgGenerator[Correction]:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from ..algorithm import Wavefront, Zernike
 from ..storage.record import RunRecord
 from .result import Correction, Outcome
-from .stages import Stage, mode_rows, stages
+from .stages import ZERNIKE, Stage, mode_rows, stages
 
 _MASK_SIZE = 160
 _MOST_ITERATIONS_MARKED = 12
@@ -88,7 +88,7 @@ class CorrectionPanels:
         # Tracking goes through the same stages again and again.
         spans: dict[str, Any] = {}
         for stage, (left, right) in zip(found, itertools.pairwise(edges), strict=True):
-            colour = _stage_colour(stage, found)
+            colour = _ZERNIKE_COLOUR if stage.name == ZERNIKE else "0.85"
             spans[stage.name] = axes.axvspan(left, right, color=colour, alpha=0.3, linewidth=0)
             self._marks.append(spans[stage.name])
         style = {"fontsize": 8, "framealpha": 1, "handlelength": 1, "columnspacing": 1}
@@ -105,14 +105,6 @@ class CorrectionPanels:
                 axes.axvline(at, color="gray", linewidth=0.5),
                 axes.text(at, 0.985, f" {word}{iterations[first] + 1}", color="dimgray", **style),
             ]
-
-
-def _stage_colour(stage: Stage, found: list[Stage]) -> str:
-    """That of the Zernike coefficients' bars, or a grey that darkens with more modes."""
-    if not stage.num_modes:
-        return _ZERNIKE_COLOUR
-    counts = sorted({each.num_modes for each in found} - {0})
-    return str(0.85 * (1 - counts.index(stage.num_modes) / max(len(counts), 4)))
 
 
 def mask_of(correction: Wavefront) -> NDArray[np.complex128]:

@@ -3,32 +3,24 @@
 import dataclasses
 import json
 import math
-from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
-
-from ..acquisition.offsets import Offsets
-from ..acquisition.readings import LASER_POWER, DetectorField, Normaliser
-from ..algorithm import Wavefront
-from ..algorithm.base import base_field
+from ..acquisition.readings import LASER_POWER
+from ..algorithm import Wavefront, mode_frequencies
 from ..checks import whole_number
 from ..storage.errors import ReplayError
-from ..storage.journal import Document
 from ..storage.record import RunRecord
-from .comparison import START
 from .prefixes import stream_prefixes
+from .replayers import STORES_WEIGHTS, Told, measured_detectors, replayer_of
 from .result import Correction, Outcome
-from .setup import History, Setup, Told
-
-# Of the largest weight. Another processor may round differently, but not by this much.
-_TOLERANCE = 1e-9
-# Bases are drawn in single precision, and compared on a grid of this side.
-_BASE_TOLERANCE, _BASE_SIZE = 1e-3, 16
+from .setup import History, Setup
 
 
 def replay(run: Any, measurement: int | None = None, *, stream_prefix: str = "") -> Correction:
-    """Recompute a run's correction from its raw readings.
+    """Go through a run's measurements again, and check each against its raw readings.
+
+    The plain strategy's weights are computed again. For the others, each fit is, and the weights
+    are those that the run stored.
 
     Parameters
     ----------
@@ -45,12 +37,13 @@ def replay(run: Any, measurement: int | None = None, *, stream_prefix: str = "")
         If the readings do not give the weights that the run stored.
     """
     record = RunRecord.of(run)
-    replayer = _Replayer(record, stream_prefix)
+    setup = read_setup(record, stream_prefix)
+    replayer = replayer_of(record, setup, stream_prefix)
     total = len(replayer.rows)
     count = total if measurement is None else whole_number("measurement", measurement, 0, total)
     for _ in zip(range(count), replayer.steps(), strict=False):
         pass
-    correction, setup = replayer.optimiser.correction, replayer.setup
+    correction = replayer.correction
     stored = _stored_result(record, setup, stream_prefix)
     if count < total:
         return setup.result(correction)
@@ -61,9 +54,8 @@ def replay(run: Any, measurement: int | None = None, *, stream_prefix: str = "")
         if record.rows(f"{stream_prefix}phase_steps"):
             raise ReplayError(f"run {record.uid[:8]} has lost the rows of its mode measurements")
         return stored
-    for candidate in (correction, *reversed(replayer.held)):
-        if _same(candidate, stored):
-            return setup.result(candidate, stored.outcome)
+    if replayer.gives(stored):
+        return stored
     raise ReplayError(f"run {record.uid[:8]}: the readings do not give the final weights")
 
 
@@ -87,8 +79,8 @@ def recover(run: Any) -> tuple[RunRecord, Setup, History | None]:
             f"run {record.uid[:8]} holds corrections as parts of a larger plan, and cannot be "
             f"resumed. Use load_correction(run, stream_prefix={prefixes[-1]!r}) as a new start"
         )
-    replayer = _Replayer(record, "")
-    setup = replayer.setup
+    setup = read_setup(record)
+    replayer = replayer_of(record, setup, "")
     stored = _stored_result(record, setup, "")
     if stored and stored.outcome and stored.outcome.verdict != "unfinished":
         raise ValueError(
@@ -99,7 +91,12 @@ def recover(run: Any) -> tuple[RunRecord, Setup, History | None]:
         raise ValueError(f"run {record.uid[:8]} is still going on")
     if not replayer.rows:
         return record, setup, setup.history
-    told = [*(setup.history.measurements() if setup.history else ()), *replayer.steps()]
+    old = setup.history
+    earlier = map(Told, old.signals, old.excitations or [1.0] * old.num_done) if old else ()
+    told = [*earlier, *replayer.steps()]
+    correction = None
+    if setup.settings.strategy in STORES_WEIGHTS:
+        correction = Wavefront.to_dict(stored or replayer.correction)
     history = History(
         replayer.normaliser.level,
         replayer.initial_signal,
@@ -107,7 +104,7 @@ def recover(run: Any) -> tuple[RunRecord, Setup, History | None]:
         replayer.rows[-1]["dose"],
         replayer.rows[-1]["elapsed"],
         [each.excitation for each in told],
-        [each.choice for each in told if each.choice],
+        correction,
     )
     return record, setup, history
 
@@ -122,111 +119,12 @@ def read_setup(record: RunRecord, prefix: str = "") -> Setup:
     )
 
 
-def measured_detectors(
-    record: RunRecord, setup: Setup, prefix: str = ""
-) -> tuple[DetectorField, DetectorField | None]:
-    """The PMT and the power's monitor, with the offsets that the run found, if it looked."""
-    if not (rows := record.rows(f"{prefix}offsets")):
-        return setup.pmt, setup.monitor
-    offsets = Offsets(**rows[0])
-    return offsets.of_pmt(setup.pmt), offsets.of_monitor(setup.monitor)
-
-
 def first_signal(record: RunRecord, prefix: str = "") -> float:
     """The uncorrected signal as the run began, in the unit of its modes. NaN if it has none."""
-    replayer = _Replayer(record, prefix)
+    replayer = replayer_of(record, read_setup(record, prefix), prefix)
     if not replayer.rows:
         return math.nan
     return replayer.normaliser.mean_signal(replayer.reference("before"))
-
-
-class _Replayer:
-    def __init__(self, record: RunRecord, prefix: str) -> None:
-        self._record, self._prefix = record, prefix
-        self.setup = setup = read_setup(record, prefix)
-        self.rows = record.rows(f"{prefix}primary")
-        nonlinearity = setup.settings.nonlinearity
-        self.initial_signal = 1.0
-        pmt, monitor = measured_detectors(record, setup, prefix)
-        if history := setup.history:
-            level, self.initial_signal = history.monitor_level, history.initial_signal
-            self.normaliser = Normaliser(pmt, monitor, level, nonlinearity)
-        elif self.rows:
-            before = self.reference("before")
-            self.normaliser = Normaliser.at_power_of(before, pmt, monitor, nonlinearity)
-            first = self.reference("start") if setup.start else before
-            self.initial_signal = self.normaliser.mean_signal(first)
-            if not math.isfinite(self.initial_signal):
-                raise ReplayError(f"run {record.uid[:8]}: its first readings are not finite")
-        self.optimiser = setup.optimiser(self.initial_signal)
-        for choice, signals, excitation in history.measurements() if history else ():
-            self.optimiser.ask(choice)
-            self.optimiser.tell(signals, excitation)
-        self.restarts = {row["measurement"]: row for row in record.rows(f"{prefix}restarts")}
-        # What tracking held at each restart.
-        self.held: list[Wavefront] = []
-
-    def steps(self) -> Iterator[Told]:
-        """Tell the optimiser one measurement after another, and yield what it was told."""
-        reads: dict[int, list[Document]] = {}
-        for read in self._record.rows(f"{self._prefix}phase_steps"):
-            reads.setdefault(read["measurement"], []).append(read)
-        for number, row in enumerate(self.rows, self.optimiser.num_done + 1):
-            if restart := self.restarts.get(number - 1):
-                self._restart(restart, number)
-            readings = reads.get(number, [])
-            try:
-                probe = self.optimiser.ask(row.get("choice", ""))
-            except (LookupError, TypeError, ValueError) as error:
-                raise self._error(number, f"has an unusable choice ({error})") from None
-            if not probe or row["measurement"] != number or len(readings) != len(probe.steps):
-                raise self._error(number, "is incomplete")
-            try:
-                signals = [self.normaliser.signal(reading) for reading in readings]
-                excitation = self.normaliser.mean_excitation(readings)
-                weight = self.optimiser.tell(signals, excitation).weight
-            except (ArithmeticError, LookupError, TypeError, ValueError) as error:
-                raise self._error(number, f"has unusable readings ({error})") from None
-            stored = complex(row["weight_real"], row["weight_imag"])
-            if not _agree(weight, stored, self.optimiser.correction.weights):
-                raise self._error(number, f"replays to {weight:.9g}, but stored {stored:.9g}")
-            yield Told(probe.choice, signals, excitation)
-
-    def _restart(self, row: Document, number: int) -> None:
-        """Its start must be what was held before, or what the readings since then give."""
-        start = Wavefront.from_dict(json.loads(row["start"]))
-        held = self.held[-1] if self.held else self.setup.rivals[START]
-        for known in (held, self.optimiser.correction):
-            if _same(known, start):
-                self.held.append(start)
-                setup = dataclasses.replace(self.setup, start=start)
-                self.optimiser = setup.optimiser(row["initial_signal"])
-                return
-        raise self._error(number, "begins from a correction that no readings give")
-
-    def reference(self, shown: str) -> list[Document]:
-        rows = self._record.rows(f"{self._prefix}reference")
-        if matching := [row for row in rows if row["shown"] == shown]:
-            return matching
-        raise ReplayError(f"run {self._record.uid[:8]} has lost its reads of stage {shown!r}")
-
-    def _error(self, number: int, problem: str) -> ReplayError:
-        return ReplayError(
-            f"run {self._record.uid[:8]}: the readings do not match the stored weights. "
-            f"Measurement {number} {problem}; those before it replay"
-        )
-
-
-def _same(replayed: Wavefront, stored: Wavefront) -> bool:
-    weights = replayed.weights
-    if weights.shape != stored.weights.shape or not _agree(weights, stored.weights, weights):
-        return False
-    fields = (base_field(each.base, _BASE_SIZE) for each in (replayed, stored))
-    return np.allclose(next(fields), next(fields), rtol=0, atol=_BASE_TOLERANCE)
-
-
-def _agree(replayed: Any, stored: Any, scale: Any) -> bool:
-    return bool(np.all(np.abs(replayed - stored) <= _TOLERANCE * np.abs(scale).max()))
 
 
 def _stored_result(record: RunRecord, setup: Setup, prefix: str) -> Correction | None:
@@ -235,8 +133,11 @@ def _stored_result(record: RunRecord, setup: Setup, prefix: str) -> Correction |
     row = rows[0]
     try:
         # Formats 1 and 2 have only the modes of the settings.
-        like = row.get("final_modes") or json.dumps(setup.optimiser(1).correction.to_dict())
-        plain = json.loads(like)
+        settings = setup.settings
+        plain = json.loads(row.get("final_modes") or "null") or {
+            "frequencies": mode_frequencies(settings.num_modes, settings.pattern_size),
+            "phase_only": settings.method == "dash",
+        }
         for part in ("real", "imag"):
             # A short array is stored with zeros behind it.
             plain[f"weights_{part}"] = row[f"final_{part}"][: len(plain["frequencies"])]
@@ -248,4 +149,17 @@ def _stored_result(record: RunRecord, setup: Setup, prefix: str) -> Correction |
     names = [field.name for field in dataclasses.fields(Outcome) if field.name in row]
     known: dict[str, Any] = {name: row[name] for name in names}
     known.setdefault("power_measured", bool(setup.monitor and setup.monitor.field != LASER_POWER))
+    known.setdefault("pupil_power", _pupil_power(record, setup, prefix))
     return setup.result(wavefront, Outcome(**known))
+
+
+def _pupil_power(record: RunRecord, setup: Setup, prefix: str) -> float:
+    """For formats 1 to 3: what the photodiode read of the correction over the uncorrected beam."""
+    _, monitor = measured_detectors(record, setup, prefix)
+    rows = record.rows(f"{prefix}reference")
+    before, after = ([row for row in rows if row["shown"] == name] for name in ("before", "after"))
+    if not (monitor and monitor.field != LASER_POWER and before and after):
+        return math.nan
+    settings = [reads[-1].get(LASER_POWER, 1.0) for reads in (before, after)]
+    steered = settings[0] / settings[1] if min(settings) > 0 else 1.0
+    return float(monitor.mean_light(after) / monitor.mean_light(before) * steered)

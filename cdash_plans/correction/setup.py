@@ -2,21 +2,18 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, fields
-from typing import Any, NamedTuple
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
 
 from ..acquisition.readings import DetectorField
-from ..acquisition.rig import Rig
 from ..algorithm import Optimiser, Settings, Wavefront
+from ..algorithm.aperture import at_safe_power
 from ..algorithm.base import Base
 from ..algorithm.optimiser import start_on
-from ..algorithm.settings import DOSE_BUDGET
 from ..algorithm.wavefront import as_base, base_to_list
 from ..checks import real_number
-from ..geometry import iris_radius, pattern_shape
-from ..protocols import HasDocuments
-from .comparison import START, UNCORRECTED
-from .result import UNKNOWN, Correction, Outcome, as_wavefront, warn_if_rejected
+from .result import UNKNOWN, Correction, Outcome
+from .rivals import START, UNCORRECTED, WITHOUT_BASE
 
 
 @dataclass(frozen=True)
@@ -34,20 +31,16 @@ class Caps:
                 object.__setattr__(self, name, real_number(name, value, above=0))
 
 
-class Told(NamedTuple):
-    """One measurement: the argument of `Optimiser.ask`, and those of `Optimiser.tell`."""
-
-    choice: str
-    signals: list[float]
-    excitation: float
-
-
 @dataclass(frozen=True)
 class History:
-    """What a resumed run takes over: enough to bring the optimiser to the same state.
+    """What a resumed run takes over from the old one.
 
-    There are `signals` and one of `excitations` for each measurement. Format 1 has no excitations.
-    There are `choices` if the strategy stores them.
+    Attributes
+    ----------
+    signals, excitations
+        Those of each measurement. Format 1 has no excitations.
+    correction
+        The old run's last, as `to_dict` gives it, for a strategy that goes on from that.
     """
 
     monitor_level: float
@@ -56,12 +49,11 @@ class History:
     dose: float
     elapsed: float
     excitations: list[float] = field(default_factory=list)
-    choices: list[str] = field(default_factory=list)
+    correction: dict[str, Any] | None = None
 
-    def measurements(self) -> list[Told]:
-        count = len(self.signals)
-        columns = self.choices or [""] * count, self.signals, self.excitations or [1.0] * count
-        return list(map(Told._make, zip(*columns, strict=True)))
+    @property
+    def num_done(self) -> int:
+        return len(self.signals)
 
 
 @dataclass(frozen=True)
@@ -77,27 +69,6 @@ class Setup:
     history: History | None = None
     base: Base = ()
 
-    @staticmethod
-    def of(rig: Rig, arguments: Mapping[str, Any]) -> "Setup":
-        """From a plan's `arguments`, which are checked. Those of other names are passed over."""
-        size = rig.geometry.get("pattern_size")
-        caps = Caps(**_fields_of(Caps, arguments))
-        limits: dict[str, Any] = {
-            "pattern_size": size and min(pattern_shape(size)),
-            "iris_radius": iris_radius(rig.slm_configuration),
-            "dose_budget": caps.max_dose or DOSE_BUDGET,
-        }
-        settings = Settings(**_fields_of(Settings, arguments) | limits)
-        start = arguments.get("start")
-        start = None if start is None else as_wavefront("start", start)
-        base = arguments.get("base")
-        if isinstance(base, HasDocuments) or (isinstance(base, Mapping) and "frequencies" in base):
-            base = as_wavefront("base", base)
-        if isinstance(base, Wavefront):
-            warn_if_rejected(base)
-        base = as_base(base)
-        return Setup(settings, caps, rig.pmt.main, rig.monitor, rig.geometry, start, None, base)
-
     @property
     def plan_args(self) -> dict[str, Any]:
         shown = {"start": self.start and repr(self.start), "base": list(map(repr, self.base))}
@@ -105,9 +76,20 @@ class Setup:
 
     @property
     def rivals(self) -> dict[str, Wavefront]:
-        """What the run began with, on its base: the uncorrected beam, and any start."""
-        start = {START: start_on(self.start, self.base)} if self.start else {}
-        return {UNCORRECTED: Wavefront.uniform(self.base), **start}
+        """What the run began with: the uncorrected beam, any start, and the beam without a base."""
+        rivals = {UNCORRECTED: at_safe_power(Wavefront.uniform(self.base))}
+        if self.start:
+            rivals[START] = start_on(self.start, self.base).dimmed(1)
+        if self.base:
+            rivals[WITHOUT_BASE] = Wavefront.uniform()
+        return rivals
+
+    @property
+    def first(self) -> Wavefront:
+        """The wavefront from which the run's own measurements go on."""
+        if self.history and self.history.correction:
+            return Wavefront.from_dict(self.history.correction)
+        return start_on(self.start, self.base) if self.start else Wavefront.uniform(self.base)
 
     def result(self, correction: Wavefront, outcome: Outcome | None = None) -> Correction:
         rivals = self.rivals
@@ -117,6 +99,26 @@ class Setup:
 
     def optimiser(self, initial_signal: float) -> Optimiser:
         return Optimiser(self.settings, initial_signal, self.start, self.base)
+
+    def resumed_optimiser(self) -> Optimiser:
+        """An optimiser that goes on where any `history` ends."""
+        history = self.history
+        if history is None:
+            return self.optimiser(1.0)
+        if history.correction:
+            settings = self.settings
+            passes_done = history.num_done // settings.measurements_an_iteration
+            rest = replace(
+                settings,
+                num_iterations=max(settings.num_iterations - passes_done, 1),
+                dose_budget=max(settings.dose_budget - history.dose, 1),
+            )
+            return Optimiser(rest, history.initial_signal, self.first)
+        optimiser = self.optimiser(history.initial_signal)
+        excitations = history.excitations or [1.0] * history.num_done
+        for signals, excitation in zip(history.signals, excitations, strict=True):
+            optimiser.tell(signals, excitation)
+        return optimiser
 
     def to_json(self) -> str:
         parts = {name: getattr(self, name) for name in _PARTS}
@@ -128,16 +130,14 @@ class Setup:
     @staticmethod
     def from_json(text: str) -> "Setup":
         plain = json.loads(text)
-        plain["settings"].setdefault("revision", 1)  # Format 1 had no other.
+        # Formats 2 and 3 have these two for arithmetic that is no longer repeated.
+        plain["settings"].pop("revision", None)
+        (plain["history"] or {}).pop("choices", None)
         parts = {name: plain[name] and kind(**plain[name]) for name, kind in _PARTS.items()}
         start = plain["start"] and Wavefront.from_dict(plain["start"])
         return Setup(
             **parts, geometry=plain["geometry"], start=start, base=as_base(plain.get("base"))
         )
-
-
-def _fields_of(kind: Any, arguments: Mapping[str, Any]) -> dict[str, Any]:
-    return {each.name: arguments[each.name] for each in fields(kind) if each.name in arguments}
 
 
 _PARTS: dict[str, Any] = {

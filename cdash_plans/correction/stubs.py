@@ -11,7 +11,7 @@ from ..acquisition.readings import Normaliser
 from ..acquisition.rig import Rig, connect_rig
 from ..algorithm import PhaseFit, PhaseStep, Wavefront, fit_phase_steps, step_phases
 from ..checks import MAX_STEPS, real_number, whole_number
-from .result import as_wavefront
+from .given import as_wavefront
 
 
 def measure_signal(

@@ -5,7 +5,7 @@ The queue server reads its signature: no string annotations, and defaults that a
 
 import math
 import time
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from typing import Any
 
 from bluesky.protocols import Movable, Readable
@@ -20,10 +20,11 @@ from ..acquisition.streams import Stream
 from ..algorithm import Wavefront, Zernike
 from ..checks import real_number, whole_number
 from .columns import CheckRow
-from .comparison import CORRECTION, START, UNCORRECTED
+from .given import Options, as_wavefront
 from .loop import CorrectionLoop
-from .result import Correction, as_wavefront, message_of
-from .setup import Caps, Setup
+from .result import Correction, message_of
+from .rivals import CORRECTION, START, UNCORRECTED
+from .setup import Caps
 from .stopping import EarlyStop
 
 _READS_A_CHECK = 10
@@ -45,10 +46,10 @@ def track_correction(
     num_steps: int = 3,
     test_fraction: float = 0.2,
     nonlinearity: float = 2,
-    strategy: str = "plain",
+    strategy: str = "auto",
     base: Any = None,
     acquisition: str = "auto",
-    lookahead: int = 1,
+    lookahead: int | None = None,
     max_signal: float | None = None,
     max_dose: float | None = None,
     pmt_field: str | None = None,
@@ -86,7 +87,6 @@ def track_correction(
     md
         Metadata for the run.
     """
-    arguments = dict(locals())
     schedule = _Schedule(
         real_number("duration", duration, above=0),
         None if num_checks is None else whole_number("num_checks", num_checks, 1),
@@ -98,7 +98,19 @@ def track_correction(
     rig = yield from connect_rig(
         pmt, slm, photodiode, laser, pmt_field, photodiode_field, acquisition
     )
-    setup = Setup.of(rig, {**arguments, "num_modes": num_modes, "num_iterations": 1})
+    setup = Options(
+        strategy=strategy,
+        num_modes=num_modes,
+        num_iterations=1,
+        num_steps=num_steps,
+        test_fraction=test_fraction,
+        nonlinearity=nonlinearity,
+        lookahead=lookahead,
+        start=start,
+        base=base,
+        max_signal=max_signal,
+        max_dose=max_dose,
+    ).setup(rig)
     loop = CorrectionLoop(rig, setup)
     yield from loop.check_slm()
     plan = rig.lit(_Tracker(loop, schedule).track(), loop.record_fault)
@@ -118,18 +130,23 @@ class _Tracker:
     """Holds a correction as the rig's `resting`, and tries to better it when it fades."""
 
     def __init__(self, loop: CorrectionLoop, schedule: _Schedule) -> None:
-        self._loop, self._rig, self._schedule = loop, loop.rig, schedule
+        self._loop = loop
+        self._rig = loop.rig
+        self._reader = loop.references.reader
+        self._schedule = schedule
         self._checks = Stream("checks", CheckRow, hinted=["signal"])
         self._early_stop = EarlyStop(loop.setup.caps)
         self._began = math.nan
-        self._num_passes = self._num_kept = 0
-        self._excitation = 1.0
+        self._num_kept = 0
         loop.shown = CORRECTION
 
     def track(self) -> MsgGenerator[Correction]:
-        loop, tolerance = self._loop, self._schedule.tolerance
+        loop = self._loop
+        tolerance = self._schedule.tolerance
         self._began = time.monotonic()
-        yield from loop.begin()
+        if reason := (yield from loop.begin()):
+            loop.shown = START
+            return (yield from loop.finish(loop.unjudged(reason)))
         held = latest = yield from self._check()
         stale = yield from self._start_has_faded()
         while not self._is_over():
@@ -146,25 +163,22 @@ class _Tracker:
                     stale = self._has_fallen(latest, held)
         cap = "" if self._is_through() else "max_dose"
         correction = self._rig.resting
-        rivals = loop.rivals if self._num_kept else {UNCORRECTED: loop.rivals[UNCORRECTED]}
-        outcome = yield from loop.judge(correction, rivals)
-        note = (
-            f"It was refreshed at {self._num_passes} of {self._checks.num_rows} checks, and kept "
-            f"{self._num_kept} of those refreshes."
-        )
-        outcome = replace(outcome, message=f"{outcome.message} {note}")
-        outcome = self._early_stop.explain(outcome, loop.dose, cap)
-        return (yield from loop.finish(correction, outcome))
+        rivals = {
+            name: each for name, each in loop.rivals.items() if self._num_kept or name != START
+        }
+        judgement = yield from loop.judge(correction, rivals)
+        return (yield from loop.finish(loop.result_of(judgement, cap)))
 
     def _start_has_faded(self) -> MsgGenerator[bool]:
-        """Against the enhancement that its own run measured. Without one, only a pass can tell."""
-        start, loop = self._loop.setup.start, self._loop
+        """Whether the start has lost some of the enhancement that its own run measured, if any."""
+        loop = self._loop
+        start = loop.setup.start
         recorded = start.outcome if isinstance(start, Correction) else None
         if recorded is None or recorded.verdict != "corrected" or self._is_over():
             return True
         uncorrected = {UNCORRECTED: loop.rivals[UNCORRECTED]}
-        comparison = yield from loop.compare(self._rig.resting, uncorrected, self._reserve)
-        now = comparison.gain(CORRECTION, UNCORRECTED)
+        judgement = yield from loop.judge(self._rig.resting, uncorrected, self._reserve)
+        now = judgement.comparison.gain(CORRECTION, UNCORRECTED)
         error = math.hypot(now.error, recorded.enhancement_error)
         return not now.value + 2 * error >= (1 - self._schedule.tolerance) * recorded.enhancement
 
@@ -174,24 +188,24 @@ class _Tracker:
 
     def _refresh(self, signal: float) -> MsgGenerator[float]:
         """Make one pass. Returns its gain if it is kept, and otherwise 1."""
-        loop, held = self._loop, self._rig.resting
-        self._num_passes += 1
+        loop = self._loop
+        held = self._rig.resting
         yield from loop.restart(held, signal)
         max_dose = loop.setup.caps.max_dose
         caps = Caps(
             max_dose=max_dose and max_dose - self._reserve,
-            max_time=loop.reader.elapsed + max(self._schedule.duration - self._seconds, 1e-9),
+            max_time=self._reader.elapsed + max(self._schedule.duration - self._seconds, 1e-9),
         )
         yield from loop.improve(EarlyStop(caps))
         if not loop.optimiser.num_done:
             return 1.0
         refreshed = _with_one_zernike(loop.optimiser.correction, len(loop.rivals[START].base))
-        comparison = yield from loop.compare(refreshed, {START: held}, self._reserve)
-        if comparison.best() != CORRECTION:
+        judgement = yield from loop.judge(refreshed, {START: held}, self._reserve)
+        if judgement.decision.shown != CORRECTION:
             return 1.0
         self._num_kept += 1
-        self._rig.resting = refreshed
-        gain = comparison.gain(CORRECTION, START).value
+        self._rig.resting = judgement.correction
+        gain = judgement.comparison.gain(CORRECTION, START).value
         return math.inf if math.isnan(gain) else gain
 
     @property
@@ -201,7 +215,7 @@ class _Tracker:
     @property
     def _reserve(self) -> float:
         """The dose of a check and of the reads that judge the correction."""
-        return (self._loop.closing_reads + _READS_A_CHECK) * self._excitation
+        return self._loop.closing_dose + _READS_A_CHECK * self._reader.dosimeter.latest
 
     def _is_over(self) -> bool:
         # Room for a second look or a comparison, and for the end.
@@ -213,11 +227,10 @@ class _Tracker:
         return self._seconds >= schedule.duration or self._checks.num_rows == schedule.num_checks
 
     def _read(self, count: int) -> MsgGenerator[Mean]:
-        loop = self._loop
-        readings = yield from loop.reader.measure([self._rig.resting] * count)
-        self._excitation = loop.dose_of(readings[-1])
-        yield from loop.reader.hold_power(readings)
-        return Mean.of(list(map(loop.normaliser.signal, readings)))
+        references = self._loop.references
+        readings = yield from references.read("check", [self._rig.resting] * count)
+        yield from self._reader.steering.hold_for(readings)
+        return references.mean_signal(readings)
 
     def _check(self, refreshed: bool = False, kept: bool = False) -> MsgGenerator[Mean]:
         signal = yield from self._read(_READS_A_CHECK)

@@ -13,7 +13,8 @@ from bluesky.protocols import Movable, Readable
 from bluesky.utils import MsgGenerator
 
 from ..acquisition.messages import wait
-from ..acquisition.offsets import DARKEST, HALF, NONE, OffsetCheck
+from ..acquisition.offset_check import OffsetCheck
+from ..acquisition.offsets import DARKEST, HALF, NONE
 from ..acquisition.preview import previewable
 from ..acquisition.rig import Rig, connect_rig
 from ..acquisition.runs import record_run

@@ -9,12 +9,12 @@ import numpy as np
 
 from ..acquisition.noise import Mean, spikes
 from ..acquisition.readings import Normaliser
-from ..algorithm.auto.dose import BUDGET_SPENT
-from ..algorithm.auto.iris import most_cycles
-from ..algorithm.auto.strategy import ITERATION
+from ..algorithm.probes import Stop
+from ..algorithm.settings import ITERATION
 from ..correction import Outcome
-from ..correction.comparison import CORRECTION
-from ..correction.replay import load_correction, measured_detectors, read_setup
+from ..correction.replay import load_correction, read_setup
+from ..correction.replayers import measured_detectors
+from ..correction.rivals import CORRECTION
 from ..correction.setup import Setup
 from ..correction.stages import deepest_fall
 from ..storage.record import RunRecord
@@ -92,7 +92,7 @@ class _History:
         if self.outcome.ended_early in ("max_dose", "max_time"):
             remedy = "raise cap" if settings.chooses_modes or self._tracked else "fewer modes"
             return Limit("cap", {"cap": self.outcome.ended_early}, remedy)
-        if BUDGET_SPENT.format(settings.dose_budget) in self.outcome.message:
+        if self.outcome.stopped == Stop.BUDGET:
             return Limit("dose budget", remedy="more dose")
         if settings.chooses_modes and not self._tracked and self._made_all_measurements():
             unset: dict[str, Any] = {"num_iterations": None}
@@ -177,7 +177,7 @@ class _History:
     def _auto_fell_to(self) -> float:
         settings = self._setup.settings
         has_one_course = settings.chooses_modes and not self._tracked
-        return deepest_fall(self.rows, settings.nonlinearity) if has_one_course else 1.0
+        return deepest_fall(self.rows) if has_one_course else 1.0
 
     def _finer_modes(self, rim: float) -> Iterator[Limit]:
         if rim > _RIM_POWER:
@@ -185,7 +185,7 @@ class _History:
 
     def _fills_iris(self) -> bool:
         finest = np.hypot(*self._correction.frequencies.T).max()
-        return bool(finest + _RING > most_cycles(self._setup.settings, self._correction.base))
+        return bool(finest + _RING > (self._setup.settings.iris_radius or np.inf) - _RING)
 
     def _progress_by_passes(self) -> Iterator[Limit]:
         passes = self._passes()

@@ -11,8 +11,8 @@ from bluesky.utils import MsgGenerator
 from ..acquisition.preview import previewable
 from ..acquisition.rig import connect_rig
 from ..algorithm import Wavefront
+from ..correction.given import as_wavefront
 from ..correction.plans import check_correction
-from ..correction.result import as_wavefront
 from ..scanning.frames import FrameStream
 from .image import ScanImage
 from .session import connect_scanner, record_images, remarks_on

@@ -11,9 +11,9 @@ from ..acquisition.rig import Rig
 from ..acquisition.runs import record_run
 from ..algorithm import Wavefront
 from ..checks import MAX_ITERATIONS, whole_number
+from ..correction.given import Options
 from ..correction.loop import CorrectionLoop
 from ..correction.result import Correction
-from ..correction.setup import Setup
 from ..scanning.frame_scanner import connect_frame_scanner
 from ..scanning.positioners import connect_positioners
 from ..scanning.raster import Raster
@@ -46,7 +46,7 @@ class Corrector:
         self._scanner = scanner
         self._options = options
         self._passes = whole_number("neighbour_iterations", neighbour_passes, 1, MAX_ITERATIONS)
-        self._setup = Setup.of(scanner.rig, options)
+        self._setup = Options(**options).setup(scanner.rig)
         self.uncorrected = Wavefront.uniform(self._setup.base)
         self.start = self._setup.start
 
@@ -66,7 +66,7 @@ class Corrector:
         rig = self._scanner.rig
         yield from self._scanner.park(place)
         warm = {} if start is None else {"start": start, "num_iterations": self._passes}
-        setup = Setup.of(rig, {**self._options, **warm})
+        setup = Options(**{**self._options, **warm}).setup(rig)
         return (yield from CorrectionLoop(rig, setup, prefix).correct())
 
 

@@ -12,7 +12,7 @@ from bluesky.protocols import Movable, Readable
 from bluesky.utils import MsgGenerator
 
 from ..acquisition.messages import ask, check
-from ..acquisition.offsets import OffsetCheck
+from ..acquisition.offset_check import OffsetCheck
 from ..acquisition.readings import Normaliser, Reading
 from ..acquisition.rig import Rig
 from ..algorithm import Wavefront

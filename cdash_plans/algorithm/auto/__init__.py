@@ -1,10 +1,8 @@
-"""The auto strategy: Zernike modes while they pay, then the adaptive strategy on top of them.
+"""The auto strategy: Zernike modes while they pay, and then plane waves on top of them.
 
-A run stores each measurement's choice, and replay follows those. So only the way from readings to
-a correction is frozen into the format: `stages` and what it imports. What the other modules
-choose to measure, with how much light and for how long, may change from release to release.
+`strategy` says in which order its parts work. Each part proposes `Trial`s and learns from them.
 """
 
-from .strategy import AutoStrategy
+from .strategy import AdaptiveStrategy, AutoStrategy
 
-__all__ = ["AutoStrategy"]
+__all__ = ["AdaptiveStrategy", "AutoStrategy"]

@@ -1,193 +1,143 @@
-"""The adaptive strategy as auto's second stage, with a number of modes that grows."""
+"""The second stage: C-DASH against a reference whose amplitude is nearly flat.
 
-import dataclasses
+In a volume, a narrower aperture or a hot spot raises the signal and spoils the focus. Against its
+own correction each pass would feed on the last, and against a flat reference it cannot.
+"""
+
 import math
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from functools import partial
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ...checks import MAX_ITERATIONS
-from ..adaptive.estimates import Age
-from ..adaptive.strategy import AdaptiveStrategy, Choice
-from ..adaptive.survey import speckle_profile
-from ..base import Base
 from ..modes import mode_frequencies
-from ..probes import Measurement, Probe
-from ..wavefront import Wavefront
-from .modal import ModalEstimates
-from .pulse import Pulse
+from ..phase_stepping import fit_phase_steps, step_phases
+from ..settings import Settings
+from ..wavefront import PhaseStep, Wavefront
+from .estimates import Estimates
+from .noise import MEMORY, Noise, RunningRatio
+from .stored import shown
+from .trials import Prospect, Result, Trial
 
-if TYPE_CHECKING:
-    from ..settings import Settings
+# The reference has the amplitude of the weights' sum to this power. At 0, the search stalls.
+FLATTEST = 0.4
+# The modes are first expected to hold this much power together, most of it within these cycles.
+_GUESS = 1.5
+_GUESSED_CYCLES = 6.0
+# How far a change of one weight moves the others. `Estimates` explains it.
+_COUPLING = 0.3
+# The least share of the power in the test mode. With less, the noise outweighs what is gained.
+_TEST_FRACTION = 0.4
+# One trial in this many reads the reference alone too, and twice.
+_REFERENCE_EVERY = 8
+# Each step is lengthened to make up for the light out of focus, but by no more than this.
+_LONGEST_STEP = 3.0
 
-# Noise that is taken for a weight can spoil a focus, so there the estimate of it is raised.
-_NOISE_TRUST_IN_FOCUS = 1.2
-# A weight is an outlier if its change holds this many variances, and this share of the power.
-_OUTLIER_VARIANCES, _OUTLIER_SHARE = 9, 0.01
 
-
-class PlaneWaveStage(AdaptiveStrategy):
-    """It has no end and no power schedule of its own.
-
-    Parameters
-    ----------
-    modal
-        The first stage, which has learnt the noise.
+class PlaneWaves:
+    """Phase-steps the most doubtful plane wave against the flattened sum of them all.
 
     Attributes
     ----------
-    first_modes
-        Modes to measure before any others.
-    outliers
-        Modes whose weights have leapt, as when the sample jerks between two phase steps. In bright
-        light such a weight would pass for well known, so these modes come next.
+    base
+        What multiplies the sum. Following a target changes it.
+    level
+        The signal under the latest test modes.
     """
 
-    def __init__(
-        self,
-        settings: "Settings",
-        power: float,
-        start: Wavefront | None,
-        base: Base,
-        modal: ModalEstimates,
-    ) -> None:
-        endless = dataclasses.replace(settings, num_iterations=MAX_ITERATIONS)
-        super().__init__(endless, power, start, base)
-        # Never a glance, which takes an error of the level for a weight and so adds to it.
-        self._tuning = self._tuning._replace(repeat_every=16, glance_level=math.inf)
-        self.first_modes: list[int] = []
-        self.outliers: list[int] = []
-        if power:
-            self._signal.adopt_repeats(modal.noise / power**2, modal.num_repeats)
+    def __init__(self, settings: Settings, start: Wavefront, noise: Noise) -> None:
+        self._settings = settings
+        self._noise = noise
+        self.base = start.base
+        self.level = RunningRatio(2)
+        self._frequencies = mode_frequencies(settings.usable_modes, settings.pattern_size)
+        cycles = np.hypot(*self._frequencies.T)
+        guess = (1 + (cycles / _GUESSED_CYCLES) ** 2) ** -1.5
+        weights = start.weights_on(self._frequencies)
+        guess = _GUESS * guess / guess.sum()
+        orders = np.maximum(np.rint(cycles), 1).astype(np.int64)
+        self._estimates = Estimates(weights, orders, guess, _COUPLING)
+        self._fraction = max(settings.test_fraction, _TEST_FRACTION)
+        self._phases = step_phases(settings.num_steps).tolist()
+        # The power that a test mode leaves at the focus, over the power without one.
+        self._left = RunningRatio(MEMORY / 2, 1 - self._fraction, 1)
+        self._pending: set[int] = set()
+        self._power = RunningRatio(_REFERENCE_EVERY)
+        self._first_power = 0.0
+        self._num_trials = self._num_learnt = 0
 
-    def begin_in_focus(self, wary: bool) -> None:
-        self._survey.skip()
-        if wary:
-            self._noise_trust = _NOISE_TRUST_IN_FOCUS
-        else:
-            on_a_spot = self._tuning.dim_test_fractions[1]
-            self._tuning = self._tuning._replace(dim_test_fractions=(on_a_spot, on_a_spot))
+    def correction(self, exponent: float) -> Wavefront:
+        """The weights' sum with its amplitude raised to `exponent`."""
+        weights = Wavefront(self._frequencies, self._estimates.weights, base=self.base)
+        return shown(weights, exponent)
 
-    def begin_in_speckle(self, width: float) -> None:
-        """Expect the modes' power to have fallen to a quarter at `width` cycles."""
-        self._survey.skip(in_speckle=True)
-        profile = speckle_profile(np.square(self._frequencies).sum(axis=1) / width**2)
-        self._estimates.expect_speckle(1, profile)
-        if width < self.finest:
-            self._noise_trust = self._tuning.narrow_noise_trust
+    def prospect(self) -> Prospect | None:
+        """None while no mode can be measured."""
+        if (mode := self._next_mode()) is None:
+            return None
+        if not self.level.value:
+            return Prospect(1, 1)
+        power = float(np.vdot(self._estimates.weights, self._estimates.weights).real)
+        order = self._settings.nonlinearity
+        noise = self._variance(self._noise.relative(self.level.value))
+        return Prospect(order * self._estimates.doubts[mode] / power, order * noise)
+
+    def trial(self) -> Trial | None:
+        if (mode := self._next_mode()) is None:
+            return None
+        self._pending.add(mode)
+        reference = self.correction(FLATTEST)
+        row, column = self._frequencies[mode].tolist()
+        frames: list[PhaseStep | Wavefront] = [
+            PhaseStep(reference, (row, column), self._fraction, phase) for phase in self._phases
+        ]
+        if self._noise.num_repeats < _REFERENCE_EVERY or self._num_trials % _REFERENCE_EVERY == 0:
+            frames += 2 * [reference]
+        self._num_trials += 1
+        shared = reference.weights[mode] if mode < reference.weights.size else 0j
+        return Trial(mode, tuple(frames), partial(self._learn, mode, shared))
+
+    def _next_mode(self) -> int | None:
+        """A mode that holds most of the power would be stepped against itself."""
+        powers = np.abs(self._estimates.weights) ** 2
+        strong = np.flatnonzero(powers > powers.sum() / 2).tolist()
+        return self._estimates.most_doubtful([*self._pending, *strong])
+
+    def _learn(self, mode: int, shared: complex, result: Result) -> complex:
+        """`shared` is the mode's weight in the reference."""
+        self._pending.remove(mode)
+        f = self._fraction
+        order = self._settings.nonlinearity
+        steps = result.signals[: len(self._phases)]
+        self.level.add(float(steps.mean()))
+        # The SLM gives every step the same power, which the beams' interference would not.
+        beat = (shared.conjugate() * np.exp(1j * np.array(self._phases))).real
+        fit = fit_phase_steps(steps * (1 + 2 * math.sqrt(f * (1 - f)) * beat) ** order, order)
+        if fit.v_plus and len(result.signals) > len(steps):
+            powers = np.array([fit.v_plus**2, result.signals[-1] ** (1 / order)])
+            self._left.add(*powers / powers.mean())
+        if fit.v_plus:
+            power = fit.v_plus**2 / min(self._left.value, 1)
+            slope = fit.weight / (math.sqrt(f * (1 - f)) * power) - shared
+            self._power.add(power)
+            if self._num_learnt < _REFERENCE_EVERY:
+                self._first_power = self._power.value
+            self._num_learnt += 1
+            scale = math.sqrt(self._power.value / self._first_power)
+            measured = scale * (shared + self._stride * slope)
+            self._estimates.add(mode, measured, scale**2 * self._variance(result.noise))
+        return complex(self._estimates.weights[mode])
 
     @property
-    def num_modes(self) -> int:
-        return self._settings.num_modes
+    def contrast(self) -> float:
+        """What a test mode costs the focus: 1 of its light at a point, and less in a volume."""
+        return min(max((1 - self._left.value) / self._fraction, 0), 1)
 
     @property
-    def base(self) -> Base:
-        return self._base
+    def _stride(self) -> float:
+        return 1 / max(self.contrast, 1 / _LONGEST_STEP)
 
-    @base.setter
-    def base(self, base: Base) -> None:
-        self._base = base
-
-    @property
-    def finest(self) -> float:
-        """The highest frequency among the modes, in cycles across the pattern."""
-        return math.hypot(*self._frequencies[-1].tolist())
-
-    @property
-    def level(self) -> float:
-        """The power at the focus, over that with which the stage began."""
-        return self._signal.level
-
-    @property
-    def smooth_level(self) -> float:
-        return self._signal.smooth
-
-    @property
-    def noise(self) -> float:
-        """The variance of a read at the latest excitation, relative to the power."""
-        return self._signal.noise / self._signal.smooth**2
-
-    def has_focus(self, earlier_rise: float) -> bool:
-        """Whether one spot has come to dominate. Until then the signal may stay level for long."""
-        least = 3 if self._survey.belief_in_speckle else 0
-        return self._survey.over and earlier_rise * self._signal.highest > least
-
-    def check_again(self, num_asked: int) -> None:
-        """Have the next measurement go on through the `first_modes`."""
-        while len(self.first_modes) <= num_asked:
-            self.first_modes.append(self.first_modes[-len(set(self.first_modes))])
-        self._next = None
-
-    def choose(self) -> Choice:
-        self._next = self._next or self._choose()
-        return self._next
-
-    def follow(self, choice: Choice) -> Probe:
-        if choice.mode in self.outliers:
-            self.outliers.remove(choice.mode)
-        return super().follow(choice)
-
-    def forget(self, mode: int) -> None:
-        """Let its next measurement replace the earlier ones."""
-        self._estimates.measured[mode] = False
-
-    def tell(self, signals: Sequence[float], excitation: float) -> Measurement:
-        """Stored runs may read the last step first as well. The two then count as one."""
-        if (phases := self._asked[0].phases)[0] == phases[-1]:
-            signals = [*signals[1:-1], (signals[0] + signals[-1]) / 2]
-        return self._tell_steps(signals, excitation)
-
-    def tell_pulsing(
-        self, powers: NDArray[np.float64], excitation: float, pulse: Pulse
-    ) -> Measurement:
-        steady, variance = pulse.remove(powers)
-        measurement = self._tell_steps((steady**self._settings.nonlinearity).tolist(), excitation)
-        if self._unit:
-            # As two reads of one frame would have shown that variance.
-            self._signal.note_repeat(math.sqrt(2 * variance) / self._unit, 0)
-        return measurement
-
-    def _tell_steps(self, signals: Sequence[float], excitation: float) -> Measurement:
-        estimates, mode = self._estimates, self._asked[0].mode
-        old, doubt = estimates.weights[mode], estimates.doubt[mode]
-        measurement = super().tell(signals, excitation)
-        usual = max(_OUTLIER_VARIANCES * doubt, _OUTLIER_SHARE * self.smooth_level)
-        if abs(estimates.weights[mode] - old) ** 2 > usual:
-            self.outliers.append(mode)
-            self._next = None
-        return measurement
-
-    def prospect(self) -> tuple[float, float]:
-        """The next mode's doubt and its measurement's variance at full power, over the level."""
-        choice = self.choose()
-        leverage = len(choice.phases) * choice.test_fraction * choice.reference_part
-        doubt = float(self._estimates.doubt[choice.mode]) / self.smooth_level
-        return doubt, self.noise * self._signal.excitation / leverage
-
-    def finer_modes_pay(self) -> bool:
-        """Whether the finest quarter holds more power a mode than the next revisit is after."""
-        estimates, mode = self._estimates, self.choose().mode
-        finest = slice(self.num_modes * 3 // 4, None)
-        if not estimates.measured[mode] or estimates.measured[finest].mean() < 0.5:
-            return False
-        power, error = estimates.excess_power(finest)
-        return bool(power - error > estimates.doubt[mode])
-
-    def widen(self, num_modes: int) -> None:
-        self._settings = dataclasses.replace(self._settings, num_modes=num_modes)
-        self._frequencies = mode_frequencies(num_modes, self._settings.pattern_size)
-        self._estimates.widen(self._frequencies, Age(self._growth(), self._num_done / num_modes))
-        self._next = None
-
-    def _choose_mode(self, shares: NDArray[np.float64]) -> int:
-        if (done := self._num_done + len(self._asked)) < len(self.first_modes):
-            return self.first_modes[done]
-        # The rest of the correction must be the stronger, to serve as a reference.
-        if outliers := [mode for mode in self.outliers if shares[mode] < 0.5]:
-            return outliers[0]
-        return super()._choose_mode(shares)
-
-    def _schedule_power(self, choice: Choice) -> None:
-        pass
+    def _variance(self, noise: float) -> float:
+        """The variance of a measured weight over the power of all, for this relative `noise`."""
+        f = self._fraction
+        leverage = len(self._phases) * f * (1 - f) * self._settings.nonlinearity**2
+        return noise * (self._stride * min(self._left.value, 1)) ** 2 / leverage

@@ -1,7 +1,7 @@
 """Taking a pulse out of a measurement, by three more reads than it has frames.
 
 A heartbeat whose period is near that of the phase steps looks just like a weight. With its rate
-known, its size and phase are fitted beside the frames' powers, and one read is left for the noise.
+known, its size and phase are fitted beside the frames' signals, and one read is left for the noise.
 """
 
 from collections.abc import Sequence
@@ -17,26 +17,26 @@ class Pulse(NamedTuple):
     rate: float
     order: Sequence[int]
 
-    def remove(self, powers: NDArray[np.float64]) -> tuple[NDArray[np.float64], float]:
-        """Each frame's power, and the variance of a single read that would give it as well."""
-        means = np.bincount(self.order, powers) / np.bincount(self.order)
+    def remove(self, reads: NDArray[np.float64]) -> tuple[NDArray[np.float64], float]:
+        """Each frame's signal, and the variance of a single read that would give it as well."""
+        means = np.bincount(self.order, reads) / np.bincount(self.order)
         design = self._design(means / (means.mean() or 1))
         solver = np.linalg.pinv(design)
-        fitted = solver @ powers
-        variance = np.square(powers - design @ fitted).sum()
-        return np.maximum(fitted[:-2], 0), _scatter(solver, variance * np.eye(len(powers)))
+        fitted = solver @ reads
+        variance = np.square(reads - design @ fitted).sum()
+        return np.maximum(fitted[:-2], 0), _scatter(solver, variance * np.eye(len(reads)))
 
-    def _design(self, frame_powers: NDArray[np.float64]) -> NDArray[np.float64]:
-        frames = np.eye(len(frame_powers))[list(self.order)]
+    def _design(self, levels: NDArray[np.float64]) -> NDArray[np.float64]:
+        frames = np.eye(len(levels))[list(self.order)]
         angles = self.rate * np.arange(len(self.order))
         swings = np.column_stack([np.cos(angles), np.sin(angles)])
         # Within one measurement, a slow pulse's mean cannot be told from the level.
         swings -= swings.mean(axis=0)
-        return np.hstack([frames, swings * (frames @ frame_powers)[:, None]])
+        return np.hstack([frames, swings * (frames @ levels)[:, None]])
 
 
 def least_disturbed(pulses: Sequence[Pulse], covariance: NDArray[np.float64]) -> Pulse:
-    """The one that best gives frames of like power, if their reads have this `covariance`."""
+    """The one that best gives frames of like signal, if their reads have this `covariance`."""
     alike = np.ones(max(pulses[0].order) + 1)
     # Solved all at once, since the laser is on meanwhile.
     designs = np.array([pulse._design(alike) for pulse in pulses])
@@ -46,6 +46,6 @@ def least_disturbed(pulses: Sequence[Pulse], covariance: NDArray[np.float64]) ->
 
 
 def _scatter(solver: NDArray[np.floating], covariance: NDArray[np.float64]) -> float:
-    """The variance among the frames' fitted powers."""
+    """The variance among the frames' fitted signals."""
     contrasts = solver[:-2] - solver[:-2].mean(axis=0)
     return float(np.trace(contrasts @ covariance @ contrasts.T)) / (len(contrasts) - 1)

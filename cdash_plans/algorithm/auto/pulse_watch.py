@@ -11,11 +11,16 @@ from .pulse import Pulse, least_disturbed
 # In radians a read. A faster pulse looks like one of these.
 _RATES = np.pi * (np.arange(64) + 0.5) / 64
 # So many measurements are searched, and a pulse is taken to keep its beat over so many.
-_SEARCHED, _IN_STEP = 128, 6
+_SEARCHED = 128
+_IN_STEP = 6
+_REVIEW_EVERY = _SEARCHED // 8
 # In standard errors, the agreement that shows a pulse, and that below which it has gone.
-_FOUND, _GONE = 4, 2
+_FOUND = 4
+_GONE = _FOUND / 2
 # Of a usual heartbeat's variance: what falls out of step with each radian, its overtone, and noise.
-_IRREGULARITY, _OVERTONE, _NOISE = 0.01, 0.05, 0.03
+_IRREGULARITY = 0.01
+_OVERTONE = 0.05
+_NOISE = 0.03
 _NUM_ORDERS = 200
 # From this many frames on, three more reads gain nothing, and finding their order takes long.
 _TOO_MANY_FRAMES = 16
@@ -34,23 +39,22 @@ class PulseWatch:
         # For each measurement: the spectrum of its reads' changes, their number and their variance.
         self._changes: deque[tuple[NDArray[np.complex128], int, float]] = deque(maxlen=_SEARCHED)
         self._phases = np.ones(len(_RATES), dtype=np.complex128)
+        self._num_noted = 0
         self.rate = 0.0
 
-    def skip(self, num_reads: int) -> None:
-        """These reads took their time, but say nothing of the pulse."""
-        self._phases *= _phasors(num_reads + 1)[-1]
-
-    def note(self, powers: NDArray[np.float64]) -> None:
-        """Take the reads of a plane wave."""
-        changes = (powers[1:] - powers[:-1]) * (len(powers) / (powers.sum() or 1))
+    def note(self, reads: NDArray[np.float64], noise: float) -> None:
+        """Take one measurement's reads, and the variance of a read over its signal's square."""
+        changes = (reads[1:] - reads[:-1]) * (len(reads) / (reads.sum() or 1))
         variance = float(changes @ changes) / len(changes)
         # All count alike, or the few strong modes would drown the pulse.
         spectrum = changes / (variance**0.5 or 1) @ _phasors(len(changes)) * self._phases
         self._changes.append((spectrum, len(changes), variance))
-        self.skip(len(powers))
+        self._phases *= _phasors(len(reads) + 1)[-1]
+        self._num_noted += 1
+        if self._num_noted % _REVIEW_EVERY == 0:
+            self._review(noise)
 
-    def review(self, noise: float) -> None:
-        """`noise` is the relative variance of a read's power."""
+    def _review(self, noise: float) -> None:
         if len(self._changes) <= _IN_STEP + _FOUND**2:
             return
         spectra, counts, variances = map(np.array, zip(*self._changes, strict=True))
@@ -62,10 +66,13 @@ class PulseWatch:
         is_known = self.rate and abs(_RATES[line] - self.rate) * _IN_STEP < 1
         is_real = agreement.sum() > (_GONE if is_known else _FOUND) * np.linalg.norm(agreement)
         share = 2 * agreement.mean() / (_IN_STEP * counts.mean() ** 2)
-        self.rate = float(_RATES[line]) if is_real and share * np.median(variances) > noise else 0.0
+        self.rate = (
+            float(_RATES[line]) if is_real and share * np.median(variances) > noise / 4 else 0.0
+        )
 
-    def pulse(self, num_frames: int) -> Pulse | None:
-        helps = self.rate and num_frames < _TOO_MANY_FRAMES
+    def pulse(self, num_frames: int, num_reads: int) -> Pulse | None:
+        """How to read a trial's frames, unless it has as many reads as that would take anyway."""
+        helps = self.rate and num_reads < num_frames + 3 < _TOO_MANY_FRAMES + 3
         return _best_order(self.rate, num_frames) if helps else None
 
 
@@ -76,7 +83,8 @@ def _phasors(num_reads: int) -> NDArray[np.complex128]:
 
 @functools.cache
 def _best_order(rate: float, num_frames: int) -> Pulse:
-    reads, rng = np.arange(num_frames + 3), np.random.default_rng(0)
+    reads = np.arange(num_frames + 3)
+    rng = np.random.default_rng(0)
     angles = rate * np.abs(reads[:, None] - reads)
     covariance = np.exp(-_IRREGULARITY * angles) * np.cos(angles) + _OVERTONE * np.cos(2 * angles)
     covariance += _NOISE * np.eye(len(reads))

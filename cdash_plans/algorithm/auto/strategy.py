@@ -1,213 +1,214 @@
-"""What to measure next, with how much light, and when to stop."""
+"""The order of the auto strategy's stages, the light that they get, and when they stop."""
 
 import math
+import random
+from collections import deque
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import numpy as np
 
-from ..adaptive.strategy import Choice
 from ..base import Base
-from ..phase_stepping import step_phases
-from ..probes import Measurement, Probe
+from ..phase_stepping import fit_reads
+from ..probes import Measurement, Probe, Stop, linked, phase_of
+from ..settings import Settings
 from ..wavefront import Wavefront
-from .dose import (
-    BUDGET_SPENT,
-    CLEAR_RISE,
-    ENOUGH_PHOTONS,
-    LITTLE_GAIN,
-    SteadyExcitation,
-    best_excitation,
-    levelled_off,
-)
-from .focus_check import NUM_CHECKS
-from .iris import modes_within, most_modes
-from .modal import NOLL_INDICES
-from .plane_waves import PlaneWaveStage
+from .amplitude import Amplitude
+from .fading import Fading
+from .following import Follower
+from .low_orders import LowOrders
+from .noise import Noise
+from .plane_waves import PlaneWaves
 from .pulse import Pulse
 from .pulse_watch import PulseWatch
-from .recentring import ShiftChoice
-from .shift_schedule import ShiftSchedule
-from .stages import AnyChoice, Handover, Stages, WaveChoice, read_choice
-from .zernike_schedule import ZernikeSchedule
+from .trials import Prospect, Result, Trial
 
-if TYPE_CHECKING:
-    from ..settings import Settings
+# A stage goes on while the whole dose budget, spent like its next trial, would gain this share of
+# the signal. The Zernike modes must do better, since the plane waves are waiting.
+_WORTH = 0.03
+_WORTH_OF_LOW_ORDERS = 0.06
+# The Zernike modes leave this share of the budget and of the measurements to the plane waves.
+_LEFT_FOR_WAVES = 0.6
+# With this many photons, plane waves find a focus in speckle. If they have gained nothing by then,
+# there is nothing for them to gain.
+_FAIR_TRY = 80_000
+# What a read costs beside its light, as a dose. The laser is dimmed no further than to this.
+_PRICE = 0.25
+# An attenuator may be slow, so it is not moved for less than this factor of the excitation.
+_SMALLEST_MOVE = 1.6
+# The amplitude is chosen anew after this many trials, and at the end.
+_AMPLITUDE_EVERY = 128
+# No stage ends, and no light is dimmed, before this many trials have shown the noise.
+_LEAST_TRIALS = 12
+_READS_A_TRIAL = 3
 
-# There are no passes, so this many measurements count as an iteration.
-ITERATION = 256
-NO_ABERRATION = "no aberration showed above the noise"
 
-# What a plane wave's read costs beside its light, as a dose, and how far it may be dimmed.
-_PRICE, _LEAST_EXCITATION = 0.25, 0.1
-# So many of their measurements must show the noise before the light is changed.
-_UNDIMMED = 8
-# The check of the focus goes on while its log odds are above a bar that rises from this height.
-_SUGGESTIVE = 0.15
-_FIRST_MODES, _WIDENING = 256, 1.5
-_REVIEW_EVERY = 16
-# One cycle across the pattern shifts the focus by about its own width.
-_SHIFT = 1
+class _Asked(NamedTuple):
+    """A trial that waits for its reads: the frame of each read, and any pulse to take out."""
+
+    trial: Trial
+    probe: Probe
+    frames: list[int]
+    pulse: Pulse | None
 
 
 class AutoStrategy:
-    """Coarse to fine, for as long as it pays. `STRATEGIES` explains the arguments."""
+    """Zernike modes, and then plane waves, each for as long as it pays.
+
+    `STRATEGIES` explains the arguments.
+    """
+
+    begins_with_low_orders = True
 
     def __init__(
-        self, settings: "Settings", initial_power: float, start: Wavefront | None, base: Base
+        self, settings: Settings, initial_power: float, start: Wavefront | None, base: Base
     ) -> None:
-        self._settings, self._start = settings, start
-        self._stages = Stages(settings, initial_power, start, base)
-        self._excitation = SteadyExcitation()
-        self.num_measurements = ITERATION * settings.num_iterations
+        self._settings = settings
+        self._start = start or Wavefront.uniform(base)
+        self._noise = Noise()
+        self._pulses = PulseWatch()
+        self._fading = Fading()
+        self._shuffler = random.Random(0)
+        self._asked: deque[_Asked] = deque()
+        self._low_orders = LowOrders(settings, self._start, self._noise)
+        self._waves: tuple[PlaneWaves, Amplitude, Follower] | None = None
+        self._num_asked = self._num_in_stage = self._last_amplitude = 0
+        self._dose = self._photons = 0.0
+        self._ending: Stop | None = None
+        self._iteration = settings.measurements_an_iteration
+        self.num_measurements = self._iteration * settings.num_iterations
+        self.excitation = 1.0
         self.stop_reason = ""
-        self._num_asked = self._num_reads = self._reviewed = 0
-        self._dose = 0.0
-        self._levels: list[float] = []
-        self._zernikes = ZernikeSchedule(self._stages, settings.nonlinearity)
-        self._shifts, self._pulses = ShiftSchedule(), PulseWatch()
+        if not self.begins_with_low_orders:
+            self._begin_plane_waves()
 
     @property
     def correction(self) -> Wavefront:
-        return self._stages.correction
+        if self._waves and self._num_in_stage:
+            return self._waves[1].correction
+        return self._low_orders.correction
 
-    @property
-    def excitation(self) -> float:
-        return self._excitation.value
-
-    def ask(self, choice: str = "") -> Probe | None:
-        if choice:
-            return self._follow(read_choice(choice))
-        if self.stop_reason:
+    def ask(self) -> Probe | None:
+        trial = self._next_trial()
+        if trial is None:
+            if self._ending and not self._asked:
+                self.stop_reason = self._ending
             return None
-        if self._dose >= (budget := self._settings.dose_budget):
-            return self._stop(f"{BUDGET_SPENT.format(budget)}, which max_dose can raise")
-        if self._num_asked >= self.num_measurements:
-            limits = "the most that its num_iterations or its dose budget allows"
-            return self._stop(f"it had made {self._num_asked} measurements, {limits}")
-        if not self._zernikes.over:
-            # Early widths are rough, so looking ahead begins gently.
-            if len(self._stages.asked) > min(self._num_asked // 4, len(NOLL_INDICES) // 4):
-                return None
-            so_far = self._iteration(), self._num_asked, self._num_reads
-            if chosen := self._zernikes.choose(*so_far, self.excitation):
-                return self._follow(*chosen)
-        return self._ask_plane_wave()
-
-    def tell(self, signals: Sequence[float], excitation: float) -> Measurement:
-        tilt = self._stages.tilt
-        measurement = self._stages.tell(signals, excitation)
-        self._dose += len(signals) * excitation
-        if (waves := self._stages.waves) and measurement.mode < 0:
-            index, new = -measurement.mode, measurement.weight.real
-            self._shifts.note(len(self._levels), index, tilt.coefficients.get(index, 0.0), new)
-            self._pulses.skip(len(signals))
-        elif waves:
-            self._pulses.note(np.maximum(signals, 0) ** (1 / self._settings.nonlinearity))
-            self._levels.append(waves.level)
-            self._dim_plane_waves(waves)
+        distinct = list(dict.fromkeys(trial.frames))
+        frames = [distinct.index(frame) for frame in trial.frames]
+        if pulse := self._pulses.pulse(len(distinct), len(frames)):
+            frames = list(pulse.order)
         else:
-            self._zernikes.note_measurement()
-            self._excitation.approach(self._zernikes.wanted_excitation(), 0.5)
-        return measurement
-
-    def _stop(self, reason: str) -> Probe | None:
-        if not self._stages.asked:
-            self.stop_reason = reason
-        return None
-
-    def _follow(self, choice: AnyChoice, steps: tuple[Wavefront, ...] = ()) -> Probe:
-        if isinstance(choice, WaveChoice):
-            self._zernikes.over = True
-            if self._stages.waves is None:
-                self._open_plane_waves(choice.num_modes, choice.handover)
-        probe = self._stages.follow(choice, steps)
+            # In a fixed order, a panel's lag or a fading target would add up to a false weight.
+            self._shuffler.shuffle(frames)
+        steps = linked([distinct[frame] for frame in frames])
+        iteration = self._num_asked // self._iteration
+        probe = Probe(iteration, trial.mode, steps, trial.off_target)
+        self._asked.append(_Asked(trial, probe, frames, pulse))
         self._num_asked += 1
-        self._num_reads += len(probe.steps)
         return probe
 
-    def _iteration(self) -> int:
-        return self._num_asked // ITERATION
+    def tell(self, signals: Sequence[float], excitation: float) -> Measurement:
+        order = self._settings.nonlinearity
+        fit = fit_reads(list(map(phase_of, self._asked[0].probe.steps)), signals, order)
+        trial, probe, frames, pulse = self._asked.popleft()
+        reads = np.array(signals, dtype=float)
+        self._dose += len(reads) * excitation
+        result = self._result(reads, frames, pulse, excitation)
+        weight = trial.learn(result)
+        self._num_in_stage += 1
+        if self._waves and trial.mode >= 0:
+            self._fading.note(self._waves[0].level.value)
+            self._photons += len(reads) / result.noise
+        self._dim()
+        exponent = self._waves[1].exponent if self._waves else math.nan
+        return Measurement(probe.iteration, probe.mode, fit, complex(weight), exponent)
 
-    def _ask_plane_wave(self) -> Probe | None:
-        stages = self._stages
-        if (waves := stages.waves) is None:
-            if stages.asked:
-                return None
-            if (waves := self._begin_plane_waves()) is None:
-                return self._stop("the base left the plane waves no room in the iris")
-        done = len(self._levels)
-        checking = done < len(waves.first_modes)
-        if (asked := done + len(stages.asked)) >= NUM_CHECKS and not stages.found_aberration:
-            if stages.evidence < _SUGGESTIVE * (asked / NUM_CHECKS) ** 2:
-                return self._stop(NO_ABERRATION)
-            waves.check_again(asked)
-        if asked >= self._reviewed + _REVIEW_EVERY:
-            self._reviewed = asked
-            self._pulses.review(waves.noise)
-            most = most_modes(self._settings, stages.base(stages.handover.on_zernike))
-            if waves.num_modes < most and waves.finer_modes_pay():
-                if stages.asked:
-                    self._reviewed = 0
-                    return None
-                waves.widen(min(int(waves.num_modes * _WIDENING), most))
-            elif waves.has_focus(stages.rise) and levelled_off(
-                self._levels, waves.noise, self._settings.nonlinearity
-            ):
-                self._reviewed = 0
-                return self._stop(f"the signal had stopped rising, to within {LITTLE_GAIN:.0%}")
-        is_focused = waves.has_focus(stages.rise) and stages.found_aberration and not checking
-        if (
-            is_focused
-            and stages.room_to_shift(waves.base) > _SHIFT
-            and (axis := self._shifts.next_axis(self._levels)) is not None
-        ):
-            return self._follow(ShiftChoice(self._iteration(), axis, _SHIFT, self._pulses.pulse(3)))
-        # No mode may be asked for twice at once, and piston may be out of reach.
-        if len(stages.asked) >= min(waves.num_modes - 1, NUM_CHECKS // 2 if checking else math.inf):
-            return None
-        choice = waves.choose()
-        pulse = self._pulses.pulse(self._settings.num_steps)
-        phases = self._phases(choice, waves, pulse)
-        choice = choice._replace(iteration=self._iteration(), phases=phases)
-        afresh = choice.mode in waves.outliers
-        return self._follow(WaveChoice(waves.num_modes, stages.handover, choice, afresh, pulse))
-
-    def _phases(self, choice: Choice, waves: PlaneWaveStage, pulse: Pulse | None) -> list[float]:
-        steps: list[float] = step_phases(self._settings.num_steps).tolist()
+    def _result(
+        self, reads: np.ndarray, frames: list[int], pulse: Pulse | None, excitation: float
+    ) -> Result:
+        counts = np.bincount(frames)
+        signals = np.bincount(frames, reads) / counts
+        level = float(np.maximum(signals, 0).mean())
         if pulse:
-            return [steps[frame] for frame in pulse.order]
-        learns_noise = len(self._levels) < min(len(waves.first_modes), NUM_CHECKS) // 2
-        return [*steps, steps[-1]] if learns_noise or len(choice.phases) > len(steps) else steps
+            signals, variance = pulse.remove(reads)
+            self._noise.note(variance, level, excitation)
+        for frame in np.flatnonzero(counts > 1) if not pulse else ():
+            repeats = reads[np.equal(frames, frame)]
+            self._noise.note(float(repeats.var(ddof=1)), max(signals[frame], 0), excitation)
+        noise = self._noise.relative(level, excitation) if level else math.inf
+        self._pulses.note(reads, noise)
+        return Result(np.maximum(signals, 0), noise)
 
-    def _begin_plane_waves(self) -> PlaneWaveStage | None:
-        handover = self._zernikes.handover()
-        base = self._stages.base(handover.on_zernike)
-        num_modes = min(most_modes(self._settings, base), _FIRST_MODES)
-        if self._start is not None:
-            finest = float(np.hypot(*self._start.frequencies.T).max())
-            of_start = min(modes_within(self._settings, finest), len(self._start.weights))
-            num_modes = max(num_modes, of_start)
-        if num_modes < 2:
+    def _next_trial(self) -> Trial | None:
+        """None while the next trial depends on those that are asked, and at the end."""
+        if self._ending:
             return None
-        return self._open_plane_waves(num_modes, handover)
+        if self._waves is None:
+            if len(self._asked) > self._num_in_stage:
+                return None  # The bias is only a guess so far.
+            if self._ran_out():
+                self._ending = self._ran_out()
+                return None
+            pays = self._pays(self._low_orders.prospect()) and self._progress < 1 - _LEFT_FOR_WAVES
+            if pays and (trial := self._low_orders.trial()):
+                return trial
+            if self._asked:
+                return None
+            self._begin_plane_waves()
+        assert self._waves is not None
+        waves, amplitude, follower = self._waves
+        ending = self._ran_out() or (Stop.FADING if self._fading.has_faded else None)
+        in_vain = self._photons > _FAIR_TRY and not amplitude.waves_pay
+        if self._settings.chooses_modes and (in_vain or not self._pays(waves.prospect())):
+            ending = ending or Stop.CONVERGED
+        if ending or self._num_in_stage >= self._last_amplitude + _AMPLITUDE_EVERY:
+            if self._asked:
+                return None
+            self._ending = ending
+            self._last_amplitude = self._num_in_stage
+            return amplitude.trial()
+        return follower.trial() or waves.trial()
 
-    def _open_plane_waves(self, num_modes: int, handover: Handover) -> PlaneWaveStage:
-        waves = self._stages.plane_waves(num_modes, handover)
-        if not self._stages.found_aberration:
-            waves.first_modes = 2 * list(range(1, min(NUM_CHECKS // 2 + 1, num_modes)))
-        return waves
+    def _begin_plane_waves(self) -> None:
+        start = self._low_orders.correction
+        waves = PlaneWaves(self._settings, start, self._noise)
+        follower = Follower(self._settings, waves, len(self._start.base))
+        self._waves = waves, Amplitude(self._settings, start, waves), follower
+        self._num_in_stage = 0
 
-    def _dim_plane_waves(self, waves: PlaneWaveStage) -> None:
-        stages, settings = self._stages, self._settings
-        if len(self._levels) < _UNDIMMED or not stages.initial_power:
+    def _ran_out(self) -> Stop | None:
+        if self._settings.chooses_modes and self._dose >= self._settings.dose_budget:
+            return Stop.BUDGET
+        # The last measurement is kept for the amplitude.
+        return Stop.ITERATIONS if self._num_asked + 1 >= self.num_measurements else None
+
+    @property
+    def _progress(self) -> float:
+        return max(self._dose / self._settings.dose_budget, self._num_asked / self.num_measurements)
+
+    def _pays(self, prospect: Prospect | None) -> bool:
+        if prospect is None:
+            return False
+        cost = _READS_A_TRIAL * (self.excitation + _PRICE)
+        gain = prospect.gain(self.excitation) * self._settings.dose_budget / cost
+        return self._num_in_stage < _LEAST_TRIALS or gain >= (
+            _WORTH if self._waves else _WORTH_OF_LOW_ORDERS
+        )
+
+    def _dim(self) -> None:
+        """A trial gains most for its cost at the root of price times noise over loss."""
+        prospect = (self._waves[0] if self._waves else self._low_orders).prospect()
+        if prospect is None or not prospect.loss or self._num_asked < _LEAST_TRIALS:
             return
-        level = waves.smooth_level * stages.rise
-        best = best_excitation(*waves.prospect(), _PRICE)
-        # Photons are needed to find a focus, and the end should not suffer.
-        enough = ENOUGH_PHOTONS * 4 * waves.noise * self.excitation
-        finding = min(min(CLEAR_RISE / level, 1) ** (2 * settings.nonlinearity), enough)
-        # Reads count too, or a dimmed run would last many times as long.
-        progress = max(self._dose, self._num_reads / 2) / settings.dose_budget
-        polishing = (progress / 0.7) ** 2
-        self._excitation.approach(max(best, finding, polishing, _LEAST_EXCITATION), 0.25)
+        best = max(math.sqrt(_PRICE * prospect.noise / prospect.loss), _PRICE)
+        if best > self.excitation * _SMALLEST_MOVE or best >= 1:
+            self.excitation = min(self.excitation * _SMALLEST_MOVE, 1)
+        elif best < self.excitation / _SMALLEST_MOVE:
+            self.excitation /= _SMALLEST_MOVE
+
+
+class AdaptiveStrategy(AutoStrategy):
+    """The second stage of auto alone, with a set number of modes and of measurements."""
+
+    begins_with_low_orders = False

@@ -1,0 +1,95 @@
+"""What a wavefront's amplitude does to the aperture and the power, worked out without a reading.
+
+A real beam's profile is not known, so these figures cover an even beam and a narrow Gaussian one.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .modes import axis_waves
+from .wavefront import Wavefront
+
+# The narrowest beam that is allowed for: its 1/e^2 radius over the pupil's. An even beam in a pupil
+# of this share of the pattern has the same rms radius.
+NARROWEST_WAIST = 0.7
+
+
+def open_share(wavefront: Wavefront) -> float:
+    """The share of the aperture that carries light. The Strehl ratio can be no higher."""
+    intensity, (even, _) = _intensity_and_beams(wavefront)
+    return float(np.vdot(even, np.sqrt(intensity)) ** 2 / np.vdot(even, intensity))
+
+
+def pupil_power_range(wavefront: Wavefront) -> tuple[float, float]:
+    """The least and the most power in the pupil, over that of the uniform beam.
+
+    The SLM holds the power over its square pattern, and a correction moves it into the middle.
+    """
+    sums = (wavefront, *(each for each in wavefront.base if isinstance(each, Wavefront)))
+    if all(each.phase_only or not each.reach for each in sums):
+        return wavefront.transmission, wavefront.transmission
+    intensity, beams = _intensity_and_beams(wavefront)
+    powers = [float(np.vdot(beam, intensity)) for beam in beams]
+    return min(powers), max(powers)
+
+
+def at_safe_power(wavefront: Wavefront) -> Wavefront:
+    """`wavefront`, dimmed so that no beam gives the pupil more than the uniform beam does."""
+    most = pupil_power_range(wavefront)[1]
+    return wavefront.dimmed(1 / most) if most > 1 else wavefront
+
+
+def hot_spot_gain(wavefront: Wavefront, nonlinearity: float) -> float:
+    """The most that the amplitude alone can multiply the signal by, at equal pupil power.
+
+    Dye at the tissue's surface gains this much whatever the phase, and dye in a volume gains less.
+    """
+    intensity, beams = _intensity_and_beams(wavefront)
+    gains = [
+        np.sum((beam * intensity / np.vdot(beam, intensity)) ** nonlinearity)
+        / np.sum(beam**nonlinearity)
+        for beam in beams
+    ]
+    return float(max(gains))
+
+
+def flattened(wavefront: Wavefront, exponent: float, frequencies: NDArray[np.int64]) -> Wavefront:
+    """The same phase with the amplitude raised to `exponent`, as far as `frequencies` can draw it.
+
+    The weights have unit power.
+    """
+    reach = int(np.abs(frequencies).max())
+    size = _side(max(reach, wavefront.reach), 3)
+    waves = _single_waves(wavefront.reach, size)
+    field = waves.T @ wavefront.spectrum().astype(np.complex64) @ waves
+    intensity = field.real**2 + field.imag**2
+    field *= (intensity + np.float32(1e-12)) ** np.float32((exponent - 1) / 2)
+    waves = _single_waves(reach, size).conj()
+    weights = (waves @ field @ waves.T)[tuple(frequencies.T + reach)].astype(np.complex128)
+    return Wavefront(frequencies, weights / np.linalg.norm(weights), base=wavefront.base)
+
+
+def _side(reach: int, samples_a_cycle: int) -> int:
+    return max(32, samples_a_cycle * (reach + 1))
+
+
+@lru_cache(maxsize=16)
+def _single_waves(reach: int, size: int) -> NDArray[np.complex64]:
+    return axis_waves(reach, size).astype(np.complex64)
+
+
+def _intensity_and_beams(wavefront: Wavefront) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    factors = [each.reach for each in wavefront.base if isinstance(each, Wavefront)]
+    size = _side(max([wavefront.reach, *factors]), 4)
+    return np.abs(wavefront.field(size)) ** 2 + 1e-12, _beams(size)
+
+
+@lru_cache(maxsize=8)
+def _beams(size: int) -> NDArray[np.float64]:
+    """The intensity of the even and of the narrow beam in the pupil, each with a sum of 1."""
+    position = (2 * np.arange(size) + 1) / size - 1
+    squared = position[:, None] ** 2 + position**2
+    beams = np.array([squared <= 1, (squared <= 1) * np.exp(-2 * squared / NARROWEST_WAIST**2)])
+    return beams / beams.sum(axis=(1, 2), keepdims=True)

@@ -1,0 +1,95 @@
+"""Reads of whole wavefronts, as opposed to the phase steps of a mode."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+
+from bluesky.utils import MsgGenerator
+
+from ..acquisition.noise import Mean
+from ..acquisition.offset_check import OffsetCheck
+from ..acquisition.reader import CheckedReader
+from ..acquisition.readings import LASER_POWER, Normaliser, Reading
+from ..acquisition.rig import Rig
+from ..algorithm import Wavefront
+from .columns import CorrectionStreams
+from .setup import Setup
+
+FIRST_READS = 10
+# A suspicion must hold for the first number of rounds, and is given up after the second.
+_ROUNDS_OF_PROOF = (5, 10)
+_SIGMAS_OF_PROOF = 4
+
+
+class References:
+    """Takes those reads for one correction, and stores them all in its stream `reference`.
+
+    Attributes
+    ----------
+    normaliser
+        Turns readings into signals, once `begin` has read the uncorrected beam.
+    """
+
+    normaliser: Normaliser
+
+    def __init__(self, rig: Rig, setup: Setup, prefix: str) -> None:
+        self.rig = rig
+        self._setup = setup
+        self.nonlinearity = order = setup.settings.nonlinearity
+        self.reader = CheckedReader(rig, order, setup.caps.max_signal, prefix)
+        self.streams = CorrectionStreams(rig, prefix)
+        self.offset_check = OffsetCheck(rig, order, prefix, self.reader.dosimeter)
+        if setup.history:
+            self.reader.dosimeter.dose = setup.history.dose
+            self.reader.elapsed = setup.history.elapsed
+
+    def begin(self, uncorrected: Wavefront) -> MsgGenerator[list[Reading]]:
+        """Find the offsets, read the `uncorrected` beam, and fix the units by it."""
+        rig = self.rig
+        dosimeter = self.reader.dosimeter
+        offsets = yield from self.offset_check.measure(uncorrected)
+        dosimeter.measures_power = offsets.photodiode_follows or offsets.confirmed
+        readings = yield from self.read("before", [uncorrected] * FIRST_READS)
+        normaliser = Normaliser.at_power_of(readings, rig.pmt.main, rig.monitor, self.nonlinearity)
+        dosimeter.level = normaliser.level
+        if self.reader.steering.can_steer:
+            # A power that was set in a pause so far is the one to go by.
+            dosimeter.setting = readings[-1][LASER_POWER]
+            self.reader.steering.share = 1.0
+        if history := self._setup.history:
+            dosimeter.setting *= history.monitor_level / normaliser.level
+            dosimeter.level = history.monitor_level
+            normaliser = dataclasses.replace(normaliser, level=history.monitor_level)
+        self.normaliser = normaliser
+        return readings
+
+    def read(
+        self, shown: str | Sequence[str], targets: Sequence[object], dim: Sequence[object] = ()
+    ) -> MsgGenerator[list[Reading]]:
+        """Read each of `targets`, and store the reads under the name or the names `shown`."""
+        readings = yield from self.reader.measure(targets, dim)
+        names = [shown] * len(readings) if isinstance(shown, str) else shown
+        yield from self.streams.emit_reference(names, readings)
+        return readings
+
+    def mean_signal(self, readings: Sequence[Reading]) -> Mean:
+        return Mean.of(list(map(self.normaliser.signal, readings)))
+
+
+def proves(
+    sample: Callable[[], MsgGenerator[tuple[float, float]]], factor: float
+) -> MsgGenerator[float]:
+    """The ratio of the two figures that `sample` reads, if it is surely above `factor`, or else 1.
+
+    A sound rig mostly ends this after one round, and a pulse or a transient does not last.
+    """
+    pairs: list[tuple[float, float]] = []
+    while len(pairs) < _ROUNDS_OF_PROOF[1]:
+        pairs.append((yield from sample()))
+        excess = Mean.of([high - factor * low for high, low in pairs])
+        if excess.value <= 0:
+            break
+        if len(pairs) >= _ROUNDS_OF_PROOF[0] and excess.value > _SIGMAS_OF_PROOF * excess.error:
+            high, low = map(sum, zip(*pairs, strict=True))
+            return high / low if low > 0 else math.inf
+    return 1.0

@@ -1,0 +1,208 @@
+"""The laser's setting, the frame, the photodiode and the PMT, checked against each other."""
+
+from collections import deque
+from collections.abc import Sequence
+from functools import partial
+from statistics import fmean, median
+
+from bluesky.utils import MsgGenerator
+
+from ..acquisition.offsets import HALF
+from ..acquisition.reader import CorrectionError
+from ..acquisition.readings import LASER_POWER, Reading
+from ..algorithm import PhaseStep, Wavefront
+from ..algorithm.aperture import at_safe_power
+from ..algorithm.probes import reference_of
+from .references import References, proves
+
+# The photodiode is checked after this many measurements, or once its reading has drifted by this
+# factor from what the laser's setting gave before.
+_CHECK_EVERY = 64
+_DISAGREEMENT = 1.15
+_RECENT_MEASUREMENTS = 5
+# A photodiode is stuck if half the power leaves this share of its light, this often in a row.
+_STUCK = 0.95
+_STUCK_TRIES = 3
+# The PMT compresses if half the power gives this many times its due.
+_COMPRESSED = 1.12
+_MOST_HALVINGS = 5
+# A panel is flawed if its pistons give this many times the signal of the uniform grating.
+_FLAWED = 1.15
+_PISTONS = (1j, -1, -1j)
+# A frame is brought to the uncorrected beam's power in this many steps, within these transmissions.
+_MATCHING_STEPS = 4
+_TRANSMISSIONS = (0.15, 1.5)
+_MATCHED = 0.02
+
+
+class Sensors:
+    """Watches one correction's rig, and finds the transmission at which a frame holds its power.
+
+    Attributes
+    ----------
+    photodiode_gain
+        What the photodiode last read of the uncorrected beam, over what the laser's setting gives.
+    pmt_compresses
+        Whether the PMT has been found to read less than its light.
+    panel_transmission
+        Without a photodiode, what makes up for a miscalibrated panel. It is 0 if nothing does.
+    """
+
+    def __init__(self, references: References, uncorrected: Wavefront) -> None:
+        self._references = references
+        self._rig = references.rig
+        self._dosimeter = references.reader.dosimeter
+        self._steering = references.reader.steering
+        self._uncorrected = uncorrected
+        self._plain = Wavefront.uniform()
+        self._transmissions: deque[float] = deque(maxlen=_RECENT_MEASUREMENTS)
+        self._lights: deque[float] = deque(maxlen=_RECENT_MEASUREMENTS)
+        self._checked_transmission = 1.0
+        self._checked_light = self._full_light = 0.0
+        self._countdown = 0
+        self.photodiode_gain = self.panel_transmission = 1.0
+        self.pmt_compresses = False
+
+    def begin(self, first_readings: Sequence[Reading]) -> MsgGenerator[None]:
+        """Check what can be checked before the first mode."""
+        self._checked_light = self._rig.pmt.main.mean_light(first_readings)
+        offsets = self._references.offset_check.offsets
+        self._countdown = _CHECK_EVERY * offsets.confirmed
+        if not self._dosimeter.measures_power:
+            yield from self._check_panel()
+
+    def watch(
+        self, readings: Sequence[Reading], brightest: PhaseStep | Wavefront
+    ) -> MsgGenerator[None]:
+        """Take one measurement's `readings`, and check a sensor if they give cause."""
+        self._countdown -= 1
+        if self._dosimeter.measures_power:
+            self._transmissions.append(median(map(self._transmission, readings)))
+            change = median(self._transmissions) / self._checked_transmission
+            if self._countdown <= 0 or max(change, 1 / change) > _DISAGREEMENT:
+                self._checked_transmission = median(self._transmissions)
+                yield from self.check_photodiode()
+        self._lights.append(self._rig.pmt.main.mean_light(readings))
+        if min(self._lights) > 2 * self._checked_light > 0:
+            self._checked_light = min(self._lights)
+            yield from self.check_pmt(reference_of(brightest))
+
+    def check_photodiode(self) -> MsgGenerator[None]:
+        """Read the uncorrected beam, whose power is known, and see that half shows as less."""
+        self._countdown = _CHECK_EVERY
+        photodiode = self._rig.photodiode
+        if photodiode is None or not self._references.offset_check.offsets.photodiode_follows:
+            return
+        beam = self._uncorrected
+        half = beam.dimmed(HALF)
+        for _ in range(_STUCK_TRIES):
+            readings = yield from self._references.read("sensors", [beam, half, beam], [half])
+            first, dimmed, last = map(self._transmission, readings)
+            if dimmed < _STUCK * min(first, last):
+                self.photodiode_gain = min(first, last)
+                self._dosimeter.photodiode_gain = min(self.photodiode_gain, 1)
+                return
+        raise CorrectionError(
+            f"the photodiode {photodiode.device.name} is stuck: it reads "
+            f"{readings[1][photodiode.main.field]:.4g} whatever the SLM passes"
+        )
+
+    def check_pmt(self, wavefront: Wavefront) -> MsgGenerator[None]:
+        """Lower the laser until half the power gives `wavefront` no more signal than is due."""
+        steering = self._steering
+        share = steering.share
+        sample = partial(self._half_and_full, wavefront)
+        excess = first_excess = yield from proves(sample, _COMPRESSED)
+        if first_excess == 1:
+            return
+        for _ in range(_MOST_HALVINGS * steering.can_steer):
+            yield from steering.lower(HALF)
+            if (excess := (yield from proves(sample, _COMPRESSED))) == 1:
+                steering.linear_below = self._full_light
+                self._checked_light = self._full_light
+                break
+        if excess == 1 or not steering.can_steer:
+            self.pmt_compresses = True
+        else:  # Less light is no cure, so the PMT is not the cause.
+            steering.share = share
+            self._checked_light = 0.0
+
+    def matched(self, wavefront: Wavefront) -> MsgGenerator[tuple[Wavefront, float]]:
+        """`wavefront` at the uncorrected beam's pupil power, and the share of that it comes to."""
+        if not self._dosimeter.measures_power:
+            return self.at_safe_power(wavefront), 1.0
+        lowest, highest = _TRANSMISSIONS
+        for step in range(_MATCHING_STEPS + 1):
+            targets = [self._plain, wavefront, wavefront, self._plain]
+            readings = yield from self._references.read("matching", targets)
+            first, *middle, last = map(self._transmission, readings)
+            # A blank frame can only add light, so the lesser of each pair is the true one.
+            power = min(middle) / min(first, last)
+            factor = min(max(wavefront.transmission / power, lowest), highest)
+            factor /= wavefront.transmission
+            if abs(factor - 1) < _MATCHED or step == _MATCHING_STEPS:
+                break
+            wavefront = wavefront.dimmed(factor)
+        return wavefront, power
+
+    def at_safe_power(self, wavefront: Wavefront) -> Wavefront:
+        """`wavefront`, dimmed as far as any beam and this panel could need."""
+        return at_safe_power(wavefront).dimmed(self.panel_transmission or 1)
+
+    def _check_panel(self) -> MsgGenerator[None]:
+        """Read the uncorrected beam at other pistons, all of which a correction holds.
+
+        A miscalibrated panel passes more light at some, which only the PMT can show here.
+        """
+        order = self._references.nonlinearity
+        if not self._references.offset_check.offsets.grating_sound:
+            self.panel_transmission = 0.0
+            return
+        rise = yield from proves(self._pistons_and_beam, _FLAWED)
+        self._dosimeter.panel_rise = rise ** (1 / order)
+        for _ in range(_MATCHING_STEPS):
+            self.panel_transmission /= rise ** (1 / order)
+            if rise == 1:
+                return
+            if self.panel_transmission < HALF:
+                break
+            rise = yield from proves(self._pistons_and_beam, _FLAWED)
+        self.panel_transmission = 0.0
+
+    def _pistons_and_beam(self) -> MsgGenerator[tuple[float, float]]:
+        beam = self._uncorrected
+        turned = [
+            Wavefront(beam.frequencies, beam.weights * piston, base=beam.base)
+            for piston in _PISTONS
+        ]
+        turned = [each.dimmed(beam.transmission * self.panel_transmission) for each in turned]
+        readings = yield from self._references.read("piston", [beam, *turned, beam])
+        first, *others, last = map(self._references.normaliser.signal, readings)
+        level = (first + last) / 2
+        return fmean([level, *others]), level
+
+    def _half_and_full(self, wavefront: Wavefront) -> MsgGenerator[tuple[float, float]]:
+        """The PMT's light at half the power, scaled up as the power demands, and at full power."""
+        half = wavefront.dimmed(HALF)
+        readings = yield from self._references.read(
+            "linearity", [wavefront, half, half, wavefront], [half]
+        )
+        first, *middle, last = map(self._rig.pmt.main.light, readings)
+        share = HALF
+        if self._dosimeter.measures_power:
+            powers = list(map(self._transmission, readings))
+            share = (powers[1] + powers[2]) / (powers[0] + powers[3])
+        offsets = self._references.offset_check.offsets
+        order = self._references.nonlinearity
+        if offsets.contradicts(order):
+            order = max(round(offsets.order), 1)
+        self._full_light = (first + last) / 2
+        return fmean(middle) / share**order, self._full_light
+
+    def _transmission(self, reading: Reading) -> float:
+        """The photodiode's light over the uncorrected beam's at this laser setting."""
+        assert self._rig.photodiode is not None
+        power = self._rig.photodiode.main.light(reading) / self._dosimeter.level
+        if self._steering.can_steer:
+            power *= self._dosimeter.setting / reading[LASER_POWER]
+        return power
