@@ -74,10 +74,6 @@ class SoftAcquisition(SeriesAcquisition):
         self._slm = slm
         self._series = FrameSeries(slm, detectors)
 
-    def anticipate(self, targets: Sequence[object]) -> None:
-        super().anticipate(targets)
-        self._slm.expect(targets)
-
     def stop(self, *, success: bool = False) -> None:
         super().stop()
         self._series.stop()
@@ -96,4 +92,6 @@ class SoftAcquisition(SeriesAcquisition):
         status = self._slm.on_driver_thread(work)
         # Hand over the GIL, or the caller's work during the settling would delay its start.
         shown.wait(HANDOVER)
+        # Only now, since the panel would stand idle while the encoder's thread got going.
+        self._slm.expect(self._upcoming)
         return status
