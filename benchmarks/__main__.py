@@ -10,6 +10,7 @@ NAMES = (
     "seconds",
     "kilohertz",
     "triggered",
+    "interruptions",
     "indexing",
     "channel_access",
     "initial_weight",

@@ -108,9 +108,9 @@ def _client(folder: str, quick: bool) -> dict[str, list[float]]:
         for name, options in [*PATHS.items()] * (1 if quick else 5):
             values, weights = recorded[name]
             Path(folder).with_name("playing.json").write_text(json.dumps(values), encoding="utf-8")
-            frames, began = rig["slm"].frame_count.get(), time.perf_counter()
+            began = time.perf_counter()
             found = engine(cdash(**rig, **options)).plan_result
-            seconds = (time.perf_counter() - began) / (rig["slm"].frame_count.get() - frames)
+            seconds = (time.perf_counter() - began) / len(values["pmt"])
             if not np.allclose(found.weights.view(float), weights):
                 raise RuntimeError("the run left its recording")
             ratios[name].append(seconds / (SETTLE + DWELL))

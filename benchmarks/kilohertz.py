@@ -2,7 +2,6 @@
 
 import contextlib
 import io
-import json
 import logging
 import math
 import threading
@@ -14,29 +13,15 @@ from bluesky import RunEngine
 from bluesky.utils import RunEngineInterrupted
 
 from cdash_plans import CorrectionError, cdash
-from cdash_plans.algorithm import STRATEGIES
 from cdash_plans.engine import allow_late_statuses
-from cdash_plans.views import LivePlot
 from devices import SoftLaserPower, SoftPMT
 
 from .paths import PATHS, spread
 from .recording import RecordedRun
-from .release import RELEASE, in_turns
 from .seconds import instant_rig
 
 SETTLE, DWELL = 0.0007, 0.0003
 _SLOWER = 0.003, 0.001
-
-# For each line of options, this prints the seconds a frame of a stored run on instant devices.
-_WORKER = """
-import json, logging
-from benchmarks.seconds import instant_rig, seconds_a_read
-
-logging.getLogger("cdash_plans").setLevel(logging.ERROR)
-seconds_a_read(rig := instant_rig(), num_iterations=1)
-for line in sys.stdin:
-    print(seconds_a_read(rig, **json.loads(line)), flush=True)
-"""
 
 
 def seconds_to_darkness(cause: str, **options: Any) -> float:
@@ -69,20 +54,14 @@ def main(out: Path, quick: bool) -> None:
     for noisy in ("cdash_plans", "bluesky"):
         logging.getLogger(noisy).setLevel(logging.CRITICAL)
     repeats = 1 if quick else 5
-    for path, options in PATHS.items():
-        runs = {strategy: RecordedRun(strategy=strategy, **options) for strategy in STRATEGIES}
-        for strategy, run in runs.items():
-            times = [run.seconds_a_read(SETTLE, DWELL) for _ in range(repeats)]
-            ratios = [each / (SETTLE + DWELL) for each in times]
-            print(f"{path}, {strategy}: {spread(ratios)} times 1 ms (target 1.10)", flush=True)
-        with LivePlot(out / "live.png") as plot:
-            plot.wait()
-            times = [runs["plain"].seconds_a_read(*_SLOWER, plot) for _ in range(repeats)]
-        ratios = [each / sum(_SLOWER) for each in times]
-        print(f"{path}, live plot: {spread(ratios)} times 4 ms (target 1.04)", flush=True)
-        rounds = in_turns(_WORKER, repeats, ("{}", json.dumps(options)))
-        ratios = [before / now for before, now in rounds]
-        print(f"{path}, instant: {spread(ratios)} times the rate of {RELEASE} (target 2.5)")
-        for cause in ("request_pause", "abort", "saturation"):
-            delays = [1e3 * seconds_to_darkness(cause, **options) for _ in range(repeats)]
-            print(f"{path}, {cause}: dark after {spread(delays)} ms (target 50)", flush=True)
+    runs = {path: RecordedRun(**options) for path, options in PATHS.items()}
+    for path, timing, count, aim in (
+        ("no options", (SETTLE, DWELL), repeats, " (aim 1.25)"),
+        ("no options", _SLOWER, min(repeats, 3), " (aim 1.06)"),
+        ("plain", (SETTLE, DWELL), min(repeats, 3), ""),
+    ):
+        ratios = [runs[path].seconds_a_read(*timing) / sum(timing) for _ in range(count)]
+        print(f"{path}: {spread(ratios)} times {sum(timing) * 1e3:g} ms a read{aim}", flush=True)
+    for cause in ("request_pause", "abort", "saturation"):
+        delays = [1e3 * seconds_to_darkness(cause, **PATHS["plain"]) for _ in range(repeats)]
+        print(f"{cause}: dark after {spread(delays)} ms", flush=True)

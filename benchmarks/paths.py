@@ -4,9 +4,8 @@ import statistics
 from typing import Any
 
 PATHS: dict[str, dict[str, Any]] = {
-    "default": {},
-    "direct": {"acquisition": "direct"},
-    "direct, lookahead 2": {"acquisition": "direct", "lookahead": 2},
+    "no options": {},
+    "plain": {"strategy": "plain", "lookahead": 1},
 }
 
 

@@ -14,6 +14,7 @@ from .seconds import instant_rig, seconds_a_read
 
 # It has 2.5 radians of Zernike aberration, so auto goes through both of its stages.
 _SAMPLE, _SEED = "Zernike and fine", 305
+_OPTICS = ("wavelength", "numerical_aperture", "refractive_index")
 
 
 class RecordedRun:
@@ -43,15 +44,19 @@ class RecordedRun:
         pmt = SoftPMT(recording("pmt", microscope.pmt))
         photodiode = SoftPhotodiode(recording("photodiode", microscope.photodiode))
         plan = cdash(pmt, microscope.slm, photodiode=photodiode, laser=microscope.laser, **options)
+        self._optics = {name: getattr(microscope.slm, name).get() for name in _OPTICS}
         engine = RunEngine(call_returns_result=True, context_managers=[])
         self.weights = engine(plan).plan_result.weights
 
     def seconds_a_read(self, settle: float, dwell: float, *callbacks: Any) -> float:
         values: dict[str, Iterator[float]] = {role: iter(v) for role, v in self.values.items()}
         rig = instant_rig(settle=settle)
+        for name, value in self._optics.items():
+            getattr(rig["slm"], name).put(value)
         rig["pmt"] = SoftPMT(values["pmt"].__next__, dwell=dwell)
         rig["photodiode"] = SoftPhotodiode(values["photodiode"].__next__)
         seconds = seconds_a_read(rig, *callbacks, **self._options)
         if left := len(list(values["pmt"])):
             raise RuntimeError(f"the run left its recording, with {left} reads to go")
-        return seconds
+        # A frame that was shown ahead and never read is no work of the hardware's.
+        return float(seconds * rig["slm"].frame_count.get() / len(self.values["pmt"]))

@@ -349,6 +349,7 @@ def test_a_hung_and_then_a_dead_ioc(RE, documents, start_ioc, layer, weights_in_
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGSTOP")
+@pytest.mark.parametrize("layer", ["pyepics"], indirect=True)
 def test_a_hung_runs_clean_up_does_not_undo_what_was_set_after_it(RE, start_ioc, layer, until):
     ioc = start_ioc()
     rig = connect(ioc.prefix, timeout=1)

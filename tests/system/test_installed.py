@@ -1,10 +1,8 @@
 """The main job as a user gets it: from a built package, away from the checkout."""
 
 import os
-import shutil
 import subprocess
 import sys
-import zipfile
 from pathlib import Path
 
 import pytest
@@ -12,6 +10,7 @@ from PIL import Image
 
 ROOT = Path(__file__).parents[2]
 PACKAGES = ("cdash_plans", "devices", "sim_devices", "cdash_cli")
+PROJECT_FILES = ("setup.cfg", "pyproject.toml", "README.md", "LICENSE")
 OFFLINE = ("--no-deps", "--no-index", "--no-build-isolation", "--quiet")
 
 SECOND_PROCESS = """if True:
@@ -30,6 +29,15 @@ SECOND_PROCESS = """if True:
 """
 
 
+def git(*arguments):
+    subprocess.run(["git", *map(str, arguments)], cwd=ROOT, check=True)
+
+
+def files_in(folder):
+    paths = (path for package in PACKAGES for path in (folder / package).rglob("*"))
+    return {p.relative_to(folder) for p in paths if p.is_file() and "__pycache__" not in p.parts}
+
+
 def python(*arguments, site=None, cwd=None):
     environment = {**os.environ, "PYTHONPATH": str(site or "")}
     environment.pop("CDASH_STORE", None)
@@ -39,30 +47,21 @@ def python(*arguments, site=None, cwd=None):
     return done.stdout
 
 
-def test_the_demo_from_a_wheel(tmp_path):
-    source, site = tmp_path / "source", tmp_path / "site"
-    for package in PACKAGES:
-        shutil.copytree(ROOT / package, source / package, ignore=shutil.ignore_patterns("__pyc*"))
-    for name in ("setup.cfg", "pyproject.toml", "README.md", "LICENSE"):
-        shutil.copy(ROOT / name, source)
-    sources = {p.relative_to(source).as_posix() for p in source.glob("*/**/*") if p.is_file()}
-    python("-m", "pip", "wheel", *OFFLINE, "--wheel-dir", tmp_path, source)
-    (wheel,) = tmp_path.glob("*.whl")
-    with zipfile.ZipFile(wheel) as archive:
-        assert sources - set(archive.namelist()) == set()
-    python("-m", "pip", "install", *OFFLINE, "--target", site, wheel)
+@pytest.mark.skipif(not (ROOT / ".git").exists(), reason="not a git checkout")
+def test_the_demo_from_a_git_url(tmp_path):
+    """The repository holds what a commit of the working tree would, and pip builds a wheel."""
+    repository, site = tmp_path / "repository", tmp_path / "site"
+    git("init", "--quiet", repository)
+    in_repository = ("--git-dir", repository / ".git", "--work-tree", ROOT)
+    git(*in_repository, "add", "--", *PACKAGES, *PROJECT_FILES)
+    author = ("-c", "user.name=test", "-c", "user.email=test@localhost")
+    git(*in_repository, *author, "commit", "--quiet", "--no-gpg-sign", "--message", "All")
+    python("-m", "pip", "install", *OFFLINE, "--target", site, f"git+{repository.as_uri()}")
+    assert any(site.glob("*/cdash*"))
+    assert files_in(site) == files_in(ROOT)
 
     assert "The signal rose" in python("-m", "cdash_cli", "demo", site=site, cwd=tmp_path)
     assert float(python("-c", SECOND_PROCESS, site, site=site, cwd=tmp_path)) >= 10
     (picture,) = (tmp_path / "runs").glob("report-*.png")
     with Image.open(picture) as image:
         assert image.size == (1200, 700)
-
-
-@pytest.mark.skipif(not (ROOT / ".git").exists(), reason="not a git checkout")
-def test_the_demo_from_a_git_url(tmp_path):
-    site = tmp_path / "site"
-    python("-m", "pip", "install", *OFFLINE, "--target", site, f"git+{ROOT.as_uri()}")
-    assert any(site.glob("*/cdash*"))
-    arguments = ("demo", "--modes", "30", "--iterations", "1")
-    assert "The signal rose" in python("-m", "cdash_cli", *arguments, site=site, cwd=tmp_path)
