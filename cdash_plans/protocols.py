@@ -7,6 +7,7 @@ from bluesky.protocols import Reading, Status
 from bluesky.utils import MsgGenerator
 
 from .algorithm import Strategy as Strategy
+from .algorithm import Wavefront as Wavefront
 
 # What the detectors' `read` gave under one frame, with their own time stamps.
 FrameReadings = Mapping[str, Reading[Any]]

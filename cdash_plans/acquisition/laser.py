@@ -2,6 +2,7 @@
 
 import logging
 import math
+import sys
 import threading
 from typing import Any, TypeVar
 
@@ -185,7 +186,7 @@ class LaserControl:
             return (yield from interleave(plan, before, self._forget_pause))
         except (GeneratorExit, SystemExit, KeyboardInterrupt):
             # The RunEngine will take no more messages.
-            if not self._darkening:
+            if not (self._darkening or sys.is_finalizing()):
                 self._darken()
             raise
         finally:

@@ -67,7 +67,7 @@ def test_export_gives_the_frame_that_was_shown(cdash, store, RE, tmp_path, bits)
     bench = Bench(
         bit_depth=bits,
         flatness_map=FlatnessMap(np.indices((40, 48)).sum(axis=0) / 30),
-        phase_table=PhaseTable([0, 100, 255], [0, 2.4, 6.3]),
+        phase_table=PhaseTable([0, 100 << bits - 8, 2**bits - 1], [0, 2.4, 6.3]),
     )
     bench.hooks["pmt"] = lambda call: 100 + call % 7
     result = RE(bench.plan()).plan_result
