@@ -16,9 +16,6 @@ NAMES = (
     "initial_weight",
     "microscope",
     "photons",
-    "auto",
-    "auto_plan",
-    "pulse",
     "peers",
 )
 _ON_SEEDED_RIGS = ("verdicts", "focus")

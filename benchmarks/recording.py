@@ -9,11 +9,11 @@ from cdash_plans import cdash
 from devices import SoftPhotodiode, SoftPMT
 from sim_devices import SimulatedMicroscope
 
-from .samples import make_optics
 from .seconds import instant_rig, seconds_a_read
 
-# It has 2.5 radians of Zernike aberration, so auto goes through both of its stages.
-_SAMPLE, _SEED = "Zernike and fine", 305
+# With a smooth and a fine aberration, auto goes through both of its stages.
+_MEDIUM: dict[str, Any] = {"low_orders": 1.5, "aberration": 1.0}
+_SEED = 305
 _OPTICS = ("wavelength", "numerical_aperture", "refractive_index")
 
 
@@ -32,7 +32,7 @@ class RecordedRun:
         self._options = options
         self.values: dict[str, list[float]] = {"pmt": [], "photodiode": []}
         # `instant_rig` has no shutter either, so both find their offsets with the same reads.
-        microscope = SimulatedMicroscope(_SEED, system=make_optics(_SAMPLE, _SEED), shutter=False)
+        microscope = SimulatedMicroscope(_SEED, shutter=False, **_MEDIUM)
 
         def recording(role: str, detector: SoftPMT | SoftPhotodiode) -> Callable[[], float]:
             def read() -> float:

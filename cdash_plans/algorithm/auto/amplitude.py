@@ -26,8 +26,8 @@ class Amplitude:
     ----------
     exponent
         That on the amplitude of the plane waves' sum, or NaN if they are left out.
-    waves_pay
-        Whether the plane waves did better than none at the last trial.
+    num_in_vain
+        The latest trials in a row at which the plane waves did no better than none.
     """
 
     def __init__(self, settings: Settings, start: Wavefront, waves: PlaneWaves) -> None:
@@ -35,7 +35,7 @@ class Amplitude:
         self._start = start
         self._waves = waves
         self.exponent = FLATTEST
-        self.waves_pay = True
+        self.num_in_vain = 0
 
     @property
     def correction(self) -> Wavefront:
@@ -54,7 +54,7 @@ class Amplitude:
         if not self._settings.measures_power:
             scores /= [pupil_power_range(each)[1] ** order for each in frames]
         margin = 1 + math.sqrt(2 * result.noise / _READS_EACH)
-        self.waves_pay = bool(scores[:-1].max() > margin * scores[-1])
+        self.num_in_vain = 0 if scores[:-1].max() > margin * scores[-1] else self.num_in_vain + 1
         # More amplitude must earn its place beyond the noise.
         scores[1:-1] /= math.sqrt(margin)
         self.exponent = _EXPONENTS[int(np.argmax(scores))]

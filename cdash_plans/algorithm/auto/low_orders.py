@@ -55,6 +55,12 @@ class LowOrders:
     def correction(self) -> Wavefront:
         return self._with(self._zernike)
 
+    @property
+    def sharpness(self) -> float:
+        """The signal's logarithm falls by this times the square of an error in radians rms."""
+        least, most = (_DROP / bias**2 for bias in reversed(_BIASES))
+        return min(max(self._drop.value, least), most)
+
     def prospect(self) -> Prospect | None:
         """None while no mode can be measured."""
         if (mode := self._estimates.most_doubtful(self._barred)) is None:
@@ -106,9 +112,7 @@ class LowOrders:
         return old
 
     def _bend(self, mode: int) -> float:
-        """The signal's logarithm falls by this times the square of the mode's error."""
-        least, most = (_DROP / bias**2 for bias in reversed(_BIASES))
-        return float(min(max(self._drop.value, least), most) / _WIDTHS[mode] ** 2)
+        return float(self.sharpness / _WIDTHS[mode] ** 2)
 
     def _bias(self, mode: int) -> float:
         return math.sqrt(_DROP / self._bend(mode))

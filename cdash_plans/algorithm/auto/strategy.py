@@ -27,11 +27,13 @@ from .trials import Prospect, Result, Trial
 # the signal. The Zernike modes must do better, since the plane waves are waiting.
 _WORTH = 0.03
 _WORTH_OF_LOW_ORDERS = 0.06
+# The plane waves must promise this many times more after each reading that shows no gain by them.
+_DISTRUST = 5
 # The Zernike modes leave this share of the budget and of the measurements to the plane waves.
 _LEFT_FOR_WAVES = 0.6
-# With this many photons, plane waves find a focus in speckle. If they have gained nothing by then,
-# there is nothing for them to gain.
-_FAIR_TRY = 80_000
+# The plane waves get this many photons before they may stop, divided by the square of the focus's
+# sharpness. In speckle, the signal stays level for long before a focus forms.
+_FAIR_TRY = 15_000
 # What a read costs beside its light, as a dose. The laser is dimmed no further than to this.
 _PRICE = 0.25
 # An attenuator may be slow, so it is not moved for less than this factor of the excitation.
@@ -150,7 +152,8 @@ class AutoStrategy:
             if self._ran_out():
                 self._ending = self._ran_out()
                 return None
-            pays = self._pays(self._low_orders.prospect()) and self._progress < 1 - _LEFT_FOR_WAVES
+            pays = self._pays(self._low_orders.prospect(), _WORTH_OF_LOW_ORDERS)
+            pays &= self._progress < 1 - _LEFT_FOR_WAVES
             if pays and (trial := self._low_orders.trial()):
                 return trial
             if self._asked:
@@ -159,8 +162,9 @@ class AutoStrategy:
         assert self._waves is not None
         waves, amplitude, follower = self._waves
         ending = self._ran_out() or (Stop.FADING if self._fading.has_faded else None)
-        in_vain = self._photons > _FAIR_TRY and not amplitude.waves_pay
-        if self._settings.chooses_modes and (in_vain or not self._pays(waves.prospect())):
+        has_tried = self._photons * self._low_orders.sharpness**2 > _FAIR_TRY
+        pays = self._pays(waves.prospect(), _WORTH * _DISTRUST**amplitude.num_in_vain)
+        if self._settings.chooses_modes and has_tried and not pays:
             ending = ending or Stop.CONVERGED
         if ending or self._num_in_stage >= self._last_amplitude + _AMPLITUDE_EVERY:
             if self._asked:
@@ -187,14 +191,12 @@ class AutoStrategy:
     def _progress(self) -> float:
         return max(self._dose / self._settings.dose_budget, self._num_asked / self.num_measurements)
 
-    def _pays(self, prospect: Prospect | None) -> bool:
+    def _pays(self, prospect: Prospect | None, worth: float) -> bool:
         if prospect is None:
             return False
         cost = _READS_A_TRIAL * (self.excitation + _PRICE)
         gain = prospect.gain(self.excitation) * self._settings.dose_budget / cost
-        return self._num_in_stage < _LEAST_TRIALS or gain >= (
-            _WORTH if self._waves else _WORTH_OF_LOW_ORDERS
-        )
+        return bool(self._num_in_stage < _LEAST_TRIALS or gain >= worth)
 
     def _dim(self) -> None:
         """A trial gains most for its cost at the root of price times noise over loss."""
