@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from statistics import fmean
 from typing import Any
 
 from bluesky.protocols import HasHints
@@ -11,6 +12,8 @@ Row = Mapping[str, Any]
 
 # The column that holds the laser's setpoint beside the detectors' own fields.
 LASER_POWER = "laser_power"
+# The share of the usual power down to which a frame is excused for the light that it loses.
+_EXCUSED = 0.75
 
 
 class Reading(dict[str, Any]):
@@ -22,6 +25,12 @@ class Reading(dict[str, Any]):
 
     def __or__(self, more: Mapping[str, Any]) -> "Reading":  # type: ignore[override]
         return Reading({**self, **more}, self.timestamps)
+
+
+def setting_of(reading: Row) -> float:
+    """The laser's setting during a read, or 1 if there is none to go by."""
+    setting = reading.get(LASER_POWER, 1.0)
+    return float(setting) if setting > 0 else 1.0
 
 
 def main_fields(device: Any, fields: Collection[str]) -> list[str]:
@@ -60,12 +69,16 @@ class DetectorField:
 
 @dataclass(frozen=True)
 class Normaliser:
-    """Scales the PMT's readings to the power at which `monitor` reads `level`."""
+    """Scales the PMT's readings to the power at which `monitor` reads `level`.
+
+    `least_light` is the least that the monitor is taken to read at a laser setting of 1.
+    """
 
     pmt: DetectorField
     monitor: DetectorField | None
     level: float
     nonlinearity: float
+    least_light: float = 0.0
 
     @staticmethod
     def at_power_of(
@@ -81,7 +94,21 @@ class Normaliser:
         """The power relative to `level`, raised to the nonlinearity."""
         if self.monitor is None:
             return 1.0
-        return float((self.monitor.light(reading) / self.level) ** self.nonlinearity)
+        light = self.monitor.light(reading)
+        if self.least_light:
+            light = max(light, self.least_light * setting_of(reading))
+        return float((light / self.level) ** self.nonlinearity)
+
+    def counting_losses(self, uncorrected: Sequence[Row]) -> "Normaliser":
+        """The same, but a frame that passes far less than those of `uncorrected` is not excused.
+
+        Dividing by next to no power would turn any error of the offset into a reward for throwing
+        light away.
+        """
+        if self.monitor is None:
+            return self
+        usual = fmean(self.monitor.light(reading) / setting_of(reading) for reading in uncorrected)
+        return replace(self, least_light=_EXCUSED * usual)
 
     def mean_excitation(self, readings: Sequence[Row]) -> float:
         return math.fsum(map(self.excitation, readings)) / len(readings)

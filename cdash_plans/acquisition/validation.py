@@ -8,7 +8,7 @@ from statistics import median
 import numpy as np
 
 from .noise import Mean, are_counts
-from .readings import LASER_POWER, Row
+from .readings import Row, setting_of
 from .rig import Rig
 
 # Shaping changes the pupil power by tens of percent. Beyond this factor, suspect the laser.
@@ -73,7 +73,7 @@ class ReadingValidator:
         if photodiode and self._levels:
             name = photodiode.device.name
             jump = _POWER_JUMP ** (1 / ease)
-            usual = median(self._levels) * _setting(reading)
+            usual = median(self._levels) * setting_of(reading)
             level = photodiode.main.light(reading)
             if level < usual / jump and not dim:
                 return f"laser dropout: {name} fell from {usual:.3g} to {level:.3g}"
@@ -116,7 +116,7 @@ class ReadingValidator:
         self._brightest *= _MEMORY
         self.allow(brightest)
         if photodiode := self._rig.photodiode:
-            self._levels.extend(photodiode.main.light(each) / _setting(each) for _, each in reads)
+            self._levels.extend(photodiode.main.light(each) / setting_of(each) for _, each in reads)
 
     def allow(self, reading: Row) -> None:
         """Take it that the PMT truly reads this much."""
@@ -125,10 +125,4 @@ class ReadingValidator:
             self._brightest = light
 
     def _excitation(self, reading: Row) -> float:
-        return float(_setting(reading) ** self._nonlinearity)
-
-
-def _setting(reading: Row) -> float:
-    """The laser's setting, or 1 if there is none to go by."""
-    setting = reading.get(LASER_POWER, 1.0)
-    return float(setting) if setting > 0 else 1.0
+        return float(setting_of(reading) ** self._nonlinearity)

@@ -56,7 +56,7 @@ class Objective:
         wavenumber = 2 * math.pi * self.refractive_index / self.wavelength
         across = self.wavelength / (2 * self.numerical_aperture) / RADIANS_A_CYCLE
         depth = place.z / (wavenumber * _depth_terms(self._sine)[4])
-        return Place(depth, place.y * across, place.x * across)
+        return Place(float(depth), place.y * across, place.x * across)
 
     def move(self, place: Place) -> Zernike:
         """The phase that shifts a focus to `place`, given in radians rms, without blurring it."""

@@ -17,8 +17,9 @@ from ..algorithm import Wavefront
 READS_A_TURN = 2
 LEAST_ROUNDS = 4
 
-# A claim needs the odds of three standard errors. Keeping a correction needs only this many.
-_CHANCE = 0.00135
+# A claim needs these odds against chance, which gets a try at every look. Keeping a correction
+# needs only this many standard errors.
+_CHANCE = 1e-4
 _LIKELY = 1.5
 _WORTHWHILE = 1.05
 _PRECISE = 0.04

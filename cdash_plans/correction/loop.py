@@ -176,7 +176,7 @@ class CorrectionLoop:
                 return cap
             yield from self._look_ahead(probe, early_stop)
             readings = yield from reader.measure(probe.steps, dim=probe.off_target)
-            normaliser = self.references.normaliser
+            normaliser = self.references.mode_normaliser
             signals = list(map(normaliser.signal, readings))
             measurement = self.optimiser.tell(signals, normaliser.mean_excitation(readings))
             self.num_done += 1

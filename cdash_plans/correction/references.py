@@ -26,11 +26,12 @@ class References:
 
     Attributes
     ----------
-    normaliser
-        Turns readings into signals, once `begin` has read the uncorrected beam.
+    normaliser, mode_normaliser
+        Turn these reads and the modes' into signals, once `begin` has read the uncorrected beam.
     """
 
     normaliser: Normaliser
+    mode_normaliser: Normaliser
 
     def __init__(self, rig: Rig, setup: Setup, prefix: str) -> None:
         self.rig = rig
@@ -61,6 +62,7 @@ class References:
             dosimeter.level = history.monitor_level
             normaliser = dataclasses.replace(normaliser, level=history.monitor_level)
         self.normaliser = normaliser
+        self.mode_normaliser = self._setup.for_modes(normaliser, readings)
         return readings
 
     def read(

@@ -90,6 +90,8 @@ class Replayer:
             self.initial_signal = self.normaliser.mean_signal(first)
             if not math.isfinite(self.initial_signal):
                 raise ReplayError(f"run {record.uid[:8]}: its first readings are not finite")
+        if self.rows and record.start.get("format_version", 1) >= 4:
+            self.normaliser = setup.for_modes(self.normaliser, self.reference("before"))
         self._begin(setup, self.initial_signal)
 
     @property

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from statistics import fmean, median
 
@@ -65,7 +66,8 @@ class Sensors:
 
     def begin(self, first_readings: Sequence[Reading]) -> MsgGenerator[None]:
         """Check what can be checked before the first mode."""
-        self._checked_light = self._rig.pmt.main.mean_light(first_readings)
+        self._pmt = self._rig.pmt.main
+        self._checked_light = self._pmt.mean_light(first_readings)
         offsets = self._references.offset_check.offsets
         self._countdown = _CHECK_EVERY * offsets.confirmed
         if not self._dosimeter.measures_power:
@@ -112,20 +114,27 @@ class Sensors:
         steering = self._steering
         share = steering.share
         sample = partial(self._half_and_full, wavefront)
-        excess = first_excess = yield from proves(sample, _COMPRESSED)
-        if first_excess == 1:
+        if (yield from proves(sample, _COMPRESSED)) == 1:
             return
+        # An offset that has drifted looks the same.
+        offset = yield from self._references.offset_check.read_again()
+        self._pmt = replace(self._pmt, dark_level=offset.value)
+        excess = first_excess = yield from proves(sample, _COMPRESSED)
         for _ in range(_MOST_HALVINGS * steering.can_steer):
-            yield from steering.lower(HALF)
-            if (excess := (yield from proves(sample, _COMPRESSED))) == 1:
-                steering.linear_below = self._full_light
-                self._checked_light = self._full_light
+            if not 1 < excess < _COMPRESSED * first_excess:
                 break
-        if excess == 1 or not steering.can_steer:
-            self.pmt_compresses = True
-        else:  # Less light is no cure, so the PMT is not the cause.
+            yield from steering.lower(HALF)
+            excess = yield from proves(sample, _COMPRESSED)
+        if steering.can_steer and excess > 1:
+            # Less light is no cure, so the PMT is not the cause.
             steering.share = share
             self._checked_light = 0.0
+            yield from steering.hold_for(
+                (yield from self._references.read("steering", [wavefront]))
+            )
+        elif first_excess > 1:
+            self.pmt_compresses = True
+            steering.linear_below = self._checked_light = self._full_light
 
     def matched(self, wavefront: Wavefront) -> MsgGenerator[tuple[Wavefront, float]]:
         """`wavefront` at the uncorrected beam's pupil power, and the share of that it comes to."""
@@ -187,7 +196,7 @@ class Sensors:
         readings = yield from self._references.read(
             "linearity", [wavefront, half, half, wavefront], [half]
         )
-        first, *middle, last = map(self._rig.pmt.main.light, readings)
+        first, *middle, last = map(self._pmt.light, readings)
         share = HALF
         if self._dosimeter.measures_power:
             powers = list(map(self._transmission, readings))

@@ -1,11 +1,11 @@
 """How a correction was set up."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
-from ..acquisition.readings import DetectorField
+from ..acquisition.readings import DetectorField, Normaliser, Row
 from ..algorithm import Optimiser, Settings, Wavefront
 from ..algorithm.aperture import at_safe_power
 from ..algorithm.base import Base
@@ -96,6 +96,11 @@ class Setup:
         rivals[UNKNOWN] = rivals.get(START, rivals[UNCORRECTED])
         instead = rivals.get(outcome.shown) if outcome else None
         return Correction.of(correction, self.geometry, outcome, instead)
+
+    def for_modes(self, normaliser: Normaliser, uncorrected: Sequence[Row]) -> Normaliser:
+        """The normaliser of the modes' reads. The paper's algorithm divides by any power."""
+        is_plain = self.settings.strategy == "plain"
+        return normaliser if is_plain else normaliser.counting_losses(uncorrected)
 
     def optimiser(self, initial_signal: float) -> Optimiser:
         return Optimiser(self.settings, initial_signal, self.start, self.base)

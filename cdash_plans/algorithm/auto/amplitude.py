@@ -27,7 +27,7 @@ class Amplitude:
     exponent
         That on the amplitude of the plane waves' sum, or NaN if they are left out.
     num_in_vain
-        The latest trials in a row at which the plane waves did no better than none.
+        Counts the trials at which the plane waves did no better than none. A gain halves it.
     """
 
     def __init__(self, settings: Settings, start: Wavefront, waves: PlaneWaves) -> None:
@@ -54,7 +54,8 @@ class Amplitude:
         if not self._settings.measures_power:
             scores /= [pupil_power_range(each)[1] ** order for each in frames]
         margin = 1 + math.sqrt(2 * result.noise / _READS_EACH)
-        self.num_in_vain = 0 if scores[:-1].max() > margin * scores[-1] else self.num_in_vain + 1
+        has_paid = scores[:-1].max() > margin * scores[-1]
+        self.num_in_vain = self.num_in_vain // 2 if has_paid else self.num_in_vain + 1
         # More amplitude must earn its place beyond the noise.
         scores[1:-1] /= math.sqrt(margin)
         self.exponent = _EXPONENTS[int(np.argmax(scores))]

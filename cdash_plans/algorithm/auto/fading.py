@@ -1,29 +1,31 @@
 """Whether the target fades, which no correction can make up for."""
 
-import numpy as np
+import math
+from statistics import median
 
-# The signal is taken over this many trials at a time.
-_WINDOW = 32
-# It has faded once it stays below this share of its best.
-_FADED = 0.8
+# The focus's signal is taken over this many of its reads at a time.
+_WINDOW = 6
+# It has faded once it stays below this share of its best, beyond the noise.
+_FADED = 0.85
 
 
 class Fading:
-    """Watches the floor of the signal, since a calcium transient only adds to that."""
+    """Watches the signal of the focus itself, by medians, since a calcium transient is brief."""
 
     def __init__(self) -> None:
         self._signals: list[float] = []
-        self._floors: list[float] = []
+        self._levels: list[float] = []
+        self.has_faded = False
 
-    def note(self, signal: float) -> None:
+    def note(self, signal: float, noise: float) -> None:
+        """Take one `signal`, and the variance of a read over that signal's square."""
         self._signals.append(signal)
-        if len(self._signals) == _WINDOW:
-            self._floors.append(float(np.sort(self._signals)[: _WINDOW // 2].mean()))
-            self._signals = []
-
-    @property
-    def has_faded(self) -> bool:
-        """Whether the last two windows lie below two earlier ones in a row."""
-        floors = self._floors
-        best = max(map(min, floors[:-3], floors[1:-2]), default=0.0)
-        return best > 0 and max(floors[-2:]) < _FADED * best
+        if len(self._signals) < _WINDOW:
+            return
+        levels = self._levels
+        levels.append(median(self._signals))
+        self._signals = []
+        # Each of the two is what two windows in a row agree on.
+        best = max(map(min, levels[:-3], levels[1:-2]), default=0.0)
+        latest = max(levels[-2:])
+        self.has_faded = latest * (1 + 2 * math.sqrt(noise / _WINDOW)) < _FADED * best

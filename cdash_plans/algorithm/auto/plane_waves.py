@@ -21,8 +21,8 @@ from .trials import Prospect, Result, Trial
 # The reference has the amplitude of the weights' sum to this power. At 0, the search stalls.
 FLATTEST = 0.4
 # The modes are first expected to hold this much power together, most of it within these cycles.
-_GUESS = 1.5
-_GUESSED_CYCLES = 6.0
+_GUESS = 1.0
+_GUESSED_CYCLES = 10.0
 # How far a change of one weight moves the others. `Estimates` explains it.
 _COUPLING = 0.3
 # The least share of the power in the test mode. With less, the noise outweighs what is gained.
@@ -40,15 +40,13 @@ class PlaneWaves:
     ----------
     base
         What multiplies the sum. Following a target changes it.
-    level
-        The signal under the latest test modes.
     """
 
     def __init__(self, settings: Settings, start: Wavefront, noise: Noise) -> None:
         self._settings = settings
         self._noise = noise
         self.base = start.base
-        self.level = RunningRatio(2)
+        self._level = RunningRatio(2)
         self._frequencies = mode_frequencies(settings.usable_modes, settings.pattern_size)
         cycles = np.hypot(*self._frequencies.T)
         guess = (1 + (cycles / _GUESSED_CYCLES) ** 2) ** -1.5
@@ -74,11 +72,11 @@ class PlaneWaves:
         """None while no mode can be measured."""
         if (mode := self._next_mode()) is None:
             return None
-        if not self.level.value:
+        if not self._level.value:
             return Prospect(1, 1)
         power = float(np.vdot(self._estimates.weights, self._estimates.weights).real)
         order = self._settings.nonlinearity
-        noise = self._variance(self._noise.relative(self.level.value))
+        noise = self._variance(self._noise.relative(self._level.value))
         return Prospect(order * self._estimates.doubts[mode] / power, order * noise)
 
     def trial(self) -> Trial | None:
@@ -108,7 +106,7 @@ class PlaneWaves:
         f = self._fraction
         order = self._settings.nonlinearity
         steps = result.signals[: len(self._phases)]
-        self.level.add(float(steps.mean()))
+        self._level.add(float(steps.mean()))
         # The SLM gives every step the same power, which the beams' interference would not.
         beat = (shared.conjugate() * np.exp(1j * np.array(self._phases))).real
         fit = fit_phase_steps(steps * (1 + 2 * math.sqrt(f * (1 - f)) * beat) ** order, order)

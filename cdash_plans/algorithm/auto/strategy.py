@@ -28,7 +28,7 @@ from .trials import Prospect, Result, Trial
 _WORTH = 0.03
 _WORTH_OF_LOW_ORDERS = 0.06
 # The plane waves must promise this many times more after each reading that shows no gain by them.
-_DISTRUST = 5
+_DISTRUST = 3
 # The Zernike modes leave this share of the budget and of the measurements to the plane waves.
 _LEFT_FOR_WAVES = 0.6
 # The plane waves get this many photons before they may stop, divided by the square of the focus's
@@ -120,8 +120,9 @@ class AutoStrategy:
         weight = trial.learn(result)
         self._num_in_stage += 1
         if self._waves and trial.mode >= 0:
-            self._fading.note(self._waves[0].level.value)
             self._photons += len(reads) / result.noise
+            if isinstance(trial.frames[-1], Wavefront):
+                self._fading.note(result.signals[-1], result.noise)
         self._dim()
         exponent = self._waves[1].exponent if self._waves else math.nan
         return Measurement(probe.iteration, probe.mode, fit, complex(weight), exponent)
