@@ -11,7 +11,7 @@ _BANNER = """
 Devices: {devices}.  Runs go to {store}; db is its catalog.
   RE(calibrate({arguments}))
   RE(check_microscope({arguments}))
-  RE(cdash({arguments}, strategy="auto"))
+  RE(cdash({arguments}))
   report(db[-1])
   RE(apply_correction(slm, load_correction(db[-1])))
 """

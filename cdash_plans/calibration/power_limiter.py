@@ -158,8 +158,7 @@ class PupilPowerLimiter:
             fall = min(mean.value for mean in others) - low.value
             drift = abs(others[0].value - others[1].value)
             if fall > drift and all(mean.differs_from(low, 6) for mean in others):
-                # The attenuator is all that can keep the sample dark now.
-                laser.home = laser.low
+                laser.trust_shutter = False
                 raise CalibrationError(
                     f"the shutter of {laser.device.name} stays open when it is told to close: "
                     f"{self._name} still follows the power. Check the shutter and its controller"

@@ -275,8 +275,8 @@ def attenuator(limiter: PupilPowerLimiter, num_reads: int) -> MsgGenerator[Found
         raise CalibrationError(f"the light does not rise with {laser.device.name}'s power")
     summary = (
         f"From {asked[0]:g} to {asked[-1]:.3g}, the attenuator is off by up to "
-        f"{np.abs(true - asked).max():.2g}, taking {anchor:g} as right; at its lowest it "
-        f"passes {true[0]:.2g}."
+        f"{np.abs(true - asked).max() / asked[-1]:.1%} of that range, taking {anchor:g} as right. "
+        f"At its lowest it passes {true[0] / asked[-1]:.1%}."
     )
     table = _attenuator_table(asked, true, (yield from configuration(laser.device)))
     return {"laser": {"attenuator_table": table}}, summary
@@ -298,11 +298,19 @@ def dark(limiter: PupilPowerLimiter, num_reads: int) -> MsgGenerator[Found]:
                 raise CalibrationError(f"{detector.device.name} read no number in the dark")
             settings[role] = {"dark_level": statistics.fmean(values)}
             error = statistics.stdev(values) / math.sqrt(num_reads)
-            parts.append(f"{detector.device.name} reads {np.mean(values):.3g} +/- {error:.1g}")
+            parts.append(f"{detector.device.name} reads {_with_error(np.mean(values), error)}")
     summary = f"In the dark, {' and '.join(parts)}."
     if not limiter.laser.has_shutter:
         summary += " Without a shutter, that includes what the attenuator leaks."
     return settings, summary
+
+
+def _with_error(value: Any, error: float) -> str:
+    """`value`, rounded to the first digit of its `error`."""
+    if error <= 1e-6 * abs(value):
+        return f"{value:.4g}"
+    digits = -math.floor(math.log10(error))
+    return f"{round(value, digits) + 0.0:g} +/- {round(error, digits):g}"
 
 
 def _attenuator_table(asked: NDArray[Any], true: NDArray[Any], laser: Mapping[str, Any]) -> str:

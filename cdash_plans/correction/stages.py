@@ -1,6 +1,8 @@
 """What a stored run of the auto strategy went through."""
 
 import itertools
+import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -59,3 +61,13 @@ def deepest_fall(rows: list[dict[str, Any]]) -> float:
 def _proven_ratio(earlier: Mean, later: Mean) -> float:
     has_fallen = earlier.value > max(later.value, 0) and later.differs_from(earlier, 5)
     return later.value / earlier.value if has_fallen else 1.0
+
+
+def share_done(start: Mapping[str, Any], num_measurements: int, dose: float) -> float:
+    """How far the run with this `start` document has got towards the nearest of its limits."""
+    arguments = start.get("plan_args", {})
+    budget = arguments.get("dose_budget") if arguments.get("strategy") == "auto" else None
+    most_dose = arguments.get("max_dose") or budget or math.inf
+    return float(
+        min(max(num_measurements / (start.get("num_points") or math.inf), dose / most_dose), 1)
+    )

@@ -70,7 +70,6 @@ class Evidence:
     num_modes: int = 256
     allowed_modes: int | None = None
     grating: GratingTest | None = None
-    shutter_stays_open: bool = False
 
     def conditions(self) -> str:
         """All but the rows, as the JSON text that a run stores."""

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..acquisition.noise import Mean
 from ..acquisition.readings import LASER_POWER, DetectorField
 from ..algorithm.phase_stepping import step_phases
 from .checkup import OK, PROBLEM, UNKNOWN
@@ -35,7 +36,7 @@ class Answer(NamedTuple):
 
 def answers(evidence: Evidence) -> Iterator[Answer]:
     """Everything that follows from the evidence."""
-    if evidence.shutter_stays_open:
+    if shutter_stays_open(evidence):
         yield Answer("shutter", PROBLEM, "stays open")
         return
     yield light(evidence)
@@ -68,6 +69,20 @@ def light(evidence: Evidence) -> Answer:
         reason = "negative signal" if evidence.pmt.polarity < 0 else "signal"
         return Answer("light", OK, reason, level)
     return Answer("light", PROBLEM, "no signal", level)
+
+
+def shutter_stays_open(evidence: Evidence) -> bool:
+    """Whether a detector read as in the light behind the shutter, until the laser went down."""
+    if not (evidence.has("dark") and evidence.has("shut and low")):
+        return False
+    for field in {each.field for each in (evidence.pmt, evidence.monitor) if each} - {LASER_POWER}:
+        lit, shut, low = (
+            Mean.of(evidence.raw(stage, field)[0]) for stage in ("steady", "dark", "shut and low")
+        )
+        is_beside_lit = abs(lit.value - shut.value) < abs(lit.value - low.value) / 2
+        if is_beside_lit and all(each.differs_from(low, _SIGNIFICANT) for each in (lit, shut)):
+            return True
+    return False
 
 
 def pupil_is_lit(evidence: Evidence) -> bool:

@@ -29,6 +29,7 @@ from .evidence import Evidence, GratingTest
 from .wording import word_answer
 
 _READS = 12
+_USUAL_MODES = 256
 _POWERS = (1, 0.7, 0.5, 0.35, 0.25)
 _NUM_TEST_MODES = 8
 _NUM_TILTS = 10
@@ -46,7 +47,7 @@ def check_microscope(
     *,
     photodiode: Readable | None = None,
     laser: Movable | None = None,
-    num_modes: int = 256,
+    num_modes: int | None = None,
     test_fraction: float = 0.2,
     nonlinearity: float = 2,
     pmt_field: str | None = None,
@@ -62,14 +63,18 @@ def check_microscope(
     pmt, slm, photodiode, laser
         As for `cdash`. What needs a missing photodiode or laser is reported as unknown.
     num_modes, test_fraction, nonlinearity
-        The settings that you mean to correct with.
+        The settings that you mean to correct with. By default, up to 256 of the modes that
+        `cdash` would use are tested against the iris.
     pmt_field, photodiode_field
         The field to use, of a detector that has several.
     md
         Metadata for the run.
     """
-    settings = Settings(num_modes=num_modes, test_fraction=test_fraction, nonlinearity=nonlinearity)
     rig = yield from connect_rig(pmt, slm, photodiode, laser, pmt_field, photodiode_field)
+    if num_modes is None:
+        auto = Settings(strategy="auto", iris_radius=iris_radius(rig.slm_configuration))
+        num_modes = min(auto.usable_modes, _USUAL_MODES)
+    settings = Settings(num_modes=num_modes, test_fraction=test_fraction, nonlinearity=nonlinearity)
     plan_args = {key: vars(settings)[key] for key in ("num_modes", "test_fraction", "nonlinearity")}
     examination = rig.lit(rig.at_own_power(_check(rig, settings)))
     summary = attrgetter("summary")
@@ -104,8 +109,14 @@ class _Examiner:
         check = OffsetCheck(self._rig, self._settings.nonlinearity)
         if (yield from check.measure(Wavefront.uniform(), spare_grating=True)).darkness != NONE:
             yield from self._note("dark", 0, check.readings["dark"])
+        laser = self._laser
+        if laser and laser.has_shutter:
+            yield from laser.in_the_dark(self._read_at_lowest_power())
         for _ in range(2):
             yield from self._read_steady()
+        if laser and findings.shutter_stays_open(self._evidence):
+            laser.trust_shutter = False
+            return self._evidence
         # Also without a signal, since a flawed grating may be what puts it out.
         lit = self._has_light or findings.pupil_is_lit(self._evidence)
         grating = (yield from self._try_grating()) if lit else None
@@ -150,6 +161,11 @@ class _Examiner:
         yield from self._scale_power(1)
         yield from self._read("steady", self._num_steady, None, _READS)
         self._num_steady += 1
+
+    def _read_at_lowest_power(self) -> MsgGenerator[None]:
+        yield from self._scale_power(0)
+        yield from self._read("shut and low", 0, None, _READS)
+        yield from self._scale_power(1)
 
     def _scale_power(self, share: float) -> MsgGenerator[None]:
         if self._laser:

@@ -9,8 +9,8 @@ import numpy as np
 
 from ..acquisition.noise import Mean, spikes
 from ..acquisition.readings import Normaliser
+from ..algorithm import mode_frequencies
 from ..algorithm.probes import Stop
-from ..algorithm.settings import ITERATION
 from ..correction import Outcome
 from ..correction.replay import load_correction, read_setup
 from ..correction.replayers import measured_detectors
@@ -32,8 +32,8 @@ _BRIGHT = 1000
 # Of the correction's power, in the finest fifth of the modes. From here on, more modes gained a
 # tenth or more in the simulator.
 _RIM_POWER = 0.03
-# In cycles, about the step from the finest modes to the next.
-_RING = 0.5
+# In cycles: the step from the finest modes to the next, and a margin to the iris's edge.
+_RING = 0.75
 
 
 class Limit(NamedTuple):
@@ -52,7 +52,7 @@ def find_limits(run: Any, *, stream_prefix: str = "") -> list[Limit]:
         return [Limit("no light")]
     found = [*history.ending(), *history.bad_reads()]
     if history.before and history.rows:
-        found += [*history.power(), *history.progress()]
+        found += history.progress()
     return found or [Limit("none")]
 
 
@@ -64,7 +64,6 @@ class _History:
         self.rows = record.rows(f"{prefix}primary")
         reference = record.rows(f"{prefix}reference")
         self.before = [row for row in reference if row["shown"] == "before"]
-        self.after = [row for row in reference if row["shown"] == "after"]
         stored = record.rows(f"{prefix}correction") and load_correction(
             record, stream_prefix=prefix
         )
@@ -94,16 +93,12 @@ class _History:
             return Limit("cap", {"cap": self.outcome.ended_early}, remedy)
         if self.outcome.stopped == Stop.BUDGET:
             return Limit("dose budget", remedy="more dose")
-        if settings.chooses_modes and not self._tracked and self._made_all_measurements():
+        if settings.chooses_modes and self.outcome.stopped == Stop.ITERATIONS:
             unset: dict[str, Any] = {"num_iterations": None}
             by_budget = replace(settings, **unset) == settings
             remedy = "more dose or iterations" if by_budget else "more iterations"
             return Limit("iterations", {"argument": self._iterations}, remedy)
         return None
-
-    def _made_all_measurements(self) -> bool:
-        made = self.rows[-1]["measurement"] if self.rows else 0
-        return bool(made >= ITERATION * self._setup.settings.num_iterations)
 
     def bad_reads(self) -> Iterator[Limit]:
         rejected = self._record.rows(f"{self._prefix}rejected")
@@ -114,13 +109,6 @@ class _History:
             yield Limit("saturated")
         if len(others) > max(2, len(self.rows) / 100):
             yield Limit("bad reads", {"count": len(others), "problem": others[-1]["problem"]})
-
-    def power(self) -> Iterator[Limit]:
-        monitor = self._monitor
-        if monitor and self.after and self._setup.caps.max_signal is None:
-            change = monitor.mean_light(self.after) / monitor.mean_light(self.before)
-            if not 2 / 3 < change < 1.5:
-                yield Limit("pupil power", {"change": change})
 
     def progress(self) -> Iterator[Limit]:
         if spoilt := self._lost_to_its_start():
@@ -156,18 +144,20 @@ class _History:
         return Limit(reason, {"flicker": flicker})
 
     def _progress_of_auto(self) -> Iterator[Limit]:
-        if self._auto_fell_to < _FADED:
+        if self.outcome.stopped == Stop.FADING:
+            yield Limit("stopped fading")
+        elif self._auto_fell_to < _FADED:
             # A hole that the focus bleaches into a layer hardly shows in the uncorrected signal.
             yield Limit("fell in auto", {"share": self._auto_fell_to})
-        # Otherwise auto has left finer modes alone by its own choice.
-        elif self._fills_iris() or self._correction.weights.size >= self._setup.settings.num_modes:
+        else:
             yield from self._finer_modes(self._rim_of_estimates())
 
     def _rim_of_estimates(self) -> float:
-        """The finest modes' share, for a strategy that has shrunk the noise out of its weights."""
-        powers = np.abs(self._correction.weights) ** 2
+        """The share of the correction in the finest modes that the run was allowed to use."""
+        num_modes = self._setup.settings.usable_modes
+        powers = np.abs(self._correction.weights[:num_modes]) ** 2
         kept = self.outcome.shown == CORRECTION
-        return float(powers[_finest(len(powers))].sum() / powers.sum()) if kept else 0.0
+        return float(powers[_finest(num_modes)].sum() / powers.sum()) if kept else 0.0
 
     @cached_property
     def _sample_is_lost(self) -> bool:
@@ -184,8 +174,9 @@ class _History:
             yield Limit("iris full" if self._fills_iris() else "too few modes", {"rim": rim})
 
     def _fills_iris(self) -> bool:
-        finest = np.hypot(*self._correction.frequencies.T).max()
-        return bool(finest + _RING > (self._setup.settings.iris_radius or np.inf) - _RING)
+        settings = self._setup.settings
+        finest = np.hypot(*mode_frequencies(settings.usable_modes, settings.pattern_size).T).max()
+        return bool(finest + _RING > (settings.iris_radius or np.inf))
 
     def _progress_by_passes(self) -> Iterator[Limit]:
         passes = self._passes()

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from ..storage.record import RunRecord
 from .checkup import Finding
 from .findings import Answer
 from .run_limits import Limit, find_limits
@@ -91,10 +92,9 @@ FINDINGS = {
     },
     "drift": {
         "sample": "The signal wandered by {value:.0%} during this check: the sample moves, changes "
-        'or pulses. Use strategy="auto" against a pulse. Otherwise shorten the run and use '
-        "track_correction.",
-        "flicker": "The signal swings by {value:.0%} within a few reads, beyond its shot noise, as "
-        'with a heartbeat. More light will not help, but strategy="auto" and faster reads will.',
+        "or pulses. The default strategy takes out a pulse; against the rest, use track_correction.",
+        "flicker": "The signal swings by {value:.0%} within a few reads, as with a heartbeat. More "
+        "light will not help, but faster reads and the default strategy will.",
         "laser": "The laser's power wandered by {value:.0%}. Let it warm up, and pass the "
         "photodiode to cdash.",
         "none": "No drift stands out from the noise.",
@@ -103,7 +103,7 @@ FINDINGS = {
         "fades": "The signal fades by {value:.0%} in 1000 reads, and faster in a focus. Lower the "
         "power, and set max_signal or max_dose: a quarter is gone at a dose of {dose:g}.",
         "drift": "The drift hides any bleaching.",
-        "none": "No bleaching shows; it would from {bound:.0%} in 1000 reads.",
+        "none": "No bleaching shows. A loss of {bound:.0%} in 1000 reads would have.",
     },
     "settling": {
         "no contrast": "The frames differ too little to tell.",
@@ -143,7 +143,6 @@ LIMITS = {
     "iterations": "The run used up its iterations.",
     "saturated": "A detector saturated. Set max_signal, so that the laser is lowered in time.",
     "bad reads": "{count} reads were bad. The last one: {problem}.",
-    "pupil power": "The pupil power ended at {change:.2g} times its start. Calibrate the SLM.",
     "plain spoilt the focus": "The run measured its way to a worse focus than it began with, as "
     'plain C-DASH does where the focus is good or the light is low. Use strategy="auto".',
     "nothing better": "The run found nothing better than the focus that it began with.",
@@ -153,6 +152,7 @@ LIMITS = {
     "scatter": "The signal scatters from read to read. check_microscope tells why.",
     "sample lost": "The uncorrected signal fell to less than half during the run: the sample "
     "bleached or moved. Set max_signal against the one, and track against the other.",
+    "stopped fading": "It stopped because the target faded: lower the power, or track it.",
     "fell in auto": "On the way, the signal fell to {share:.0%} of what it had reached. Unless "
     "that was the sample's own brightness, as after a calcium transient, the sample bleached, "
     "moved or changed: lower max_dose, or track the correction. check_microscope shows whether "
@@ -169,6 +169,8 @@ LIMITS = {
     "iris full": _RIM + " The iris has no room for them: that takes a shorter grating_period, and "
     "the dose to measure them.",
 }
+# The limits that a run's own message tells of, or that are none.
+_TOLD = frozenset({"none", "no light", "unfinished", "cap", "dose budget"})
 # What to do about the limit that ended a run.
 REMEDIES = {
     "": "",
@@ -198,3 +200,17 @@ def word_limit(limit: Limit) -> str:
 def limits(run: Any, *, stream_prefix: str = "") -> list[str]:
     """Plain sentences on what limited a stored correction, each with what to do about it."""
     return list(map(word_limit, find_limits(run, stream_prefix=stream_prefix)))
+
+
+def last_word(run: Any, *, stream_prefix: str = "") -> list[str]:
+    """A stored correction's line of result, and at most one of advice.
+
+    They are the lines that the run printed. If it gave no advice, its first limit is added.
+    """
+    record = RunRecord.of(run)
+    if rows := record.rows(f"{stream_prefix}correction"):
+        lines: list[str] = rows[0]["message"].splitlines()
+    else:
+        return [record.stop.get("reason", "") if record.stop else "The run is still going on."]
+    found = find_limits(record, stream_prefix=stream_prefix)
+    return [*lines, *(word_limit(each) for each in found if each.reason not in _TOLD)][:2]

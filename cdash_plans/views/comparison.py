@@ -9,7 +9,7 @@ import numpy as np
 from ..algorithm import Wavefront
 from ..captions import as_text
 from ..correction import Correction, Outcome
-from ..correction.plots import mask_of
+from ..correction.plots import AMPLITUDE_STYLE, PHASE_STYLE, mask_of
 from ..correction.prefixes import stream_prefixes
 from ..correction.replay import first_signal, load_correction, read_setup
 from ..correction.result import UNKNOWN
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 # The columns that runs often share, and what follows each one's value in a sentence.
 _SETTINGS = {"sample": "", "method": "", "strategy": "", "modes": " modes"}
 _MASKS_A_ROW = 6
+_SMOOTHED_OVER = 15
 _VERDICT_COLOURS = {"corrected": "black", "no gain": "tab:orange"}
 
 
@@ -51,16 +52,20 @@ class _Entry:
         return np.array([row[name] for row in mode_rows(self.record, self.prefix)])
 
     def row(self, first: Wavefront) -> dict[str, Any]:
-        settings, outcome = read_setup(self.record, self.prefix).settings, self.outcome
+        settings = read_setup(self.record, self.prefix).settings
+        outcome = self.outcome
         last = (self.record.rows(f"{self.prefix}primary") or [{}])[-1]
-        num_waves, sample = self.correction.weights.size, str(self.record.start.get("sample", ""))
+        sample = str(self.record.start.get("sample", ""))
+        modes = settings.num_modes
+        if settings.chooses_modes:
+            modes = len(set(self.column("mode")))
         return {
             "run": self.name,
             "uid": self.record.uid[:8],
             "sample": sample.encode(errors="backslashreplace").decode(),
             "method": settings.method,
             "strategy": settings.strategy,
-            "modes": num_waves if num_waves > 1 else len(set(self.column("mode"))),
+            "modes": modes,
             "reads": len(self.record.rows(f"{self.prefix}phase_steps")),
             "dose": last.get("dose", math.nan),
             "seconds": last.get("elapsed", math.nan),
@@ -70,6 +75,7 @@ class _Entry:
             "after": outcome.signal_after,
             "enhancement": outcome.enhancement,
             "error": outcome.enhancement_error,
+            "open": outcome.open_share,
             "overlap": _overlap(first, self.correction),
         }
 
@@ -81,9 +87,9 @@ class Comparison:
     ----------
     table
         One row a correction. `reads`, `dose` and `seconds` go up to the last mode measurement.
-        `modes` counts the plane waves or, if it has none, the modes that were measured.
-        `shown` is what it left on the SLM. `overlap` is the modulus of its field's inner
-        product with the first's, from 0 to 1.
+        `modes` is the run's `num_modes` or, for auto, the number of modes that it measured.
+        `shown` is what it left on the SLM, and `open` the share of the aperture that carries
+        light. `overlap` is the modulus of its field's inner product with the first's, up to 1.
     """
 
     def __init__(self, entries: list[_Entry]) -> None:
@@ -94,7 +100,8 @@ class Comparison:
         self.table: pandas.DataFrame = pandas.DataFrame(rows)
 
     def __repr__(self) -> str:
-        table, alike = self.table, [name for name in _SETTINGS if name not in self._differences]
+        table = self.table
+        alike = [name for name in _SETTINGS if name not in self._differences]
         columns = [[name, *map(_cell, table[name])] for name in table if name not in alike]
         widths = [max(map(len, column)) for column in columns]
         lines = ("  ".join(map(str.ljust, line, widths)) for line in zip(*columns, strict=True))
@@ -105,40 +112,46 @@ class Comparison:
         return str(self.table.to_html(index=False, float_format=_cell, na_rep=""))
 
     def plot(self) -> "Figure":
-        """The signal against the dose, the enhancements, and each phase mask."""
+        """The signal against the dose, the enhancements, and each phase and amplitude."""
         from matplotlib.figure import Figure
+        from scipy.ndimage import uniform_filter1d
 
         count = len(self._entries)
-        num_rows, num_columns = math.ceil(count / _MASKS_A_ROW), min(count, _MASKS_A_ROW)
-        heights = [max(3.6, 0.22 * count), 2.4 * num_rows]
+        num_rows = math.ceil(count / _MASKS_A_ROW)
+        num_columns = min(count, _MASKS_A_ROW)
+        heights = [max(3.6, 0.22 * count), 4.2 * num_rows]
         figure = Figure(figsize=(12, sum(heights)), layout="constrained")
         grid = figure.add_gridspec(2, height_ratios=heights)
-        upper, lower = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
+        upper = figure.add_subfigure(grid[0])
+        lower = figure.add_subfigure(grid[1])
         curves, bars = upper.subplots(1, 2, width_ratios=[1.5, 1])
-        masks = lower.subplots(num_rows, num_columns, squeeze=False).ravel()
-        for number, (entry, axes) in enumerate(zip(self._entries, masks, strict=False)):
-            outcome, colour = entry.outcome, f"C{number}"
+        masks = lower.subplots(2 * num_rows, num_columns, squeeze=False)
+        phases = masks[::2].ravel()
+        amplitudes = masks[1::2].ravel()
+        for number, entry in enumerate(self._entries):
+            outcome = entry.outcome
+            colour = f"C{number}"
             if (before := entry.signal_before) > 0:
                 relative = entry.column("signal") / before
+                if self.table["strategy"][number] != "plain":
+                    # These vary what they test, and the scatter would hide the other curves.
+                    relative = uniform_filter1d(relative, _SMOOTHED_OVER, mode="nearest")
                 curves.plot(entry.column("dose"), relative, color=colour, linewidth=1)
             bars.barh(number, outcome.enhancement, xerr=outcome.enhancement_error, color=colour)
-            image = axes.imshow(
-                np.angle(mask_of(entry.correction)),
-                cmap="twilight",
-                clim=(-np.pi, np.pi),
-                interpolation="nearest",
-            )
-            axes.set(xticks=[], yticks=[])
-            axes.title.set(**as_text(entry.name[:30]), color=colour)
-            verdict_colour = _VERDICT_COLOURS.get(outcome.verdict, "tab:red")
-            axes.set_xlabel(
+            field = mask_of(entry.correction)
+            phase = phases[number].imshow(np.angle(field), **PHASE_STYLE)
+            amplitude = amplitudes[number].imshow(np.abs(field), **AMPLITUDE_STYLE)
+            phases[number].title.set(**as_text(entry.name[:30]), color=colour)
+            amplitudes[number].set_xlabel(
                 f"{outcome.verdict}\nleft on the SLM: {outcome.shown}",
                 fontsize=8,
-                color=verdict_colour,
+                color=_VERDICT_COLOURS.get(outcome.verdict, "tab:red"),
             )
-        for unused in masks[count:]:
-            unused.set_axis_off()
-        lower.colorbar(image, ax=masks, shrink=0.8, label="phase (rad)")
+        for axes in masks.flat:
+            axes.set(xticks=[], yticks=[], frame_on=bool(axes.images))
+        for row in range(num_rows):
+            lower.colorbar(phase, ax=masks[2 * row], shrink=0.9, label="phase (rad)")
+            lower.colorbar(amplitude, ax=masks[2 * row + 1], shrink=0.9, label="amplitude")
         curves.set(
             title="Signal during the run",
             xlabel="dose (reads at the starting power)",
@@ -185,7 +198,8 @@ def _are_documents(items: Any) -> bool:
 
 def _overlap(first: Wavefront, second: Wavefront) -> float:
     size = max(len(mask_of(first)), len(mask_of(second)))
-    a, b = first.field(size), second.field(size)
+    a = first.field(size)
+    b = second.field(size)
     return float(abs(np.vdot(a, b)) / (np.linalg.norm(a) * np.linalg.norm(b)))
 
 

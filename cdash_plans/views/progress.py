@@ -11,6 +11,9 @@ from tqdm import tqdm
 from ..diagnosis.checkup import Checkup, Finding
 
 _PACKAGE_LOGGER = logging.getLogger("cdash_plans")
+# Seconds between updates of the bar.
+_ON_A_SCREEN = 0.25
+_IN_A_LOG = 60.0
 
 
 class Progress:
@@ -54,15 +57,21 @@ class Progress:
 
     def _begin(self, start: dict[str, Any]) -> None:
         self._close()
-        self._streams, self._findings, self._result = {}, [], {}
+        self._streams = {}
+        self._findings = []
+        self._result = {}
         self._warnings.printed.clear()
         self._plan_name = str(start.get("plan_name", ""))
+        # Auto ends when more would not pay, mostly long before its limit.
+        is_open_ended = start.get("plan_args", {}).get("strategy") == "auto"
+        interval = _ON_A_SCREEN if _is_screen(self._file or sys.stderr) else _IN_A_LOG
         self._bar = tqdm(
             desc=self._plan_name,
-            total=start.get("num_points"),
+            total=None if is_open_ended else start.get("num_points"),
             unit=" points",
             file=self._file,
-            mininterval=0.25,
+            mininterval=interval,
+            miniters=1,
         )
         if self._file is None:
             _PACKAGE_LOGGER.addHandler(self._warnings)
@@ -71,7 +80,7 @@ class Progress:
         stream = self._streams.get(descriptor)
         if stream == "primary" and rows:
             if isinstance(signal := rows[-1].get("signal"), float):
-                self._bar.set_postfix_str(f"signal {signal:.5g}", refresh=False)
+                self._bar.set_postfix_str(f"signal {signal:.4g}", refresh=False)
             self._bar.update(len(rows))
         elif stream == "findings" and self._plan_name == "check_microscope":
             self._findings += [
@@ -90,6 +99,11 @@ class Progress:
         if self._bar is not None:
             self._bar.close()
         self._bar = None
+
+
+def _is_screen(file: TextIO) -> bool:
+    """Whether `file` draws a line over the last one, as a terminal or a notebook does."""
+    return file.isatty() or type(file).__module__.startswith("ipykernel")
 
 
 class _Warnings(logging.Handler):

@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..algorithm.focus import MOVES
 from ..captions import as_text, heading
-from ..correction.plots import CorrectionPanels, draw_zernike
+from ..correction.plots import CorrectionPanels, draw_zernike, own_coefficients
 from ..correction.prefixes import stream_prefixes
 from ..correction.replay import load_correction, read_setup
-from ..diagnosis import limits
+from ..diagnosis import last_word
 from ..storage.record import RunRecord
 from .comparison import compare
 
@@ -44,9 +45,10 @@ def report(
         layout.append(["words", "before", "after"])
     else:
         layout.append(["words"] * 3)
-    heights, setup = [1, 0.5 if focus is None else 1], read_setup(record, prefix)
-    inches = 5.4 if focus is None else 7
-    if setup.settings.chooses_modes:
+    heights = [1, 0.25 if focus is None else 1]
+    inches = 4.8 if focus is None else 7
+    coefficients = own_coefficients(correction, len(read_setup(record, prefix).base))
+    if correction.kept is correction and coefficients.keys() - set(MOVES):
         layout.insert(1, ["zernike"] * 3)
         heights.insert(1, 0.4)
         inches += 1.8
@@ -60,13 +62,11 @@ def report(
     panels = CorrectionPanels(axes["signal"], axes["phase"], axes["amplitude"])
     panels.show(record, correction, prefix)
     if "zernike" in axes:
-        draw_zernike(axes["zernike"], correction, len(setup.base))
+        draw_zernike(axes["zernike"], coefficients)
     if focus is not None:
         _draw_foci(axes["before"], axes["after"], *focus)
 
-    stop = record.stop or {"reason": "The run is still going on."}
-    sentences = [correction.outcome.message if correction.outcome else stop.get("reason", "")]
-    sentences += limits(record, stream_prefix=prefix)
+    sentences = last_word(record, stream_prefix=prefix)
     width = 150 if focus is None else 50
     words = "\n\n".join(textwrap.fill(sentence, width) for sentence in sentences)
     axes["words"].set_axis_off()
@@ -88,7 +88,8 @@ def _draw_foci(
 def _lit_window(intensity: NDArray[Any]) -> tuple[slice, slice]:
     """A square around all that is brighter than a thousandth of the peak."""
     lit = np.argwhere(intensity >= intensity.max() / 1000)
-    low, high = lit.min(axis=0), lit.max(axis=0)
+    low = lit.min(axis=0)
+    high = lit.max(axis=0)
     reach = int((high - low).max()) // 2 + 3
     rows, columns = (slice(max(c - reach, 0), c + reach + 1) for c in (low + high) // 2)
     return rows, columns

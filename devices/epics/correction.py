@@ -12,7 +12,19 @@ from .link import link_to
 from .pv import POLL_PERIOD, Pv
 
 # Each signal that a trigger fills, and its PV.
-_RESULTS = {"verdict": "Verdict", "enhancement": "Enhancement", "shown": "Shown", "uid": "RunUID"}
+_RESULTS = {
+    "verdict": "Verdict",
+    "reason": "Reason",
+    "enhancement": "Enhancement",
+    "open_share": "OpenShare",
+    "shift_z": "ShiftZ",
+    "shift_y": "ShiftY",
+    "shift_x": "ShiftX",
+    "shift_unit": "ShiftUnit",
+    "dose": "Dose",
+    "shown": "Shown",
+    "uid": "RunUID",
+}
 _CONTROLS = ("Correct", "Pause", "Resume", "Abort", "RunCount", "Holder", "Message")
 # A pause or an abort waits for the shutter, which may be slow.
 _LONGEST_COMMAND = 60.0
@@ -26,7 +38,7 @@ def _setting(suffix: str, **options: Any) -> Any:
 class EpicsCorrection(Device):
     """`trigger` runs one correction on the `cdash ioc` at `prefix`, and finishes when it has ended.
 
-    `shown` says what was left on the SLM: the "correction", or the "uncorrected" beam.
+    It reads the run's `uid`, and fields of its `Outcome` under their own names.
     A correction that gains nothing or finds no light is a reading like any other. One that is
     refused, aborted or ended by a fault fails the trigger. Pausing or aborting the scan does the
     same to the correction.
@@ -39,6 +51,13 @@ class EpicsCorrection(Device):
 
     verdict = Component(Signal, value="")
     enhancement = Component(Signal, value=math.nan, kind="hinted")
+    reason = Component(Signal, value="")
+    open_share = Component(Signal, value=math.nan)
+    shift_z = Component(Signal, value=math.nan)
+    shift_y = Component(Signal, value=math.nan)
+    shift_x = Component(Signal, value=math.nan)
+    shift_unit = Component(Signal, value="")
+    dose = Component(Signal, value=math.nan)
     shown = Component(Signal, value="")
     uid = Component(Signal, value="")
 

@@ -17,6 +17,7 @@ from cdash_plans.acquisition.rig import describe_fault
 from cdash_plans.acquisition.stepwise import ACQUISITIONS
 from cdash_plans.algorithm import STRATEGIES, Settings
 from cdash_plans.checks import MAX_ITERATIONS, MAX_MODES, MAX_STEPS, real_number
+from cdash_plans.correction.stages import share_done
 from cdash_plans.engine import allow_late_statuses
 from cdash_plans.storage.scan_ids import take_scan_ids_from
 
@@ -29,15 +30,21 @@ TRACE_POINTS = 4000
 
 _PLANS = {"cdash": cdash, "dash": dash}
 _SETTINGS: dict[str, tuple[type, tuple[float, float]]] = {
-    "num_modes": (int, (2, MAX_MODES)),
-    "num_iterations": (int, (1, MAX_ITERATIONS)),
     "num_steps": (int, (3, MAX_STEPS)),
     "test_fraction": (float, (0, 1)),
     "nonlinearity": (float, (0.5, 10)),
     "initial_weight": (float, (0, 0)),
-    "lookahead": (int, (1, MAX_MODES // 2)),
 }
+# For these, 0 leaves the choice to the plan.
+_COUNTS = {"num_modes": MAX_MODES, "num_iterations": MAX_ITERATIONS, "lookahead": MAX_MODES // 2}
 _CAPS = {"max_signal": "", "max_dose": "reads", "max_time": "s", "min_gain": ""}
+# The fields of a run's outcome that have a PV: figures with their units, and words.
+_FIGURES = {
+    **dict.fromkeys(("enhancement", "enhancement_error", "open_share", "pupil_power"), ""),
+    **dict.fromkeys(("shift_z", "shift_y", "shift_x"), ""),
+    "dose": "reads",
+}
+_WORDS = ("verdict", "reason", "stopped", "shift_unit")
 
 
 class Control:
@@ -69,13 +76,16 @@ class Control:
 
         self._settings: dict[str, Pv] = {
             "method": database.choice("Method", list(_PLANS), _accept),
-            "strategy": database.choice("Strategy", list(STRATEGIES), _accept),
+            "strategy": database.choice("Strategy", list(STRATEGIES), _accept, "auto"),
             "acquisition": database.choice("Acquisition", list(ACQUISITIONS), _accept),
         }
         for name, (kind, limits) in _SETTINGS.items():
             default = kind(getattr(Settings(), name))
             check = partial(_check_setting, name, kind)
             self._settings[name] = database.number(_pv_name(name), default, check, limits=limits)
+        for name, most in _COUNTS.items():
+            check = partial(_check_count, name)
+            self._settings[name] = database.number(_pv_name(name), 0, check, limits=(0, most))
         self._caps = {
             name: database.number(_pv_name(name), 0.0, partial(_check_cap, name), units=units)
             for name, units in _CAPS.items()
@@ -90,8 +100,11 @@ class Control:
         self._state = database.choice("State", STATES)
         self._holder = database.word("Holder")
         self._progress = database.number("Progress", 0.0, units="%", limits=(0, 100), precision=0)
-        self._enhancement = database.number("Enhancement", math.nan, precision=2)
-        self._verdict = database.word("Verdict")
+        self._figures = {
+            name: database.number(_pv_name(name), math.nan, units=units, precision=2)
+            for name, units in _FIGURES.items()
+        }
+        self._words = {name: database.word(_pv_name(name)) for name in _WORDS}
         self._shown = database.word("Shown")
         # The SLM's wavefront at the end of the operator's last run, and that run's word for it.
         self._left: tuple[Wavefront | None, str] = None, ""
@@ -115,7 +128,7 @@ class Control:
             trace = np.array(run.signals[:count:stride] or [0], np.float32)
             # pyepics makes a number of a single element, which PyDM cannot plot.
             await self._trace.show(np.resize(trace, max(trace.size, 2)))
-            await self._progress.show(min(100 * count / run.expected, 100.0))
+            await self._progress.show(100 * run.progress)
         going_on = self._busy and not self._rig.paused and self._engine.state == "running"
         if going_on and run.suspended != (self._state.value == "Paused"):
             await self._state.show("Paused" if run.suspended else "Running")
@@ -160,8 +173,9 @@ class Control:
         self._require_interlock()
         options = {name: pv.value for name, pv in self._settings.items()}
         options |= {name: float(pv.value) or None for name, pv in self._caps.items()}
-        if options["strategy"] == "auto":  # These two always hold numbers, which would limit it.
-            options |= {"num_modes": None, "num_iterations": None}
+        options |= {name: int(options[name]) or None for name in _COUNTS}
+        if (options["method"], options["strategy"]) == ("dash", "auto"):
+            options["strategy"] = "plain"  # It has no other.
         sample = text_of(self._sample.value)
         plan = _PLANS[options.pop("method")](
             **self._rig.devices, **options, md={"sample": sample} if sample else {}
@@ -169,8 +183,7 @@ class Control:
         self._rig.claim(OPERATOR, "the operator")
         self._run = _Run()
         await self._state.show("Running", FINE)
-        await self._enhancement.show(math.nan, UNDEFINED)
-        await self._verdict.show("", FINE)
+        await self._show_outcome({}, FINE)
         await self._progress.show(0.0)
         await self._database.say("Correcting.")
         self._task = asyncio.create_task(self._conduct(plan))
@@ -237,7 +250,7 @@ class Control:
     async def _finish(self, failure: str) -> None:
         run = self._run
         verdict = run.result.get("verdict", "unfinished")
-        message = run.result.get("message", "")
+        message = run.result.get("message", "").replace("\n", " ")
         alarm: Alarm = {"corrected": FINE, "no gain": WARNING}.get(verdict, FAULT)
         if failure:
             message = f"Failed: {failure}"
@@ -250,13 +263,18 @@ class Control:
         await self._refresh_all()
         if alarm != FAULT:
             await self._progress.show(100.0)
-        enhancement = run.result.get("enhancement", math.nan)
-        await self._enhancement.show(enhancement, UNDEFINED if math.isnan(enhancement) else alarm)
-        await self._verdict.show(verdict, alarm)
+        await self._show_outcome({**run.result, "verdict": verdict}, alarm)
         await self._database.say(message, alarm)
         await self._run_count.show(int(self._run_count.value) + 1)
         # Last, so that a client which waits for it finds all else in place.
         await self._state.show("Failed" if alarm == FAULT else "Done", alarm)
+
+    async def _show_outcome(self, outcome: Mapping[str, Any], alarm: Alarm) -> None:
+        for name, pv in self._figures.items():
+            figure = outcome.get(name, math.nan)
+            await pv.show(figure, UNDEFINED if math.isnan(figure) else alarm)
+        for name, pv in self._words.items():
+            await pv.show(str(outcome.get(name, "")), alarm)
 
     def _on_message(self, message: Msg) -> None:
         if message.command == "wait_for":  # For an interlock that tripped as the run began.
@@ -271,7 +289,8 @@ class _Run:
 
     def __init__(self) -> None:
         self.uid = ""
-        self.expected = 1
+        self.progress = 0.0
+        self._start: Mapping[str, Any] = {}
         self.signals: list[float] = []
         self.result: Mapping[str, Any] = {}
         self.under_way = self.suspended = self.aborting = False
@@ -291,7 +310,7 @@ class _Run:
     def on_document(self, name: str, document: Mapping[str, Any]) -> None:
         if name == "start":
             self.uid = document["uid"]
-            self.expected = document.get("num_points") or 1
+            self._start = document
             self.under_way = True
         elif name == "descriptor":
             self._streams[document["uid"]] = document["name"]
@@ -300,6 +319,8 @@ class _Run:
             data = document["data"]
             if stream == "primary":
                 self.signals += [data["signal"]] if name == "event" else list(data["signal"])
+                dose = np.ravel(data["dose"])[-1]
+                self.progress = share_done(self._start, len(self.signals), dose)
             elif stream == "correction":
                 self.result = data if name == "event" else {k: v[-1] for k, v in data.items()}
                 self.under_way = False
@@ -316,6 +337,10 @@ async def _accept(_: Any) -> None:
 async def _check_setting(name: str, kind: type, value: Any) -> Any:
     # Only a start asks whether the settings suit each other, so they can be written in any order.
     return kind(getattr(Settings(**{"num_modes": MAX_MODES, name: kind(value)}), name))
+
+
+async def _check_count(name: str, value: Any) -> Any:
+    return int(value) and await _check_setting(name, int, value)
 
 
 async def _check_cap(name: str, value: Any) -> None:

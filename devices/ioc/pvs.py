@@ -244,8 +244,10 @@ class Database:
         pv = kind(value=np.zeros(1, dtype), max_length=length, units=_short(units), precision=3)
         return self._add(name, pv, handler)
 
-    def choice(self, name: str, choices: Sequence[str], handler: Handler | None = None) -> Pv:
-        return self._add(name, _Enum(value=choices[0], enum_strings=choices), handler)
+    def choice(
+        self, name: str, choices: Sequence[str], handler: Handler | None = None, default: str = ""
+    ) -> Pv:
+        return self._add(name, _Enum(value=default or choices[0], enum_strings=choices), handler)
 
     def word(self, name: str, handler: Handler | None = None) -> Pv:
         return self._add(name, _String(value="", string_encoding="utf-8"), handler)

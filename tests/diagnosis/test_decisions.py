@@ -28,6 +28,7 @@ def evidence_of(
     unsettled=0,
     lag=0,
     iris=64,
+    shutter_passes=0,
     **conditions,
 ):
     """The readings of a check on a rig in closed form, with shot noise."""
@@ -43,7 +44,8 @@ def evidence_of(
         for group in (first_group, first_group + 1):
             read("steady", group, count=12)
 
-    read("dark", 0, power=0, count=32)
+    read("dark", 0, power=shutter_passes, count=32)
+    read("shut and low", 0, power=0, count=12)
     hold_steady(0)
     for num_modes in (2, 16, 32, 48, 64):
         read("iris", num_modes, power=0.2 * (num_modes <= iris), count=4)
@@ -87,7 +89,8 @@ def grating(*arguments):
 @pytest.mark.parametrize(
     ("rig", "topic", "reason", "settings"),
     [
-        ({"shutter_stays_open": True}, "shutter", "stays open", {}),
+        ({"shutter_passes": 1}, "shutter", "stays open", {}),
+        ({"shutter_passes": 1, "monitor": None}, "shutter", "stays open", {}),
         ({"photons": 0, "offset": 30}, "light", "no signal", {}),
         ({"offset": 100}, "dark", "other level", {}),
         ({"order": 3}, "nonlinearity", "other order", {"nonlinearity": 3}),

@@ -75,15 +75,23 @@ def test_a_poor_outcome_is_plain_to_see(ioc, fault, state, verdict, severity, wo
     assert (correct(ioc), ioc.severity("State")) == ("Done", 0), ioc.text("Message")
 
 
-def test_auto_is_not_limited_by_the_number_of_modes(ioc):
-    ioc.put("Strategy", "auto")
-    ioc.put("MaxDose", 200)
+def test_a_new_ioc_corrects_as_the_plan_does_without_options(start_ioc, RE):
+    ioc = start_ioc()
+    assert ioc.text("Strategy") == "auto"
+    ioc.put("MaxDose", 300)
     assert (correct(ioc), ioc.text("Verdict")) == ("Done", "corrected")
+    expected = RE(Bench().plan(num_modes=None, num_iterations=None, max_dose=300)).plan_result
     with open_store(ioc.store) as store:
-        plan_args = store.find(ioc.text("RunUID")).start["plan_args"]
-    # The iris of 4 cycles passes 49.
-    assert (plan_args["strategy"], plan_args["num_modes"]) == ("auto", 49)
-    assert ioc.get("NumModes") != 49
+        run = store.find(ioc.text("RunUID"))
+    plan_args, outcome = run.start["plan_args"], load_correction(run).outcome
+    assert (plan_args["strategy"], plan_args["lookahead"]) == ("auto", 2)
+    np.testing.assert_allclose(load_correction(run).field(16), expected.field(16), atol=1e-5)
+    for name in ("reason", "stopped", "shift_unit", "open_share", "shift_z", "shift_y", "dose"):
+        assert ioc.get(name.title().replace("_", "")) == getattr(outcome, name)
+
+    ioc.put("Method", "dash")
+    ioc.put("NumModes", 9)
+    assert correct(ioc) == "Done"
 
 
 def test_an_operator_recalls_a_stored_correction_by_its_place(ioc, RE, until):
@@ -222,7 +230,8 @@ def test_a_second_start_and_outside_writes_are_refused(ioc, until):
         ("Laser:Shutter", 2),
         ("NumSteps", 2),
         ("TestFraction", 1),
-        ("Lookahead", 0),
+        ("Lookahead", -1),
+        ("NumModes", 1),
         ("MaxDose", -1),
         ("Method", 7),
         ("PMT:Dwell", math.inf),

@@ -174,7 +174,7 @@ def test_calibrating_restores_the_enhancement_and_is_named_in_later_runs(scope):
     assert [run[0][1]["calibration"] for run in rig.runs] == ["Monday"] * 6
     rig.slm.settle_time.put(0)
     for each in (ideal, rig, raw):
-        each(cdash, num_modes=50, num_iterations=2, photodiode=None, laser=None)
+        each(cdash, strategy="plain", num_modes=50, num_iterations=2, photodiode=None, laser=None)
     assert rig.signal_at_unit_power > 0.9 * ideal.signal_at_unit_power
     assert raw.signal_at_unit_power < 0.7 * ideal.signal_at_unit_power
     names = json.loads(rig.record.configuration("slm")["calibration"])

@@ -15,6 +15,7 @@ from sim_devices import AttenuatorDefects, DetectorDefects, PanelDefects, Physio
 from sim_devices.optics import ScreenSystem
 
 MODES = {"num_modes": 60}
+PLAIN = {"strategy": "plain"}
 
 
 def test_a_sound_rig_passes_with_its_true_figures(scope):
@@ -96,7 +97,7 @@ def test_the_suggested_settings_make_a_run_work(scope):
     rig = scope(sample="bead")
     rig.pmt.saturation.put(4000)
     found = rig(check_microscope)
-    assert found.settings == {"max_signal": 3200, "num_modes": pytest.approx(105, abs=8)}
+    assert found.settings == {"max_signal": 3200}
     assert rig(cdash, **found.settings, num_iterations=1).enhancement > 5
 
 
@@ -111,6 +112,7 @@ def test_the_suggested_settings_make_a_run_work(scope):
         ({"grating_period": 16}, {"num_modes": 25}, "shorter grating_period"),
         ({}, {"num_modes": 13, "strategy": "adaptive"}, "Raise num_modes"),
         ({"panel": PanelDefects(frame_lag=1)}, {"max_dose": 250}, "run check_microscope"),
+        ({}, {"num_modes": 13, "strategy": "auto"}, "Raise num_modes"),
         ({}, {"num_iterations": 2}, "Raise num_iterations"),
         ({}, {"max_dose": 100}, "max_dose ended"),
         ({"sample": Sample("bead", bleaching=0.05), "aberration": 1}, {}, "bleached or moved"),
@@ -119,7 +121,7 @@ def test_the_suggested_settings_make_a_run_work(scope):
 )
 def test_limits_of_a_run(scope, defect, options, words):
     rig = scope(**defect)
-    rig(cdash, **{"num_modes": 40} | options)
+    rig(cdash, **PLAIN | {"num_modes": 40} | options)
     assert words in " ".join(limits(rig.record))
 
 
@@ -138,12 +140,12 @@ def test_a_heartbeat_is_named_and_not_taken_for_too_few_photons(scope, strategy,
 
 def test_the_check_finds_a_heartbeat_of_three_reads_and_offers_auto(scope):
     found = scope(physiology=Physiology(pulse=0.2, read_time=0.033))(check_microscope, **MODES)
-    assert 'strategy="auto"' in found["drift"].message
+    assert "default strategy" in found["drift"].message
 
 
 def test_a_noisy_photodiode_is_no_heartbeat(scope):
     rig = scope(sample="bead", detectors=DetectorDefects(photodiode_noise=0.3))
-    assert rig(cdash, **MODES).outcome.enhancement > 10
+    assert rig(cdash, **PLAIN, **MODES).outcome.enhancement > 10
     assert "heartbeat" not in " ".join(limits(rig.record))
 
 
@@ -179,7 +181,7 @@ def test_a_dim_run_with_a_doubtful_photon_count_is_not_called_sound(scope):
     rig = scope(photons=18, seed=1)
     counts = rig.pmt._read
     rig.pmt._read = lambda: 0.37 * counts()
-    rig(cdash, num_modes=40)
+    rig(cdash, **PLAIN, num_modes=40)
     assert "scatters from read to read" in " ".join(limits(rig.record))
 
 
@@ -191,7 +193,7 @@ def test_darkness_and_a_noisy_offset_are_no_flicker():
 
 def test_a_bleached_sample_is_not_told_to_take_more_modes(scope):
     rig = scope(sample=Sample("bead", bleaching=0.02), aberration=1.8, grating_period=4, seed=1)
-    rig(cdash, num_modes=60)
+    rig(cdash, **PLAIN, num_modes=60)
     assert rig.truth.get().bleached > 0.5
     (sentence,) = limits(rig.record)
     assert "bleach" in sentence
@@ -221,7 +223,7 @@ def test_dim_light_on_a_background_is_given_no_wrong_order(scope, seed):
 
 def test_a_run_that_got_over_its_dim_start_is_not_told_to_use_more_light(scope):
     rig = scope(sample="bead", aberration=6, photons=20)
-    assert rig(cdash, num_modes=100).outcome.signal_after > 3000
+    assert rig(cdash, **PLAIN, num_modes=100).outcome.signal_after > 3000
     assert "raise the power" not in " ".join(limits(rig.record))
 
 
@@ -235,7 +237,7 @@ def test_limits_of_a_run_that_saturated(scope):
     rig = scope()
     rig.pmt.saturation.put(2000)
     with pytest.raises(RuntimeError, match="saturated"):
-        rig(cdash, **MODES)
+        rig(cdash, **PLAIN, **MODES)
     assert "Set max_signal" in " ".join(limits(rig.record))
 
 
@@ -251,3 +253,10 @@ def test_a_photodiode_too_noisy_for_a_dimmed_beam_only_costs_the_gratings_test(s
     rig = scope(detectors=defects, attenuator=AttenuatorDefects(bend=1), drift=0)
     found = rig(check_microscope, **MODES)
     assert (found["grating"].verdict, rig.laser.position) == ("unknown", 20)
+
+
+@pytest.mark.parametrize("without", [{}, {"photodiode": None}])
+def test_a_shutter_that_stays_open_is_the_one_finding(scope, without):
+    rig = scope(attenuator=AttenuatorDefects(shutter_sticks=True), photons=100)
+    found = rig(check_microscope, **MODES, **without)
+    assert [(each.topic, each.reason) for each in found.values()] == [("shutter", "stays open")]

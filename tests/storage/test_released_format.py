@@ -5,11 +5,13 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pytest
 from bench import Bench
 from PIL import Image
 
 from cdash_cli.main import main
 from cdash_plans import (
+    ReplayError,
     load_calibration,
     load_correction,
     load_image,
@@ -56,7 +58,7 @@ def test_every_run_of_format_1_exports(tmp_path):
     assert np.isin(np.abs(panel - shown), (0, 1, 253, 254, 255)).all()
 
 
-def test_an_adaptive_run_of_format_1_resumes_by_its_own_revision(RE, documents, tmp_path):
+def test_an_adaptive_run_of_format_1_resumes(RE, documents, tmp_path):
     with open_store(shutil.copytree(HERE / "store_v1", tmp_path / "store")) as store:
         old = list(store.find(3).documents())
         broken_off = [*old[: len(old) // 2], old[-1]]
@@ -64,7 +66,7 @@ def test_an_adaptive_run_of_format_1_resumes_by_its_own_revision(RE, documents, 
     resume = resume_correction(bench.pmt, bench.slm, broken_off, photodiode=bench.photodiode)
     correction = RE(resume).plan_result
     plan_args = documents[0][1]["plan_args"]
-    assert (plan_args["strategy"], plan_args["revision"]) == ("adaptive", 1)
+    assert plan_args["strategy"] == "adaptive"
     np.testing.assert_allclose(replay(documents).weights, correction.weights, rtol=1e-9)
 
 
@@ -99,20 +101,61 @@ def test_the_store_of_format_3_opens_replays_and_exports(tmp_path):
         assert (tmp_path / uid / "panel.png").exists()
 
 
-def test_runs_of_format_3_that_were_killed_give_the_corrections_that_they_had(tmp_path):
+KILLED = json.loads((HERE / "store_v3_killed.json").read_bytes())
+
+
+@pytest.fixture
+def killed(tmp_path):
     """An auto and an adaptive run that SIGKILL ended part way, then one of each that finished.
 
     All four were made on `Bench()`, with its photodiode and its laser.
     """
-    expected = json.loads((HERE / "store_v3_killed.json").read_bytes())
     with open_store(shutil.copytree(HERE / "store_v3_killed", tmp_path / "store")) as store:
-        assert [run.uid for run in store] == list(expected)
-        for uid, known in expected.items():
-            wavefront = Wavefront.from_dict(known["correction"])
-            for run in (store[uid], store.catalog[uid]):
-                assert run.stop["exit_status"] == ("abort" if known["killed"] else "success")
-                assert run.stop["num_events"]["primary"] == known["measurements"]
-                for correction in (replay(run), load_correction(run)):
-                    np.testing.assert_allclose(correction.weights, wavefront.weights, rtol=1e-9)
-                    field = np.array(known["field"]).view(complex)
-                    np.testing.assert_allclose(correction.field(8).ravel(), field, atol=1e-6)
+        yield store
+
+
+def overlap(first, second):
+    return abs(np.vdot(first, second)) / np.linalg.norm(first) / np.linalg.norm(second)
+
+
+def test_runs_of_format_3_that_were_killed_give_the_corrections_that_they_had(killed, caplog):
+    assert list(killed.catalog) == list(KILLED)
+    for uid, known in KILLED.items():
+        wavefront = Wavefront.from_dict(known["correction"])
+        field = np.array(known["field"]).view(complex)
+        for run in (killed[uid], killed.catalog[uid]):
+            assert run.stop["exit_status"] == ("abort" if known["killed"] else "success")
+            assert run.stop["num_events"]["primary"] == known["measurements"]
+            caplog.clear()
+            for correction in (replay(run), load_correction(run)):
+                assert correction.to_dict().get("base") == known["correction"].get("base")
+                if known["killed"]:
+                    # Format 3 stores no weight for a mode that was not measured, such as piston.
+                    assert overlap(correction.field(8).ravel(), field) > 0.999
+                else:
+                    np.testing.assert_array_equal(correction.weights, wavefront.weights)
+            assert f"an earlier version of the {known['strategy']} strategy" in caplog.text
+
+
+@pytest.mark.parametrize("scan_id", [1, 2, 3, 4])
+def test_a_changed_read_is_noticed_in_a_run_of_format_3(killed, scan_id):
+    documents = list(killed[scan_id].documents())
+    reads = [each["data"] for name, each in documents if "phase_step" in each.get("data", ())]
+    reads[len(reads) // 2]["pmt"] *= 1.01
+    number = reads[len(reads) // 2]["measurement"]
+    with pytest.raises(ReplayError, match=f"Measurement {number} "):
+        replay(documents)
+
+
+@pytest.mark.parametrize("scan_id", [1, 2])
+def test_a_killed_run_of_format_3_resumes_to_a_good_focus(RE, documents, killed, scan_id):
+    def signal(wavefront):
+        bench.slm.set(wavefront).wait()
+        return bench.signal() / (bench.light * bench.transmission) ** 2
+
+    bench = Bench()
+    devices = {"photodiode": bench.photodiode, "laser": bench.laser}
+    resumed = RE(resume_correction(bench.pmt, bench.slm, killed[scan_id], **devices)).plan_result
+    assert resumed.outcome.verdict == "corrected"
+    assert signal(resumed) > 0.85 * signal(load_correction(killed[scan_id + 2]))
+    np.testing.assert_allclose(replay(documents).field(8), resumed.field(8), atol=1e-6)

@@ -12,7 +12,7 @@ from bluesky.preprocessors import run_wrapper
 from matplotlib.figure import Figure
 from PIL import Image, ImageGrab
 
-from cdash_plans import dash, load_correction, open_store
+from cdash_plans import Zernike, dash, load_correction, open_store
 from cdash_plans.plans.stubs import correct_wavefront
 from cdash_plans.views import LivePlot, Progress, compare, plot, report, show
 
@@ -28,12 +28,12 @@ def test_the_report_shows_the_run_and_keeps_text_as_text(RE, documents):
     assert len(axes["signal"].lines[0].get_ydata()) == 17
     np.testing.assert_allclose(axes["phase"].images[0].get_array(), np.angle(result.field(160)))
     np.testing.assert_allclose(axes["amplitude"].images[0].get_array(), np.abs(result.field(160)))
-    assert axes["words"].texts[0].get_text().startswith("The signal rose")
+    assert axes["words"].texts[0].get_text().startswith("Corrected: the signal rose")
     assert axes["before"].get_title() == "Focus before: peak 0.05"
     assert [axes[name].images[0].get_clim() for name in ("before", "after")] == [(0, 0.05), (0, 1)]
 
     signal, outcome = axes["signal"], result.outcome
-    levels = {line.get_label(): line.get_ydata()[0] for line in signal.lines}
+    levels = {line.get_label().partition(":")[0]: line.get_ydata()[0] for line in signal.lines}
     assert (levels["before"], levels["after"]) == (outcome.signal_before, outcome.signal_after)
     assert signal.get_ylim()[1] > outcome.signal_after
     places = {text.get_text().strip(): text.get_position()[0] for text in signal.texts}
@@ -59,15 +59,16 @@ def test_progress_says_what_a_failure_left_on_the_slm(RE):
 
 def two_corrections(bench):
     for prefix, modes in (("near_", 5), ("far_", 9)):
-        yield from correct_wavefront(bench.pmt, bench.slm, num_modes=modes, stream_prefix=prefix)
+        yield from correct_wavefront(bench.pmt, bench.slm, strategy="plain", num_modes=modes, stream_prefix=prefix)
 
 
 def test_a_run_of_several_corrections(RE, documents):
     RE(run_wrapper(two_corrections(Bench())))
     masks = [axes for axes in plot(documents).axes if axes.images]
-    assert [axes.get_title() for axes in masks] == ["1 near", "1 far"]
+    assert [axes.get_title() for axes in masks[:2]] == ["1 near", "1 far"]
     far = load_correction(documents, stream_prefix="far_")
     np.testing.assert_allclose(masks[1].images[0].get_array(), np.angle(far.field(160)))
+    np.testing.assert_allclose(masks[3].images[0].get_array(), np.abs(far.field(160)))
     figure = plot(documents, stream_prefix="far_")
     assert " far" in figure.get_suptitle() and len(figure.axes[0].lines[0].get_ydata()) == 26
 
@@ -97,7 +98,8 @@ def test_comparing_runs(RE, tmp_path):
     assert table["method"].tolist() == ["cdash", "cdash", "dash", "cdash"]
     assert table["enhancement"][[0, 2]].tolist() == [first.enhancement, other.enhancement]
     assert (table["reads"][0], table["verdict"][3]) == (51, "no light")
-    overlap = abs(np.mean(first.field(160).conj() * other.field(160)))
+    fields = [each.field(160) / np.linalg.norm(each.field(160)) for each in (first, other)]
+    overlap = abs(np.vdot(*fields))
     assert table["overlap"][:3].tolist() == pytest.approx([1, 1, overlap]) and overlap < 0.9
     assert str(comparison).splitlines()[-1] == "All: plain, 9 modes"
     figure = comparison.plot()
@@ -154,7 +156,7 @@ def test_any_script_is_drawn_or_spelled_out(RE, documents):
 def test_progress_counts_and_gives_the_last_word(RE):
     RE(Bench().plan(), Progress(output := io.StringIO()))
     assert "17/17" in output.getvalue()
-    assert output.getvalue().splitlines()[-1].startswith("The signal rose")
+    assert output.getvalue().splitlines()[-1].startswith("Corrected: the signal rose")
 
 
 def test_the_live_plot_draws_while_the_run_goes_on(RE, tmp_path):
@@ -183,3 +185,40 @@ def test_the_run_outlives_its_plot(RE, tmp_path):
 def test_a_name_that_is_no_valid_text_is_compared_all_the_same(RE, documents):
     RE(Bench().plan(md={"sample": "5 \udcb5m beads"}))
     assert compare(documents).table["sample"].tolist() == [r"5 \udcb5m beads"]
+
+
+AUTO = {"strategy": "auto", "num_modes": None, "num_iterations": None}
+
+
+def words_of(figure):
+    (axes,) = (each for each in figure.axes if each.get_label() == "words")
+    return [" ".join(line.split()) for line in axes.texts[0].get_text().split("\n\n")]
+
+
+def test_the_report_of_auto_says_what_the_console_said_and_no_more(RE, documents):
+    output = io.StringIO()
+    correction = RE(Bench().plan(**AUTO, max_dose=150), Progress(output)).plan_result
+    figure = report(documents)
+    assert words_of(figure) == correction.outcome.message.splitlines()
+    assert " ".join(words_of(figure)).count("dose") == 1
+    # A log gets the bar as it begins and as it ends, and no share of an unknown total.
+    assert output.getvalue().count("\r") == 2 and "%|" not in output.getvalue()
+
+    axes = {each.get_label(): each for each in figure.axes}
+    coefficients = sum(correction.base, Zernike({})).coefficients
+    rms = np.linalg.norm([size for index, size in coefficients.items() if index > 4])
+    assert f"{rms:.2f} rad rms" in axes["zernike"].get_title()
+    assert rms < np.linalg.norm([*coefficients.values()]) - 0.01
+    figure.draw_without_rendering()
+    assert not axes["signal"].get_legend().get_window_extent().overlaps(axes["signal"].bbox)
+
+
+def test_the_report_adds_advice_to_a_run_that_gave_none(RE, documents):
+    message = RE(Bench().plan()).plan_result.outcome.message
+    result, advice = words_of(report(documents))
+    assert result == message and "Raise num_" in advice
+
+
+def test_the_report_has_no_zernike_panel_without_an_aberration(RE, documents):
+    RE(Bench(rms=0).plan(**AUTO, max_dose=100))
+    assert "zernike" not in [axes.get_label() for axes in report(documents).axes]
