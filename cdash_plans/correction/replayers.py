@@ -207,7 +207,8 @@ class _ByOldWeights(_ByWeights):
 
     @property
     def correction(self) -> Wavefront:
-        own = Zernike(self._coefficients | self._tilts)
+        found = self._coefficients | self._tilts
+        own = Zernike({index: size for index, size in found.items() if size})
         base = (*self._first.base, own) if own.coefficients else self._first.base
         if not self._measured:
             return self._first.on(base)
@@ -237,9 +238,8 @@ class _ByOldWeights(_ByWeights):
     def _take(self, row: Document, reads: Sequence[Document], told: Told) -> str:
         choice = json.loads(row.get("choice") or "{}")
         if row["mode"] < 0:
-            (self._tilts if "axis" in choice else self._coefficients)[-row["mode"]] = row[
-                "weight_real"
-            ]
+            terms = self._tilts if "axis" in choice else self._coefficients
+            terms[-row["mode"]] = row["weight_real"]
         else:
             if choice.get("on_zernike") and not self._measured:
                 self._unit = row["mean_power"] / (choice["reference_part"] + choice["test_part"])

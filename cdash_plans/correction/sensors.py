@@ -11,6 +11,7 @@ from bluesky.utils import MsgGenerator
 from ..acquisition.offsets import HALF
 from ..acquisition.reader import CorrectionError
 from ..acquisition.readings import LASER_POWER, Reading
+from ..acquisition.rig import MAX_LAG
 from ..algorithm import PhaseStep, Wavefront
 from ..algorithm.aperture import at_safe_power
 from ..algorithm.probes import reference_of
@@ -97,8 +98,12 @@ class Sensors:
             return
         beam = self._uncorrected
         half = beam.dimmed(HALF)
-        for _ in range(_STUCK_TRIES):
-            readings = yield from self._references.read("sensors", [beam, half, beam], [half])
+        # The last try holds each frame, since a panel that lags would pass for a stuck photodiode.
+        for hold in [1] * (_STUCK_TRIES - 1) + [1 + MAX_LAG]:
+            frames = [frame for frame in (beam, half, beam) for _ in range(hold)]
+            readings = (yield from self._references.read("sensors", frames, [half]))[
+                hold - 1 :: hold
+            ]
             first, dimmed, last = map(self._transmission, readings)
             if dimmed < _STUCK * min(first, last):
                 self.photodiode_gain = min(first, last)

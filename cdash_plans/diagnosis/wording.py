@@ -92,7 +92,7 @@ FINDINGS = {
     },
     "drift": {
         "sample": "The signal wandered by {value:.0%} during this check: the sample moves, changes "
-        "or pulses. The default strategy takes out a pulse; against the rest, use track_correction.",
+        "or pulses. The default strategy takes out a pulse. Otherwise use track_correction.",
         "flicker": "The signal swings by {value:.0%} within a few reads, as with a heartbeat. More "
         "light will not help, but faster reads and the default strategy will.",
         "laser": "The laser's power wandered by {value:.0%}. Let it warm up, and pass the "

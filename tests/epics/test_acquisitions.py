@@ -17,7 +17,7 @@ from devices.hologram import Encoder
 from devices.ioc.run_order import RunOrder
 from devices.triggered import TriggeredSLM
 
-SMALL = {"num_modes": 9, "num_iterations": 2}
+SMALL = {"strategy": "plain", "num_modes": 9, "num_iterations": 2}
 
 
 @pytest.fixture(
@@ -58,7 +58,7 @@ def test_all_give_the_same_weights_and_frame(RE, documents, rig, options):
     bench = Bench()
     expected = RE(bench.plan(**options, acquisition="stepwise")).plan_result
     documents.clear()
-    found = RE(cdash(**rig, **SMALL, **options)).plan_result
+    found = RE(cdash(**rig, **SMALL | options)).plan_result
     np.testing.assert_array_equal(found.weights, expected.weights)
     np.testing.assert_array_equal(replay(documents).weights, expected.weights)
     np.testing.assert_array_equal(rig["slm"].frame, bench.frames[-1])
@@ -69,7 +69,7 @@ def test_all_give_the_same_weights_and_frame(RE, documents, rig, options):
 def test_each_read_keeps_the_time_at_which_it_was_taken(RE, documents, rig):
     rig["pmt"].dwell.put(0.012)
     began = time.time()
-    RE(cdash(**rig, num_modes=3, num_iterations=1))
+    RE(cdash(**rig, strategy="plain", num_modes=3, num_iterations=1))
     record = RunRecord(documents)
     for stream in ("phase_steps", "reference"):
         times = record.timestamps(stream, "pmt")
@@ -136,7 +136,7 @@ def test_the_mask_follows_an_operators_run(ioc, until):
 
 
 def test_stock_wrappers_work_around_a_run(RE, documents, rig):
-    RE(cdash(**rig, num_modes=5, num_iterations=1))
+    RE(cdash(**rig, strategy="plain", num_modes=5, num_iterations=1))
     frame, power = np.array(rig["slm"].frame), rig["laser"].position
     documents.clear()
     plan = bpp.monitor_during_wrapper(cdash(**rig, **SMALL), [rig["laser"]])

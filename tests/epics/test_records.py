@@ -18,7 +18,7 @@ from devices import DeviceError, DeviceTimeout, SoftLaserPower, SoftPhotodiode, 
 from devices.drivers import half_wave_plate, pockels_cell
 from devices.epics import AnalogInput, Interlock, Motor, Output, Scaler
 
-SMALL = {"num_modes": 9, "num_iterations": 2}
+SMALL = {"strategy": "plain", "num_modes": 9, "num_iterations": 2}
 
 
 class WiredBench(Bench):

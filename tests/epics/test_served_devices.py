@@ -25,7 +25,7 @@ from devices.epics import connect, wire
 from devices.epics.link import RequestChannel
 from devices.hologram import Encoder, Encoding
 
-SMALL = {"num_modes": 9, "num_iterations": 2}
+SMALL = {"strategy": "plain", "num_modes": 9, "num_iterations": 2}
 
 
 @pytest.fixture
@@ -70,7 +70,7 @@ def test_a_run_gives_the_weights_of_one_in_process(
 def test_series_that_are_cut_short_change_no_weight(RE, documents, ioc, weights_in_process):
     rig = connect(ioc.prefix)
     rig["pmt"].dwell.put(0.051)  # Longer than a series may last.
-    weights = RE(cdash(**rig, num_modes=9, num_iterations=1)).plan_result.weights
+    weights = RE(cdash(**rig, strategy="plain", num_modes=9, num_iterations=1)).plan_result.weights
     record = RunRecord(list(documents))
     np.testing.assert_array_equal(weights, weights_in_process(num_iterations=1))
     frames = [record.column(stream, "pmt_frame") for stream in ("phase_steps", "controls")]
@@ -167,7 +167,7 @@ def test_long_text_goes_both_ways(rig):
 def test_bad_requests_are_errors_that_name_the_pv(RE, ioc, rig):
     frames = rig["slm"].frame_count.get()
     with pytest.raises(ValueError, match=f"{ioc.prefix}SLM:Request.*do not pass the iris"):
-        RE(cdash(**rig, num_modes=400))
+        RE(cdash(**rig, strategy="plain", num_modes=400))
     with pytest.raises(TypeError, match="not ndarray"):
         rig["slm"].set(np.zeros((40, 48)))
     with pytest.raises(LimitError, match="outside the limits 0 to 50"):
@@ -300,7 +300,8 @@ def test_the_light_goes_off_when_a_client_dies_in_its_run(ioc, until):
     script = (
         "import sys; from bluesky import RunEngine; from cdash_plans import cdash;"
         "from devices.epics import connect, wire;"
-        "RunEngine()(cdash(**connect(sys.argv[1]), num_modes=9, num_iterations=100_000))"
+        "RunEngine()(cdash(**connect(sys.argv[1]), strategy='plain', "
+        "num_modes=9, num_iterations=100_000))"
     )
     ioc.wait_for("Holder", "")
     with subprocess.Popen([sys.executable, "-c", script, ioc.prefix]) as client:

@@ -129,7 +129,7 @@ def test_pause_abort_and_resume_by_name(manager):
         manager.do("re_pause", option="deferred")
         manager.wait_for(manager_state="paused")
 
-    manager.add("cdash", {**RIG, "num_modes": 150, "num_iterations": 3})
+    manager.add("cdash", {**RIG, "strategy": "plain", "num_modes": 150, "num_iterations": 3})
     manager.do("queue_start")
     pause()
     manager.do("re_resume")

@@ -59,7 +59,9 @@ def test_progress_says_what_a_failure_left_on_the_slm(RE):
 
 def two_corrections(bench):
     for prefix, modes in (("near_", 5), ("far_", 9)):
-        yield from correct_wavefront(bench.pmt, bench.slm, strategy="plain", num_modes=modes, stream_prefix=prefix)
+        yield from correct_wavefront(
+            bench.pmt, bench.slm, strategy="plain", num_modes=modes, stream_prefix=prefix
+        )
 
 
 def test_a_run_of_several_corrections(RE, documents):
