@@ -7,6 +7,7 @@ from .seeds import Seeds
 NAMES = (
     "verdicts",
     "focus",
+    "imaging",
     "seconds",
     "kilohertz",
     "triggered",
@@ -18,7 +19,7 @@ NAMES = (
     "photons",
     "peers",
 )
-_ON_SEEDED_RIGS = ("verdicts", "focus")
+_ON_SEEDED_RIGS = ("verdicts", "focus", "imaging")
 
 
 def main() -> None:

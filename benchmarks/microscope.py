@@ -16,9 +16,6 @@ from cdash_plans import (
     calibrate,
     cdash,
     check_microscope,
-    correct_patches,
-    load_correction,
-    scan_image,
     track_correction,
 )
 from cdash_plans.storage.record import RunRecord
@@ -202,27 +199,6 @@ def protection(seeds: range, out: Path) -> dict:
     return spread(rows)
 
 
-def imaging(seeds: range, out: Path) -> dict:
-    rows = []
-    for seed in reversed(seeds):
-        session = Session(seed, sample="beads")
-        galvos, field = (session.rig.galvo_y, session.rig.galvo_x), {"size": 30, "pixel_size": 0.75}
-        stitched = session(correct_patches, *galvos, **field, num_modes=100)
-        central = load_correction(session.last, stream_prefix="patch_1_1_")
-        single = session(scan_image, *galvos, **field, correction=central)
-        radius = np.hypot(stitched.y[:, None], stitched.x)
-        row = {}
-        for name, image in (("one correction", single), ("patches", stitched)):
-            for place, ring in (("within 5 um", radius < 5), ("beyond 12 um", radius > 12)):
-                row[f"{name}, {place}"] = (
-                    image.corrected[ring].max() / image.uncorrected[ring].max()
-                )
-        rows.append(row)
-    for run, name in zip(session.runs, ("patches", "scan_image"), strict=True):
-        plot(run).savefig(out / f"{name}.png", dpi=90)
-    return spread(rows)
-
-
 def tracking(seeds: range, out: Path) -> dict:
     results = {}
     for persistence in (5_000, 20_000):
@@ -261,7 +237,7 @@ def main(out: Path, quick: bool) -> None:
         call_returns_result=True, context_managers=[], during_task=DuringTask()
     )
     results = {}
-    for study in (calibration, timing, check, protection, imaging, tracking):
+    for study in (calibration, timing, check, protection, tracking):
         results[study.__name__] = study(range(2 if quick else 5), out)
         for name, figures in results[study.__name__].items():
             print(f"{study.__name__}, {name}: {figures}", flush=True)

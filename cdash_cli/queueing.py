@@ -59,7 +59,9 @@ def with_stored_runs(
         call = signature.bind(*arguments, **options)
         for name, value in call.arguments.items():
             if name in _FROM_RUN and isinstance(value, str | int):
-                call.arguments[name] = _FROM_RUN[name](store.find(value))
+                run = store.find(value)
+                by_place = name == "correction" and call.arguments.get("at") is not None
+                call.arguments[name] = run if by_place else _FROM_RUN[name](run)
         return (yield from plan(*call.args, **call.kwargs))
 
     return queueable

@@ -15,7 +15,7 @@ def load_rig(startup: Path | None) -> dict[str, Any]:
         from sim_devices import SimulatedMicroscope
 
         microscope = SimulatedMicroscope()
-        roles = ("pmt", "slm", "photodiode", "laser")
+        roles = ("pmt", "slm", "photodiode", "laser", "scanner")
         return {"microscope": microscope, **{role: getattr(microscope, role) for role in roles}}
     if not startup.is_file():
         raise FileNotFoundError(f"there is no startup file {startup}")

@@ -86,7 +86,8 @@ class HasSetpoint(Protocol):
 class FrameScanner(Protocol):
     """A scanner that takes whole frames. Lengths are in micrometres, and pairs are (y, x).
 
-    A `saturation` in its configuration is the value from which a pixel is not linear.
+    Its configuration may hold a `saturation`, a fixed `pixel_size`, and how far it goes from
+    (0, 0) as `reach_y` and `reach_x`.
     """
 
     name: str

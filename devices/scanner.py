@@ -1,6 +1,5 @@
 """A frame scanner behind a lab's own functions."""
 
-import math
 import reprlib
 from collections.abc import Callable
 from typing import Any
@@ -26,6 +25,11 @@ class _FrameSignal(Signal):
         frame = self.get()
         key = {"source": f"SIM:{self.name}", "dtype": "array", "shape": list(frame.shape)}
         return {self.name: key | {"dtype_numpy": frame.dtype.str}}
+
+
+def _length() -> Component:
+    """In the configuration, where 0 is unknown."""
+    return Component(Quantity, value=0.0, units="um", bounds={"at_least": 0}, kind="config")
 
 
 class SoftScanner(SoftDevice):
@@ -58,7 +62,9 @@ class SoftScanner(SoftDevice):
     """
 
     frame = Component(_FrameSignal, value=np.zeros((0, 0)), kind="normal")
-    pixel_size = Component(Quantity, value=0.0, units="um", bounds={"at_least": 0}, kind="config")
+    reach_y = _length()
+    reach_x = _length()
+    pixel_size = _length()
     saturation = Component(Quantity, value=0.0, bounds={"at_least": 0}, kind="config")
 
     def __init__(
@@ -85,17 +91,20 @@ class SoftScanner(SoftDevice):
         self._grab = grab
         self._park = park
         self._halt = halt
-        self._reach = [math.inf, math.inf]
         if reach is not None:
-            self._reach = [real_number("reach", each, above=0) for each in pair("reach", reach)]
+            for signal, each in zip(
+                (self.reach_y, self.reach_x), pair("reach", reach), strict=True
+            ):
+                signal.put(real_number("reach", each, above=0))
         self._field: tuple[Pair, Pair, Shape] | None = None
         self._in_use = False
         self.position: Pair | None = None
         """Where a plan has parked the beam, or None."""
 
     def check_value(self, value: Any) -> None:
-        for axis, at, reach in zip("yx", place_of("a place", value), self._reach, strict=True):
-            if abs(at) > reach:
+        reaches = self.reach_y.get(), self.reach_x.get()
+        for axis, at, reach in zip("yx", place_of("a place", value), reaches, strict=True):
+            if abs(at) > reach > 0:
                 raise LimitError(
                     f"{self.name}: {axis} = {at:g} is outside the limits {-reach:g} to {reach:g}"
                 )

@@ -97,7 +97,7 @@ class SimulatedMicroscope:
         drift: float = 0.02,
         nonlinearity: float = 2,
         dwell: float = 0.0,
-        pixel_dwell: float = 0.05,
+        pixel_dwell: float = 0.01,
         panel: PanelDefects | None = None,
         pupil: Pupil | None = None,
         detectors: DetectorDefects | None = None,
@@ -122,7 +122,7 @@ class SimulatedMicroscope:
         self._log_drift = 0.0
         self._nonlinearity = real_number("nonlinearity", nonlinearity, at_least=1)
         self._starting_dwell = dwell
-        self._pixel_dwell = real_number("pixel_dwell", pixel_dwell, above=0)
+        self.pixel_dwell = real_number("pixel_dwell", pixel_dwell, above=0)
         self._attenuator = attenuator or AttenuatorDefects()
         self._power = 0.0
         self._shutter_open = not shutter
@@ -262,7 +262,7 @@ class SimulatedMicroscope:
         self, center: tuple[float, float], size: tuple[float, float], shape: tuple[int, int]
     ) -> NDArray[Any]:
         """The sample holds still for a frame, and then catches up on its time."""
-        duration = self._pixel_dwell
+        duration = self.pixel_dwell
         with self._changing_light():
             y, x = (
                 center[n]

@@ -62,7 +62,7 @@ def run_page(page, folder):
 
 def small_rig():
     microscope = SimulatedMicroscope(shape=(200, 240), pattern_size=160, grating_period=8)
-    roles = ("pmt", "slm", "photodiode", "laser")
+    roles = ("pmt", "slm", "photodiode", "laser", "scanner")
     return {"microscope": microscope, **{role: getattr(microscope, role) for role in roles}}
 
 

@@ -3,7 +3,7 @@
 The queue server reads these signatures: no string annotations, and defaults that are literals.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -21,8 +21,11 @@ from ..algorithm.settings import INITIAL_WEIGHT
 from ..storage.record import RunRecord
 from .given import Options, as_wavefront
 from .loop import CorrectionLoop
+from .parked import connect_place, correct_at
+from .places import nearest_correction
 from .replay import recover
 from .result import Correction, message_of, warn_if_rejected
+from .review import Reviewer
 
 # A killed run may have moved the laser by this factor after the last read that it stored.
 _LAST_MOVE = 1.3
@@ -35,6 +38,8 @@ def cdash(
     *,
     photodiode: Readable | None = None,
     laser: Movable | None = None,
+    scanner: Movable | None = None,
+    at: Sequence[float] | None = None,
     num_modes: int | None = None,
     num_iterations: int | None = None,
     num_steps: int = 3,
@@ -69,6 +74,11 @@ def cdash(
     laser
         The laser's power. The run lowers it where it can, and never raises it above its setting.
         Its shutter is opened for the run, and closed by an abort or an error.
+    scanner
+        Parks the beam, and ends the run with small pictures. The correction's shift of the picture
+        is cancelled, and one that makes it worse is not kept. Pictures do not count as dose.
+    at
+        The scanner's (y, x) to correct at, such as a guide star. By default (0, 0).
     num_modes
         Plane waves to test, by increasing spatial frequency (N_m). By default 256. For "auto" it
         is only a limit, on Noll's index too, and by default the modes that pass the iris.
@@ -133,7 +143,8 @@ def cdash(
         max_time=max_time,
         min_gain=min_gain,
     )
-    return (yield from _record(CorrectionLoop(rig, options.setup(rig)), "cdash", md))
+    loop = CorrectionLoop(rig, options.setup(rig))
+    return (yield from _record(loop, "cdash", md, scanner, at))
 
 
 @previewable
@@ -143,6 +154,8 @@ def dash(
     *,
     photodiode: Readable | None = None,
     laser: Movable | None = None,
+    scanner: Movable | None = None,
+    at: Sequence[float] | None = None,
     num_modes: int | None = None,
     num_iterations: int | None = None,
     num_steps: int = 3,
@@ -183,7 +196,8 @@ def dash(
         max_time=max_time,
         min_gain=min_gain,
     )
-    return (yield from _record(CorrectionLoop(rig, options.setup(rig)), "dash", md))
+    loop = CorrectionLoop(rig, options.setup(rig))
+    return (yield from _record(loop, "dash", md, scanner, at))
 
 
 def correct_wavefront(
@@ -221,6 +235,7 @@ def resume_correction(
     *,
     photodiode: Readable | None = None,
     laser: Movable | None = None,
+    scanner: Movable | None = None,
     acquisition: str = "auto",
     md: dict[str, Any] | None = None,
 ) -> MsgGenerator[Correction]:
@@ -231,8 +246,8 @@ def resume_correction(
 
     Parameters
     ----------
-    pmt, slm, photodiode, laser
-        The devices of the old run, with the same gain and geometry.
+    pmt, slm, photodiode, laser, scanner
+        The devices of the old run, with the same gain and geometry. A scanner parks at its place.
     run
         The old run, from a store.
     acquisition
@@ -242,6 +257,10 @@ def resume_correction(
     """
     record, setup, history = recover(run)
     plan_args = record.start.get("plan_args", {})
+    at = plan_args.get("at")
+    if (at is None) != (scanner is None):
+        had = "had no scanner" if at is None else f"corrected at {at}, so it needs its scanner"
+        raise ValueError(f"run {record.uid[:8]} {had}")
     # A device's own value needs no field, so it may have another name now.
     fields = {role: plan_args.get(f"{role}_field") for role in ("pmt", "photodiode")}
     named = {f"{role}_field": f for role, f in fields.items() if f != plan_args.get(role)}
@@ -258,11 +277,11 @@ def resume_correction(
         rig, replace(setup, pmt=rig.pmt.main, monitor=rig.monitor, history=history)
     )
     md = {**record.user_metadata, **(md or {}), "resumes": record.uid}
-    return (yield from _record(loop, "resume_correction", md))
+    return (yield from _record(loop, "resume_correction", md, scanner, at))
 
 
 def apply_correction(
-    slm: Movable, correction: Any, *, resample: bool = False
+    slm: Movable, correction: Any, *, at: Sequence[float] | None = None, resample: bool = False
 ) -> MsgGenerator[None]:
     """Show a correction. On an SLM configured as in its run, the frame is identical.
 
@@ -271,11 +290,15 @@ def apply_correction(
     slm
         Shows wavefronts.
     correction
-        From a plan, load_correction or replay, or its to_dict().
+        From a plan, load_correction or replay, or its to_dict(). Or a stored run.
+    at
+        For a stored run: the (y, x) whose nearest correction to show, or (z, y, x) for a stack.
     resample
         Allow another panel shape, pattern size or centre. The correction is then stretched over
         the new pattern, which is right if that covers the same pupil.
     """
+    if at is not None:
+        correction = nearest_correction(correction, at)
     wavefront = as_wavefront("correction", correction)
     yield from check_correction(slm, wavefront, resample)
     yield from rewindable_wrapper(move(slm, wavefront), False)
@@ -301,14 +324,29 @@ def _restore_ceiling(rig: Rig, record: RunRecord) -> None:
         laser.home = min(max(laser.home, first[0][LASER_POWER]), laser.high)
 
 
-def _record(loop: CorrectionLoop, plan_name: str, md: Any) -> MsgGenerator[Correction]:
+def _record(
+    loop: CorrectionLoop, plan_name: str, md: Any, scanner: Any, at: Any
+) -> MsgGenerator[Correction]:
     yield from loop.check_slm()
     defaults = {
         "num_points": loop.optimiser.num_measurements - loop.optimiser.num_done,
         "hints": {"dimensions": [[["measurement"], "primary"]]},
     }
-    plan, plan_args = loop.correct(), loop.setup.plan_args
-    return (yield from record_run(loop.rig, plan, plan_name, plan_args, md, message_of, defaults))
+    plan_args = loop.setup.plan_args
+    if scanner is not None:
+        scanning, place = yield from connect_place(loop, scanner, at)
+        plan = correct_at(loop, Reviewer(scanning), place)
+        plan_args |= scanning.plan_args | {"at": list(place)}
+    elif at is not None:
+        raise TypeError("at needs a scanner, which parks the beam there")
+    else:
+        plan = loop.correct()
+    staged = [] if scanner is None else [scanner]
+    return (
+        yield from record_run(
+            loop.rig, plan, plan_name, plan_args, md, message_of, defaults, staged
+        )
+    )
 
 
 def _require_geometry(

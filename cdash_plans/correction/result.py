@@ -27,6 +27,7 @@ class Reason(StrEnum):
     WORSE = "worse"
     MOVED = "moved"
     OUT_OF_FOCUS = "out of focus"
+    BLURRED = "blurred"
     WRONG_BASE = "wrong base"
     PANEL = "panel"
     TOO_SOON = "too soon"
@@ -86,6 +87,12 @@ class Outcome:
         The order of the excitation that the reads at half power gave.
     dose
         That of the whole run, in reads of the uncorrected beam.
+    image_shift_y, image_shift_x, image_shift_left
+        With a scanner: the micrometres by which the correction moved a picture, and how many of
+        them are left. The returned correction cancels the rest, which `shift` does not tell.
+    detail_gain, detail_gain_error
+        With a scanner: the amplitude of that picture's fine detail, over that without the
+        correction. Without an error it is a lower bound, since noise hid the detail before.
     """
 
     verdict: str
@@ -109,6 +116,16 @@ class Outcome:
     pupil_power: float = math.nan
     nonlinearity: float = math.nan
     dose: float = math.nan
+    image_shift_y: float = math.nan
+    image_shift_x: float = math.nan
+    image_shift_left: float = math.nan
+    detail_gain: float = math.nan
+    detail_gain_error: float = math.nan
+
+    @property
+    def image_shift(self) -> tuple[float, float]:
+        """How far the correction, as it was found, moved a picture: (y, x) in micrometres."""
+        return self.image_shift_y, self.image_shift_x
 
     @property
     def shift(self) -> Place:

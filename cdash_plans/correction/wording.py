@@ -20,6 +20,7 @@ _NO_GAIN = {
     Reason.NO_DIFFERENCE: "nothing sharpened the focus beyond the noise",
     Reason.WORSE: "the correction measured worse",
     Reason.OUT_OF_FOCUS: "the signal rose, but light from out of focus can explain that",
+    Reason.BLURRED: "the signal rose, but the picture lost fine detail",
     Reason.WRONG_BASE: "the base does harm, and the correction did not make up for it",
     Reason.PANEL: "the SLM passes more light with a correction than without one",
     Reason.TOO_SOON: "the run ended before it had measured anything",
@@ -27,11 +28,13 @@ _NO_GAIN = {
     Reason.INVERTED: "light moves the PMT's reading the other way than was assumed",
 }
 _CHECK_THE_LIGHT = "Check the shutter, the laser power, the focus and the detector's supply."
+_FIND_A_STAR = "Correct on a small, bright structure, such as find_guide_stars gives."
 _ADVICE = {
     Reason.PANEL: "Calibrate the SLM, and close the iris on the beam's own order.",
     Reason.WRONG_BASE: "Check the base's signs and unit, or run again without it.",
     Reason.MOVED: "Move there and correct again, if that is where you want to image.",
-    Reason.OUT_OF_FOCUS: "Correct on a small, bright structure, such as find_guide_stars gives.",
+    Reason.OUT_OF_FOCUS: _FIND_A_STAR,
+    Reason.BLURRED: _FIND_A_STAR,
     Reason.DARK: _CHECK_THE_LIGHT,
     Reason.UNRESPONSIVE: _CHECK_THE_LIGHT,
     Reason.INVERTED: "Begin at a brighter place or, if its polarity is negative, change its sign.",
@@ -72,6 +75,37 @@ def message(outcome: Outcome, circumstances: Circumstances) -> str:
     """The result, and below it the most pressing advice if there is any."""
     advice = next(filter(None, _advice(outcome, circumstances)), "")
     return f"{_result(outcome)}\n{advice}".strip()
+
+
+def rejected_by_picture(outcome: Outcome) -> str:
+    """The message of a correction that made the picture worse."""
+    return f"{_result(outcome)}\n{_ADVICE[Reason.BLURRED]}"
+
+
+def with_picture(outcome: Outcome, defocus: float) -> str:
+    """The message of a correction that was kept, with its picture and the `defocus` it gave up."""
+    result, _, advice = outcome.message.partition("\n")
+    parts = []
+    if outcome.detail_gain > 0:
+        gain = f"at least {outcome.detail_gain:.2g}-fold"
+        if outcome.detail_gain_error >= 0:
+            gain = fold(outcome.detail_gain, outcome.detail_gain_error)
+        parts.append(f"the picture's fine detail changed {gain}")
+    shift = math.hypot(*outcome.image_shift)
+    if outcome.image_shift_left < shift / 1.001:
+        parts.append(
+            f"the image's shift of {shift:.1f} um was cut to {outcome.image_shift_left:.1f}"
+        )
+    elif shift >= 0:
+        parts.append(f"the image is shifted by {shift:.1f} um")
+    if defocus >= 0.05:
+        parts.append(f"a defocus of {defocus:.1f} {outcome.shift_unit} was taken out")
+    picture = "; ".join(parts)
+    return (
+        f"{result} {picture[0].upper()}{picture[1:]}.\n{advice}".strip()
+        if parts
+        else outcome.message
+    )
 
 
 def unfinished(shown: str, cause: str) -> str:

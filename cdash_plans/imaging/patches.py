@@ -15,6 +15,8 @@ from ..acquisition.preview import previewable
 from ..acquisition.rig import connect_rig
 from ..acquisition.streams import Stream
 from ..algorithm import Wavefront
+from ..correction.given import Options
+from ..correction.review import Reviewer
 from ..scanning.frames import FrameStream
 from ..scanning.raster import Raster, Window
 from ..scanning.scanner import Place, Scanner
@@ -94,24 +96,24 @@ def correct_patches(
     md
         Metadata for the run.
     """
-    options = {
-        "num_modes": num_modes,
-        "num_iterations": num_iterations,
-        "num_steps": num_steps,
-        "test_fraction": test_fraction,
-        "nonlinearity": nonlinearity,
-        "strategy": strategy,
-        "base": base,
-        "lookahead": lookahead,
-        "max_signal": max_signal,
-        "max_dose": max_dose,
-    }
+    options = Options(
+        num_modes=num_modes,
+        num_iterations=num_iterations,
+        num_steps=num_steps,
+        test_fraction=test_fraction,
+        nonlinearity=nonlinearity,
+        strategy=strategy,
+        base=base,
+        lookahead=lookahead,
+        max_signal=max_signal,
+        max_dose=max_dose,
+    )
     rig = yield from connect_rig(
         pmt, slm, photodiode, laser, pmt_field, photodiode_field, acquisition
     )
     scanning = yield from connect_scanner(rig, nonlinearity, scanner, scan_y, scan_x, scale)
     raster = yield from scanning.raster(center, size, pixel_size)
-    corrector = Corrector(scanning, options, neighbour_iterations)
+    corrector = Corrector(Reviewer(scanning), options, neighbour_iterations)
     work = _Patches(scanning, raster, corrector, patches)
     yield from corrector.check_slm()
     plan_args = corrector.plan_args | {"patches": work.counts}

@@ -1,6 +1,7 @@
 """What the plans that take images share: their scanner, their corrections and their run."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,10 @@ from ..algorithm import Wavefront
 from ..checks import MAX_ITERATIONS, whole_number
 from ..correction.given import Options
 from ..correction.loop import CorrectionLoop
+from ..correction.parked import correct_at
 from ..correction.result import Correction
+from ..correction.review import Reviewer
+from ..correction.rivals import UNCORRECTED
 from ..scanning.frame_scanner import connect_frame_scanner
 from ..scanning.positioners import connect_positioners
 from ..scanning.raster import Raster
@@ -42,12 +46,13 @@ class Corrector:
         The beam without a correction, on the options' base, and the options' own start.
     """
 
-    def __init__(self, scanner: Scanner, options: Mapping[str, Any], neighbour_passes: Any) -> None:
-        self._scanner = scanner
+    def __init__(self, reviewer: Reviewer, options: Options, neighbour_passes: Any) -> None:
+        self._reviewer = reviewer
+        self._rig = reviewer.scanner.rig
         self._options = options
         self._passes = whole_number("neighbour_iterations", neighbour_passes, 1, MAX_ITERATIONS)
-        self._setup = Options(**options).setup(scanner.rig)
-        self.uncorrected = Wavefront.uniform(self._setup.base)
+        self._setup = options.setup(self._rig)
+        self.uncorrected = self._setup.rivals[UNCORRECTED]
         self.start = self._setup.start
 
     @property
@@ -56,18 +61,18 @@ class Corrector:
 
     def check_slm(self) -> MsgGenerator[None]:
         """Let the SLM refuse the modes, before anything moves."""
-        yield from CorrectionLoop(self._scanner.rig, self._setup).check_slm()
-        self._scanner.rig.resting = self.uncorrected
+        yield from CorrectionLoop(self._rig, self._setup).check_slm()
+        self._rig.resting = self.uncorrected
 
     def correct(
         self, prefix: str, place: Place, start: Wavefront | None
     ) -> MsgGenerator[Correction]:
-        """Correct at `place`, in fewer passes if there is a `start`. Call it with the light off."""
-        rig = self._scanner.rig
-        yield from self._scanner.park(place)
-        warm = {} if start is None else {"start": start, "num_iterations": self._passes}
-        setup = Options(**{**self._options, **warm}).setup(rig)
-        return (yield from CorrectionLoop(rig, setup, prefix).correct())
+        """Correct at `place`, in fewer passes if there is a `start`. It turns the light on."""
+        options = self._options
+        if start is not None:
+            options = replace(options, start=start, num_iterations=self._passes)
+        loop = CorrectionLoop(self._rig, options.setup(self._rig), prefix)
+        return correct_at(loop, self._reviewer, place, prefix)
 
 
 def record_images(

@@ -18,7 +18,9 @@ from ..acquisition.rig import connect_rig
 from ..acquisition.streams import Stream
 from ..algorithm import Wavefront
 from ..checks import real_number
+from ..correction.given import Options
 from ..correction.plans import check_correction
+from ..correction.review import Reviewer
 from ..scanning.frames import FrameStream
 from ..scanning.positioners import inspect_positioner
 from ..scanning.raster import Raster, micrometres_in, place_of
@@ -91,7 +93,8 @@ def correct_stack(
 ) -> MsgGenerator[ImageStack]:
     """Correct at several depths, each from the last, and image every plane with the nearest.
 
-    A plane is imaged as soon as its correction is known. A depth whose correction is no better
+    A plane is imaged as soon as its correction is known. A correction gives up its defocus, so that
+    each plane lies where the focus drive says. A depth whose correction is no better
     serves its planes with what it began with, and one without light serves none. At the end the
     positioners go back, and the SLM shows the correction that is nearest to that depth.
 
@@ -130,19 +133,19 @@ def correct_stack(
     md
         Metadata for the run.
     """
-    options = {
-        "num_modes": num_modes,
-        "num_iterations": num_iterations,
-        "num_steps": num_steps,
-        "test_fraction": test_fraction,
-        "nonlinearity": nonlinearity,
-        "strategy": strategy,
-        "base": base,
-        "lookahead": lookahead,
-        "max_signal": max_signal,
-        "max_dose": max_dose,
-        "start": start,
-    }
+    options = Options(
+        num_modes=num_modes,
+        num_iterations=num_iterations,
+        num_steps=num_steps,
+        test_fraction=test_fraction,
+        nonlinearity=nonlinearity,
+        strategy=strategy,
+        base=base,
+        lookahead=lookahead,
+        max_signal=max_signal,
+        max_dose=max_dose,
+        start=start,
+    )
     planes = check_planes(planes)
     depths = correction_depths(correct_at, planes)
     path = None if tiff is None else _new_file(tiff)
@@ -164,7 +167,7 @@ def correct_stack(
         focus_scale = micrometres_in(focus_unit)
     else:
         focus_scale = real_number("focus_scale", focus_scale, above=0)
-    corrector = Corrector(scanning, options, neighbour_iterations)
+    corrector = Corrector(Reviewer(scanning, holds_plane=True), options, neighbour_iterations)
     yield from corrector.check_slm()
     if corrector.start is not None:
         yield from check_correction(slm, corrector.start)
@@ -271,7 +274,8 @@ class _Stack:
             self._latest = _Named(prefix, correction)
             self._num_kept += 1
         if outcome.verdict != "no light":
-            self._best_at[z] = self._uncorrected if outcome.shown == "uncorrected" else self._latest
+            unshaped = outcome.shown not in ("correction", "start")
+            self._best_at[z] = _Named("", correction.kept) if unshaped else self._latest
 
     def _find_guide(self, z: float, first: bool) -> MsgGenerator[Place]:
         scanner = self._scanner

@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 
 Image = NDArray[np.float64]
 
-# In cycles a pixel. Above the band, a frame that samples the focus finely holds only noise.
-_BAND = (0.05, 0.3)
+# In cycles a pixel. A frame that samples the focus finely holds only noise at the top.
+_FINE_FROM = 0.05
+_FINE_TO = 0.3
 _NOISE_FROM = 0.4
 _TAPER = 0.5
 _SIGNIFICANT = 4
@@ -31,11 +32,15 @@ class Detail(NamedTuple):
 
 def fine_detail(image: Image) -> Detail:
     """The power at periods of about 3 to 20 pixels. An offset or an even glow adds none."""
+    return _power_above(image, _FINE_FROM)
+
+
+def _power_above(image: Image, lowest: float) -> Detail:
     window = _window(image.shape)
     spectrum = np.abs(np.fft.fft2(_level(image, window) * window) / image.size) ** 2
     down = np.fft.fftfreq(image.shape[0])[:, None]
     radius = np.hypot(down, np.fft.fftfreq(image.shape[1]))
-    band = (radius >= _BAND[0]) & (radius <= _BAND[1])
+    band = (radius > lowest) & (radius <= _FINE_TO)
     # By column, since an amplifier smooths the noise along a line but not from line to line.
     quiet = spectrum[np.abs(down[:, 0]) >= _NOISE_FROM]
     noise = np.broadcast_to(quiet.mean(axis=0), spectrum.shape)
@@ -57,7 +62,7 @@ def find_shift(reference: Image, moved: Image) -> NDArray[np.float64] | None:
 
     if min(reference.shape) < _LEAST_SIDE:
         return None
-    if not (fine_detail(reference).is_seen and fine_detail(moved).is_seen):
+    if not (_power_above(reference, 0).is_seen and _power_above(moved, 0).is_seen):
         return None
     pair = [gaussian_filter(_level(image, np.ones(image.shape)), 1) for image in (reference, moved)]
     whole = np.zeros(2, int)

@@ -1,6 +1,7 @@
 """A scanner that hands over whole frames, such as `devices.SoftScanner`."""
 
 import math
+from collections.abc import Mapping
 from functools import partial
 from statistics import fmean, stdev
 from typing import Any
@@ -19,7 +20,7 @@ from .raster import Raster
 from .scanner import Frame, Place, Scanner
 
 _POWER_READS = 6
-_DARK_SHAPE = (32, 32)
+_DARK_SIDE = 32
 _DARK_PIXEL = 0.5
 # The photodiode sees the light if that lifts it by this many times the noise of one read.
 _SIGNIFICANT = 8
@@ -34,13 +35,18 @@ class WholeFrameScanner(Scanner):
     scaled to one pupil power only on a rig that has both a photodiode and a shutter.
     """
 
-    def __init__(self, rig: Rig, nonlinearity: float, device: Any, saturation: float) -> None:
+    def __init__(
+        self, rig: Rig, nonlinearity: float, device: Any, settings: Mapping[str, Any]
+    ) -> None:
         super().__init__(rig, nonlinearity)
         self.devices = [device]
         self.origin = (0.0, 0.0)
         self.scale = 1.0
         self._device = device
-        self._saturation = saturation
+        self.finest_pixel = float(settings.get("pixel_size", 0))
+        self._reach = [float(settings.get(f"reach_{axis}", 0)) or math.inf for axis in "yx"]
+        self._saturation = float(settings.get("saturation", 0))
+        self._has_been_dark = False
         self._dark_level = 0.0
         self._dark_power = math.nan
         self._first_power = math.nan
@@ -60,14 +66,22 @@ class WholeFrameScanner(Scanner):
     def check(self, place: Place) -> MsgGenerator[None]:
         return check(self._device, place)
 
+    def raster_near(self, place: Place, side: int, pixel_size: float) -> Raster:
+        """Up to `side` x `side` pixels, centred as near to `place` as the scanner reaches."""
+        counts = [max(int(min(side, 2 * reach / pixel_size)), 1) for reach in self._reach]
+        rooms = np.maximum(np.subtract(self._reach, np.multiply(counts, pixel_size / 2)), 0)
+        y, x = np.clip(place, -rooms, rooms).tolist()
+        return Raster((y, x), (counts[0], counts[1]), pixel_size, self.scale)
+
     def find_offsets(self, lit: Wavefront) -> MsgGenerator[None]:
         laser = self.rig.laser
-        if not (self.rig.photodiode and laser and laser.has_shutter):
+        if self._has_been_dark or not (self.rig.photodiode and laser and laser.has_shutter):
             return
+        self._has_been_dark = True
 
         def in_the_dark() -> MsgGenerator[tuple[list[float], NDArray[Any]]]:
             # Before the powers, which gives a slow shutter time to close.
-            values = yield from self._frame(Raster(self.origin, _DARK_SHAPE, _DARK_PIXEL))
+            values = yield from self._frame(self.raster_near(self.origin, _DARK_SIDE, _DARK_PIXEL))
             return (yield from self._read_powers()), values
 
         def attempt() -> MsgGenerator[tuple[list[float], list[float], NDArray[Any]]]:
@@ -150,5 +164,4 @@ def connect_frame_scanner(
         raise TypeError(
             f"scanner must be a frame scanner such as SoftScanner, not {type(device).__name__}"
         )
-    saturation = float((yield from configuration(device)).get("saturation", 0))
-    return WholeFrameScanner(rig, nonlinearity, device, saturation)
+    return WholeFrameScanner(rig, nonlinearity, device, (yield from configuration(device)))

@@ -1,6 +1,8 @@
 """ScanImage, through a shared MATLAB session. It is written against the source of version 5.7."""
 
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -66,7 +68,7 @@ def scanimage_scanner(
             )
         matlab = engines.connect_matlab(matlab or shared[0])
     scanimage = _ScanImage(matlab, channel, beam)
-    scanimage.check()
+    options = {"reach": scanimage.reach(), **options}
     return SoftScanner(scanimage.grab, scanimage.park, halt=scanimage.halt, **options)
 
 
@@ -77,7 +79,7 @@ class _ScanImage:
         self._beam = beam
         self._is_parked = False
 
-    def check(self) -> None:
+    def _check(self) -> None:
         if not self._ask(_CAN_PARK):
             raise ValueError(
                 "ScanImage's imaging system is no pair of linear galvos (LinScan). A resonant "
@@ -88,6 +90,13 @@ class _ScanImage:
                 "ScanImage's imaging system is aligned to another scanner, so it would park in "
                 "other coordinates than its images have"
             )
+
+    def reach(self) -> Pair:
+        self._require_idle()
+        with self._one_plain_frame():
+            middle, whole = self._field()
+        y, x = (whole / 2 - np.abs(middle)).tolist()
+        return y, x
 
     def park(self, y: float, x: float) -> None:
         if not self._is_parked:
@@ -112,13 +121,18 @@ class _ScanImage:
         displayed = np.ravel(self._ask("hSI.hChannels.channelDisplay")).tolist()
         if self._channel not in displayed:
             raise ValueError(f"ScanImage does not display channel {self._channel}")
-        found = {name: self._ask(f"hSI.{name}") for name in (*_ONE_PLAIN_FRAME, *_PIXELS)}
-        try:
-            self._set(_ONE_PLAIN_FRAME)
+        with self._one_plain_frame():
             self._frame_on(np.array(center), np.array(size), shape)
             self._scan()
             number = displayed.index(self._channel) + 1
             return np.array(self._ask(f"hSI.hDisplay.lastFrame{{{number}}}"))
+
+    @contextmanager
+    def _one_plain_frame(self) -> Iterator[None]:
+        found = {name: self._ask(f"hSI.{name}") for name in (*_ONE_PLAIN_FRAME, *_PIXELS)}
+        try:
+            self._set(_ONE_PLAIN_FRAME)
+            yield
         finally:
             # The shifts come back after the zoom, since a wide field has no room for them.
             shifts = {name: value for name, value in found.items() if "Shift" in name}
@@ -159,7 +173,7 @@ class _ScanImage:
             raise RuntimeError("ScanImage ended its acquisition without a frame")
 
     def _require_idle(self) -> None:
-        self.check()
+        self._check()
         state = self._ask("hSI.acqState")
         if state != "idle":
             raise RuntimeError(f"ScanImage is busy ({state}): stop it first")

@@ -202,6 +202,7 @@ def test_scanimage_parks_grabs_and_gets_its_settings_back(RE):
     matlab = StandIn()
     before = dict(matlab.values)
     scanner = scanimage_scanner(matlab, channel=3)
+    assert scanner.reach_x.get() == 150
     scanner.set((30, -15)).wait()
     assert matlab.pointed == (-1, 2) and matlab.values["directMode(1)"]
     image = image_of(RE, scanner, size=[20, 30], center=[45, -60], pixel_size=0.5)
@@ -220,10 +221,11 @@ def test_scanimage_parks_grabs_and_gets_its_settings_back(RE):
 )
 def test_what_scanimage_cannot_do_is_named(RE, changes, center, words):
     matlab = StandIn()
+    scanner = scanimage_scanner(matlab, channel=3, reach=200)
     matlab.values |= changes
     before = dict(matlab.values)
     with pytest.raises(FailedStatus, match=words):
-        image_of(RE, scanimage_scanner(matlab, channel=3), size=20, center=center, pixel_size=1)
+        image_of(RE, scanner, size=20, center=center, pixel_size=1)
     assert before.items() <= matlab.values.items()
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 from bluesky_queueserver import ZMQCommSendThreads
 
-from cdash_plans import load_correction, open_store, plans
+from cdash_plans import load_correction, load_image, open_store, plans
 
 USER = {"user": "test", "user_group": "primary"}
 RIG = {"pmt": "pmt", "slm": "slm", "photodiode": "photodiode", "laser": "laser"}
@@ -35,7 +35,7 @@ from sim_devices import SimulatedMicroscope
 
 focus = SoftPositioner(name="focus", init_pos=0)
 microscope = SimulatedMicroscope(shape=(200, 240), pattern_size=160, grating_period=8)
-for name in ("pmt", "slm", "photodiode", "laser", "galvo_x", "galvo_y"):
+for name in ("pmt", "slm", "photodiode", "laser", "scanner", "galvo_x", "galvo_y"):
     globals()[name] = getattr(microscope, name)
 """
 
@@ -120,6 +120,21 @@ def test_auto_runs_with_no_number_given(manager):
     run = manager.store.find()
     assert run.start["plan_args"]["num_modes"] == 317  # Within the iris of 10 cycles.
     assert load_correction(run).enhancement > 2
+
+
+def test_from_a_dim_image_to_a_sharp_one_and_recall_by_place(manager):
+    rig, field = RIG | {"scanner": "scanner"}, {"size": 12, "pixel_size": 0.4}
+    for plan, arguments in [
+        ("cdash", rig | {"at": [2, -3], "max_dose": 300}),
+        ("scan_image", rig | field | {"correction": "last"}),
+        ("correct_patches", rig | field | {"patches": 1, "max_dose": 100}),
+        ("apply_correction", {"slm": "slm", "correction": "last", "at": [1, 1]}),
+    ]:
+        assert manager.add(plan, arguments)["success"]
+    manager.do("queue_start")
+    assert manager.results() == [("completed", "")] * 4
+    image = load_image(manager.store.find(-2))
+    assert image.corrected.mean() > 1.5 * image.uncorrected.mean()
 
 
 def test_pause_abort_and_resume_by_name(manager):

@@ -9,6 +9,7 @@ from scipy.ndimage import map_coordinates
 
 from cdash_plans import (
     Wavefront,
+    apply_correction,
     cdash,
     correct_patches,
     load_correction,
@@ -55,14 +56,21 @@ def test_a_correction_holds_only_within_the_isoplanatic_patch(scope):
     assert rig.signal_at_unit_power == pytest.approx(corrected)
 
 
-def test_patches_brighten_the_whole_field_and_keep_the_beads_in_line(scope):
+def test_patches_brighten_the_whole_field_and_keep_the_beads_in_line(scope, RE):
     rig = scope(sample=Sample("beads", footprint=150))
     field = {"size": [6, 30], "pixel_size": 1}
-    stitched = rig(correct_patches, *rig.galvos, **field, patches=[1, 3], num_modes=50)
+    options = {"patches": [1, 3], "num_modes": 50, "strategy": "plain"}
+    stitched = rig(correct_patches, *rig.galvos, **field, **options)
     record = rig.record
     assert record.column("patches", "started_from").tolist() == ["", *["patch_0_1_"] * 2]
     assert np.array_equal(load_image(record).corrected, stitched.corrected)
     central = load_correction(record, stream_prefix="patch_0_1_")
+    for x, prefix in ((-12, "patch_0_0_"), (1, "patch_0_1_"), (99, "patch_0_2_")):
+        RE(apply_correction(rig.slm, record, at=(0, x)))
+        expected = load_correction(record, stream_prefix=prefix).kept
+        assert np.array_equal(rig.slm.frame, rig.slm.encode(expected))
+    with pytest.raises(ValueError, match=r"at must be \(y, x\)"):
+        RE(apply_correction(rig.slm, record, at=(0, 0, 0)))
     single = rig(scan_image, *rig.galvos, **field, correction=central, compare=False)
     assert single.uncorrected is None
     for side in (np.s_[:, :6], np.s_[:, -6:]):
@@ -146,7 +154,7 @@ def test_a_refused_image_leaves_the_slm_alone(scope, options):
         ({"patches": 11}, ValueError, "patches"),
         ({"pixel_size": 10 / 4096, "patches": 4096}, ValueError, "patches .* 1 to 32"),
         ({"center": range(10**12)}, ValueError, "center"),
-        ({"num_modes": 2000}, ValueError, "iris"),
+        ({"num_modes": 2000, "strategy": "plain"}, ValueError, "iris"),
     ],
 )
 def test_bad_arguments_move_nothing(scope, options, error, message):
