@@ -55,7 +55,7 @@ def _relay(axes: Axes) -> None:
 def _microscope(axes: Axes) -> None:
     axes.plot([12.3, 12.3], [2.9, 5.9], ":", color="black", linewidth=2)
     _label(axes, 12.3, 6.6, "Block the beam here\nwhile you set up.")
-    _box(axes, 14.3, 3.8, "galvos", "scan_y, scan_x")
+    _box(axes, 14.3, 3.8, "galvos", "scanner")
     axes.add_patch(Polygon([(16.5, 2), (17.5, 2), (17, 0.4)], color=LASER, alpha=0.6))
     _beam(axes, [(17, 3.8), (17, 2.2)], 11)
     arrow = {"arrowstyle": "->", "color": FLUORESCENCE, "linewidth": 2.5}
