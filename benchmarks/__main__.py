@@ -12,6 +12,7 @@ NAMES = (
     "kilohertz",
     "triggered",
     "interruptions",
+    "efficient",
     "indexing",
     "channel_access",
     "initial_weight",

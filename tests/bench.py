@@ -3,6 +3,8 @@
 import numpy as np
 
 from cdash_plans import cdash
+from cdash_plans.algorithm import PhaseStep
+from cdash_plans.algorithm.probes import linked
 from devices import SoftLaserPower, SoftPhotodiode, SoftPMT, SoftSLM
 
 SIZE, PERIOD = 32, 4
@@ -98,3 +100,9 @@ class Bench:
         self._hook("shutter")
         self.shutter_moves.append(is_open)
         self.is_open = is_open
+
+
+def linked_steps(reference, mode, test_fraction, phases):
+    """The phase steps of one of `reference`'s modes."""
+    frequency = tuple(reference.frequencies[mode].tolist())
+    return linked([PhaseStep(reference, frequency, test_fraction, phase) for phase in phases])

@@ -32,8 +32,11 @@ class LaserControl:
         be read back. Such a laser is only ever turned off, since any other value would be a guess.
     reached
         Where the last move that has ended left the power.
+    ceiling
+        The user's setting.
     home
-        The ceiling, to which the plan goes back: the user's setting, unless that was lowered.
+        The most that `set` goes to, and where the plan leaves the laser. It is the `ceiling`,
+        unless the plan has lowered it.
     has_shutter
         True for a real shutter, and not for an attenuator that stands in.
     trust_shutter
@@ -50,7 +53,7 @@ class LaserControl:
         self._setpoint = light.attenuator_of(laser)
         self._least_change = _READBACK_CHANGE if self._setpoint is laser else _SETPOINT_CHANGE
         self.low, self.high = light.limits_of(laser) or (0.0, math.inf)
-        self.power = self.home = self.reached = math.nan
+        self.power = self.home = self.ceiling = self.reached = math.nan
         self.has_shutter = False
         self.trust_shutter = True
         self._was_open = self._wants_light = True
@@ -67,7 +70,7 @@ class LaserControl:
 
     def connect(self) -> MsgGenerator[None]:
         yield from self.refresh()
-        self.home = self.power
+        self.home = self.ceiling = self.power
         if self.power > self.high:
             raise ValueError(
                 f"{self.device.name} is at {self.power:g}, above its limit of {self.high:g}"
@@ -113,7 +116,7 @@ class LaserControl:
             return 1.0
         self._has_followed_user = True
         if self.adjustable:
-            self.home = self.power
+            self.home = self.ceiling = self.power
         return self.power / old
 
     def set(self, power: float, *, ceiling: float | None = None) -> MsgGenerator[None]:

@@ -4,6 +4,7 @@ A real beam's profile is not known, so these figures cover an even beam and a na
 """
 
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +15,10 @@ from .wavefront import Wavefront
 # The narrowest beam that is allowed for: its 1/e^2 radius over the pupil's. An even beam in a pupil
 # of this share of the pattern has the same rms radius.
 NARROWEST_WAIST = 0.7
+# An efficient frame keeps this share of the focus that the ordinary one gives.
+_LEAST_FOCUS = 0.92
+# The power fractions that are tried for it. The SLM's clamp falls short of them, so some exceed 1.
+_FRACTIONS = np.arange(0.05, 1.51, 0.05)
 
 
 def open_share(wavefront: Wavefront) -> float:
@@ -39,6 +44,56 @@ def at_safe_power(wavefront: Wavefront) -> Wavefront:
     """`wavefront`, dimmed so that no beam gives the pupil more than the uniform beam does."""
     most = pupil_power_range(wavefront)[1]
     return wavefront.dimmed(1 / most) if most > 1 else wavefront
+
+
+class Clipped(NamedTuple):
+    """What an SLM makes of a wavefront, since no pixel can pass more than all its light.
+
+    Attributes
+    ----------
+    powers
+        The pupil power over that of the uniform grating, for an even and for a narrow beam.
+    overlaps
+        For each, the share of that power that is in the wavefront's own shape, and so in its focus.
+    """
+
+    powers: NDArray[np.float64]
+    overlaps: NDArray[np.float64]
+
+
+def clipped(wavefront: Wavefront, power_fraction: float) -> Clipped:
+    """Follow Algorithm 1's three rounds of clamping and adjusting."""
+    return _clipped(*_intensity_and_beams(wavefront), power_fraction)
+
+
+def most_efficient(
+    wavefront: Wavefront, power_fraction: float, most: NDArray[np.float64] | float
+) -> Wavefront:
+    """`wavefront` at the highest transmission that keeps its focus, and powers up to `most`."""
+    intensity, beams = _intensity_and_beams(wavefront)
+    best = wavefront
+    ordinary = last = _clipped(intensity, beams, power_fraction)
+    for factor in _FRACTIONS / (power_fraction * wavefront.transmission):
+        found = _clipped(factor * intensity, beams, power_fraction)
+        if np.any(found.overlaps < _LEAST_FOCUS * ordinary.overlaps) or np.any(found.powers > most):
+            break
+        if np.all(found.powers > 1.001 * last.powers):
+            best = wavefront.dimmed(float(factor))
+            last = found
+    return best
+
+
+def _clipped(
+    intensity: NDArray[np.float64], beams: NDArray[np.float64], power_fraction: float
+) -> Clipped:
+    wanted = power_fraction * intensity.mean()
+    shown = np.minimum(power_fraction * intensity, 1)
+    for _ in range(2):
+        shown = np.minimum(shown * wanted / shown.mean(), 1)
+    powers, ideal, shared = (
+        np.tensordot(beams, each) for each in (shown, intensity, np.sqrt(shown * intensity))
+    )
+    return Clipped(powers / power_fraction, shared**2 / (powers * ideal))
 
 
 def hot_spot_gain(wavefront: Wavefront, nonlinearity: float) -> float:

@@ -1,30 +1,27 @@
-"""The plans that find a correction, and the one that shows it again.
+"""The plans that find a correction.
 
 The queue server reads these signatures: no string annotations, and defaults that are literals.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from bluesky.preprocessors import rewindable_wrapper
 from bluesky.protocols import Movable, Readable
 from bluesky.utils import MsgGenerator
 
-from ..acquisition.messages import check, configuration, move
 from ..acquisition.preview import previewable
 from ..acquisition.readings import LASER_POWER
-from ..acquisition.rig import Rig, connect_rig, geometry_of
+from ..acquisition.rig import Rig, connect_rig
 from ..acquisition.runs import record_run
-from ..algorithm import Wavefront
 from ..algorithm.settings import INITIAL_WEIGHT
 from ..storage.record import RunRecord
-from .given import Options, as_wavefront
+from .apply import require_geometry
+from .given import Options
 from .loop import CorrectionLoop
 from .parked import connect_place, correct_at
-from .places import nearest_correction
 from .replay import recover
-from .result import Correction, message_of, warn_if_rejected
+from .result import Correction, message_of
 from .review import Reviewer
 
 # A killed run may have moved the laser by this factor after the last read that it stored.
@@ -265,7 +262,7 @@ def resume_correction(
     fields = {role: plan_args.get(f"{role}_field") for role in ("pmt", "photodiode")}
     named = {f"{role}_field": f for role, f in fields.items() if f != plan_args.get(role)}
     rig = yield from connect_rig(pmt, slm, photodiode, laser, acquisition=acquisition, **named)
-    _require_geometry(rig.slm.name, rig.geometry, setup.geometry, "")
+    require_geometry(rig.slm.name, rig.geometry, setup.geometry, "")
     if history and (rig.monitor and rig.monitor.field) != (setup.monitor and setup.monitor.field):
         old, new = (m.field if m else "nothing" for m in (setup.monitor, rig.monitor))
         raise ValueError(
@@ -280,40 +277,6 @@ def resume_correction(
     return (yield from _record(loop, "resume_correction", md, scanner, at))
 
 
-def apply_correction(
-    slm: Movable, correction: Any, *, at: Sequence[float] | None = None, resample: bool = False
-) -> MsgGenerator[None]:
-    """Show a correction. On an SLM configured as in its run, the frame is identical.
-
-    Parameters
-    ----------
-    slm
-        Shows wavefronts.
-    correction
-        From a plan, load_correction or replay, or its to_dict(). Or a stored run.
-    at
-        For a stored run: the (y, x) whose nearest correction to show, or (z, y, x) for a stack.
-    resample
-        Allow another panel shape, pattern size or centre. The correction is then stretched over
-        the new pattern, which is right if that covers the same pupil.
-    """
-    if at is not None:
-        correction = nearest_correction(correction, at)
-    wavefront = as_wavefront("correction", correction)
-    yield from check_correction(slm, wavefront, resample)
-    yield from rewindable_wrapper(move(slm, wavefront), False)
-
-
-def check_correction(slm: Any, wavefront: Wavefront, resample: bool = False) -> MsgGenerator[None]:
-    """Refuse what `slm` cannot show, or would show in another place than its run did."""
-    if isinstance(wavefront, Correction) and not resample:
-        geometry = geometry_of((yield from configuration(slm)))
-        advice = ". Pass resample=True if its pattern covers the same pupil"
-        _require_geometry(slm.name, geometry, wavefront.geometry, advice)
-    yield from check(slm, wavefront)
-    warn_if_rejected(wavefront)
-
-
 def _restore_ceiling(rig: Rig, record: RunRecord) -> None:
     """Let the run go back to the old setting, if the laser is as a killed run has left it."""
     first, last = (record.rows(stream) for stream in ("reference", "phase_steps"))
@@ -321,7 +284,7 @@ def _restore_ceiling(rig: Rig, record: RunRecord) -> None:
     if record.rows("correction") or not (laser and last and LASER_POWER in last[-1]):
         return
     if 1 / _LAST_MOVE < laser.power / last[-1][LASER_POWER] < _LAST_MOVE:
-        laser.home = min(max(laser.home, first[0][LASER_POWER]), laser.high)
+        laser.home = laser.ceiling = min(max(laser.home, first[0][LASER_POWER]), laser.high)
 
 
 def _record(
@@ -347,18 +310,3 @@ def _record(
             loop.rig, plan, plan_name, plan_args, md, message_of, defaults, staged
         )
     )
-
-
-def _require_geometry(
-    name: str, actual: Mapping[str, Any], wanted: Mapping[str, Any], advice: str
-) -> None:
-    differences = [
-        f"{key} {actual[key]} instead of {wanted[key]}"
-        for key in actual
-        if key in wanted and actual[key] != wanted[key]
-    ]
-    if differences:
-        raise ValueError(
-            f"the correction was made on another geometry: {name} has "
-            f"{' and '.join(differences)}{advice}"
-        )

@@ -50,6 +50,7 @@ def correct_patches(
     pixel_size: float,
     patches: int | list[int] = 3,
     center: list[float] | None = None,
+    efficient: bool = False,
     photodiode: Readable | None = None,
     laser: Movable | None = None,
     num_modes: int | None = None,
@@ -77,7 +78,7 @@ def correct_patches(
 
     Parameters
     ----------
-    pmt, slm, scanner, scan_y, scan_x, size, pixel_size, center, scale
+    pmt, slm, scanner, scan_y, scan_x, size, pixel_size, center, scale, efficient
         As for `scan_image`.
     patches
         How many patches the image has along each side, or along (y, x).
@@ -112,6 +113,7 @@ def correct_patches(
         pmt, slm, photodiode, laser, pmt_field, photodiode_field, acquisition
     )
     scanning = yield from connect_scanner(rig, nonlinearity, scanner, scan_y, scan_x, scale)
+    scanning.illuminate(efficient)
     raster = yield from scanning.raster(center, size, pixel_size)
     corrector = Corrector(Reviewer(scanning), options, neighbour_iterations)
     work = _Patches(scanning, raster, corrector, patches)

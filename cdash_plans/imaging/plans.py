@@ -11,8 +11,8 @@ from bluesky.utils import MsgGenerator
 from ..acquisition.preview import previewable
 from ..acquisition.rig import connect_rig
 from ..algorithm import Wavefront
+from ..correction.apply import check_correction
 from ..correction.given import as_wavefront
-from ..correction.plans import check_correction
 from ..scanning.frames import FrameStream
 from .image import ScanImage
 from .session import connect_scanner, record_images, remarks_on
@@ -31,6 +31,7 @@ def scan_image(
     center: list[float] | None = None,
     correction: Any = None,
     compare: bool = True,
+    efficient: bool = False,
     photodiode: Readable | None = None,
     laser: Movable | None = None,
     nonlinearity: float = 2,
@@ -60,6 +61,8 @@ def scan_image(
         From a plan or load_correction, or its to_dict(). Without one, the image is uncorrected.
     compare
         Take the uncorrected image first.
+    efficient
+        Take the corrected image, and leave the SLM and the laser, as `apply_correction` would.
     photodiode, laser, nonlinearity
         As for `cdash`. With a photodiode, both images are scaled to the same pupil power. For a
         scanner's frames that also takes a shutter, which tells their dark level.
@@ -72,6 +75,7 @@ def scan_image(
     """
     rig = yield from connect_rig(pmt, slm, photodiode, laser, pmt_field, photodiode_field)
     scanning = yield from connect_scanner(rig, nonlinearity, scanner, scan_y, scan_x, scale)
+    scanning.illuminate(efficient)
     raster = yield from scanning.raster(center, size, pixel_size)
     shown = None if correction is None else as_wavefront("correction", correction)
     if shown:

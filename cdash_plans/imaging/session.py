@@ -8,6 +8,7 @@ import numpy as np
 from bluesky.utils import MsgGenerator
 from numpy.typing import NDArray
 
+from ..acquisition.illumination import Illumination
 from ..acquisition.rig import Rig
 from ..acquisition.runs import record_run
 from ..algorithm import Wavefront
@@ -92,11 +93,20 @@ def record_images(
         "pixel_size": raster.pixel_size,
         "scale": raster.scale,
         "nonlinearity": scanner.nonlinearity,
+        "efficient": scanner.efficient,
     }
+
+    def with_last_frame() -> MsgGenerator[None]:
+        yield from plan
+        if scanner.illumination:
+            yield from scanner.illumination.set_level(1)
+        if scanner.illumination and scanner.efficient:
+            yield from scanner.rig.lit(_rest_efficiently(scanner.rig, scanner.illumination))
+
     moved = [*scanner.devices, *also_staged]
     yield from record_run(
         scanner.rig,
-        plan,
+        with_last_frame(),
         plan_name,
         {**plan_args, **scanner.plan_args, **field},
         md,
@@ -104,6 +114,11 @@ def record_images(
         reason=lambda _: " ".join(filter(None, [summary(), *scanner.remarks])),
         also_staged=moved,
     )
+
+
+def _rest_efficiently(rig: Rig, illumination: Illumination) -> MsgGenerator[None]:
+    rig.resting = yield from illumination.show_efficient(rig.resting)
+    illumination.report(rig.resting)
 
 
 def remarks_on(scanner: Scanner, layers: Iterable[NDArray[np.float64]]) -> str:

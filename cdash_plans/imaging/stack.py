@@ -12,14 +12,14 @@ import numpy as np
 from bluesky.protocols import Movable, Readable
 from bluesky.utils import MsgGenerator
 
-from ..acquisition.messages import check
+from ..acquisition.messages import check, move
 from ..acquisition.preview import previewable
 from ..acquisition.rig import connect_rig
 from ..acquisition.streams import Stream
 from ..algorithm import Wavefront
 from ..checks import real_number
+from ..correction.apply import check_correction
 from ..correction.given import Options
-from ..correction.plans import check_correction
 from ..correction.review import Reviewer
 from ..scanning.frames import FrameStream
 from ..scanning.positioners import inspect_positioner
@@ -30,6 +30,8 @@ from .guide_stars import best_star, bright_pixel, rank_stars
 from .image import SURVEY, ImageStack, write_tiff
 from .session import Corrector, connect_scanner, record_images, remarks_on
 
+# No plane gets less than the power of so many attenuation lengths above the deepest.
+_MOST_LENGTHS = 10
 _PLANE = {"plane": int, "z": float, "correction": str}
 
 
@@ -69,6 +71,8 @@ def correct_stack(
     center: list[float] | None = None,
     guide: list[float] | None = None,
     compare: bool = False,
+    efficient: bool = False,
+    attenuation_length: float | None = None,
     tiff: Any = None,
     photodiode: Readable | None = None,
     laser: Movable | None = None,
@@ -100,7 +104,7 @@ def correct_stack(
 
     Parameters
     ----------
-    pmt, slm, scanner, scan_y, scan_x, size, pixel_size, center, scale
+    pmt, slm, scanner, scan_y, scan_x, size, pixel_size, center, scale, efficient
         As for `scan_image`.
     focus
         The positioner along the optical axis.
@@ -114,6 +118,9 @@ def correct_stack(
         guide star, or else a bright place.
     compare
         Take each plane uncorrected too.
+    attenuation_length
+        The depth, in the unit of `focus`, over which the light that reaches the focus falls by e.
+        The deepest plane then gets the power that you have set, and each other so much less.
     tiff
         A file for the finished stack, as `write_tiff` makes it. It must not exist yet.
     num_iterations, neighbour_iterations
@@ -148,11 +155,14 @@ def correct_stack(
     )
     planes = check_planes(planes)
     depths = correction_depths(correct_at, planes)
+    if attenuation_length is not None:
+        attenuation_length = real_number("attenuation_length", attenuation_length, above=0)
     path = None if tiff is None else _new_file(tiff)
     rig = yield from connect_rig(
         pmt, slm, photodiode, laser, pmt_field, photodiode_field, acquisition
     )
     scanning = yield from connect_scanner(rig, nonlinearity, scanner, scan_y, scan_x, scale)
+    scanning.illuminate(efficient, with_depth=attenuation_length is not None)
     raster = yield from scanning.raster(center, size, pixel_size)
     check_stack_size(len(planes), raster.shape)
     first_z, focus_unit = yield from inspect_positioner("focus", focus)
@@ -172,7 +182,9 @@ def correct_stack(
     if corrector.start is not None:
         yield from check_correction(slm, corrector.start)
 
-    stack = _Stack(scanning, raster, corrector, focus, planes, depths, place, bool(compare))
+    stack = _Stack(
+        scanning, raster, corrector, focus, planes, depths, place, bool(compare), attenuation_length
+    )
     plan_args = {
         **corrector.plan_args,
         "focus": stack.focus.name,
@@ -181,6 +193,7 @@ def correct_stack(
         "correct_at": depths,
         "guide": place and list(place),
         "compare": bool(compare),
+        "attenuation_length": attenuation_length,
     }
     yield from record_images(
         scanning,
@@ -212,6 +225,7 @@ class _Stack:
         depths: list[float],
         guide: Place | None,
         compare: bool,
+        attenuation_length: float | None,
     ) -> None:
         self._scanner = scanner
         self._rig = scanner.rig
@@ -221,6 +235,7 @@ class _Stack:
         self._planes = planes
         self._depths = depths
         self._guide = guide
+        self._attenuation_length = attenuation_length
         shape = len(planes), *raster.shape
         self.layers = {corrected: np.full(shape, math.nan) for corrected in {not compare, True}}
         self._frames = FrameStream(scanner, "primary")
@@ -244,9 +259,24 @@ class _Stack:
             for plane, depth in list(waiting.items()):
                 if self._nearest(depth, untried) not in untried:
                     yield from self._image(plane, waiting.pop(plane))
-        self._scanner.focus_on(self.focus, first_z)
+        yield from self._go_to(first_z)
         self._rig.resting = self._best_near(first_z).wavefront
         yield from self._rig.lit(self._scanner.go_back())
+
+    def _go_to(self, z: float) -> MsgGenerator[None]:
+        """Aim the focus at `z`, and set the laser for that depth."""
+        self._scanner.focus_on(self.focus, z)
+        illumination = self._scanner.illumination
+        if illumination is None or self._attenuation_length is None:
+            return
+        deepest = self._planes[-1]
+        height = max((deepest - z) * math.copysign(1, deepest - self._planes[0]), 0)
+        level = math.exp(-min(height / self._attenuation_length, _MOST_LENGTHS))
+        yield from self._rig.follow_user()
+        # A shallow plane must not get a deeper one's power while the focus is on its way.
+        if level > illumination.level:
+            yield from move(self.focus, z)
+        yield from illumination.set_level(level)
 
     def _nearest(self, z: float, untried: list[float]) -> float | None:
         return min([*self._best_at, *untried], key=lambda other: abs(other - z), default=None)
@@ -259,7 +289,7 @@ class _Stack:
         prefix = f"depth_{number}_"
         started_from, start = self._latest
         self._rig.resting = start
-        self._scanner.focus_on(self.focus, z)
+        yield from self._go_to(z)
         place = yield from self._rig.lit(self._find_guide(z, first=number == 0))
         correction = yield from self._corrector.correct(
             prefix, place, start if started_from else None
@@ -294,7 +324,7 @@ class _Stack:
 
     def _image(self, plane: int, z: float) -> MsgGenerator[None]:
         name, self._rig.resting = self._best_near(z)
-        self._scanner.focus_on(self.focus, z)
+        yield from self._go_to(z)
         yield from self._rig.lit(self._scan_plane(plane, z, name))
 
     def _scan_plane(self, plane: int, z: float, name: str) -> MsgGenerator[None]:

@@ -2,7 +2,8 @@
 
 from ..calibration.apply import apply_calibration
 from ..calibration.plans import calibrate
-from ..correction.plans import apply_correction, cdash, dash, resume_correction
+from ..correction.apply import apply_correction
+from ..correction.plans import cdash, dash, resume_correction
 from ..correction.tracking import track_correction
 from ..diagnosis.plans import check_microscope
 from ..imaging.patches import correct_patches

@@ -1,6 +1,7 @@
 """Taking frames into a run. Each is one event, whose column `frame` is the whole array."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -26,19 +27,42 @@ class FrameStream:
     def take(
         self, raster: Raster, wavefront: Wavefront, **columns: int | float | str
     ) -> MsgGenerator[NDArray[np.float64]]:
-        """Show `wavefront`, take a frame and store it. Returns its signal."""
+        """Show `wavefront`, take a frame and store it. Returns its signal.
+
+        It is an efficient frame if the plan asks for those, unless the column `corrected` is 0.
+        """
         scanner = self._scanner
-        yield from move(scanner.rig.slm, wavefront)
+        booster = (
+            scanner.illumination if scanner.efficient and columns.get("corrected", 1) else None
+        )
+        if booster:
+            yield from booster.show_efficient(wavefront)
+        else:
+            yield from move(scanner.rig.slm, wavefront)
         try:
-            frame = yield from scanner.grab(raster)
+            frame = self._at_equal_focal_power((yield from scanner.grab(raster)))
         except Exception:
             if scanner.unfinished is not None:
                 # Put off, so that the sample is dark first.
-                scanner.rig.record([self._row(scanner.unfinished, columns)])
+                unfinished = self._at_equal_focal_power(scanner.unfinished)
+                scanner.rig.record([self._row(unfinished, columns)])
             raise
         stream, row = self._row(frame, columns)
         yield from stream.emit(row)
+        if booster:
+            yield from booster.show_ordinary(wavefront)
         return frame.signal
+
+    def _at_equal_focal_power(self, frame: Frame) -> Frame:
+        """Undo a scanner's scaling for power that the tissue takes, or the grating passes."""
+        scanner = self._scanner
+        illumination = scanner.illumination
+        if not (illumination and (scanner.scales_to_power or scanner.scales_to_setpoint)):
+            return frame
+        factor = illumination.level / (illumination.rise if scanner.scales_to_setpoint else 1)
+        scanner.first_factor = scanner.first_factor or factor
+        gain = frame.gain * (factor / scanner.first_factor) ** scanner.nonlinearity
+        return replace(frame, gain=gain)
 
     def _row(self, frame: Frame, columns: Mapping[str, Any]) -> tuple[Stream, dict[str, Any]]:
         y, x = frame.raster.center

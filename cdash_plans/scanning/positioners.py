@@ -37,6 +37,7 @@ class PositionerScanner(Scanner):
         self._normaliser: Normaliser | None = None
         self._offset_remark = ""
         self._num_unlit = 0
+        self.scales_to_setpoint = rig.photodiode is None and rig.monitor is not None
 
     @property
     def plan_args(self) -> dict[str, Any]:

@@ -10,6 +10,7 @@ import numpy as np
 from bluesky.utils import MsgGenerator
 from numpy.typing import NDArray
 
+from ..acquisition.illumination import Illumination
 from ..acquisition.messages import move
 from ..acquisition.rig import Rig
 from ..algorithm import Wavefront
@@ -58,12 +59,24 @@ class Scanner(ABC):
         Micrometres in the sample for one unit of the scanner, if that is known.
     unfinished
         The pixels of a frame that a fault or an abort cut short, if any are known.
+    illumination
+        What moves the laser for efficient frames and with the depth, if the plan has either.
+    efficient
+        Whether corrected frames are efficient ones.
+    scales_to_setpoint
+        Whether it scales its frames by the laser's setpoint, for want of a photodiode.
+    first_factor
+        The first frame's measured power over its power at the focus, in any unit.
     """
 
     devices: list[Any]
     origin: Place
     scale: float | None
     unfinished: Frame | None = None
+    illumination: Illumination | None = None
+    efficient = False
+    scales_to_setpoint = False
+    first_factor = 0.0
 
     def __init__(self, rig: Rig, nonlinearity: float) -> None:
         self.rig = rig
@@ -112,6 +125,14 @@ class Scanner(ABC):
     @abstractmethod
     def _targets(self, place: Place) -> dict[Any, Any]:
         """What each device is set to, to hold the beam at `place`."""
+
+    def illuminate(self, efficient: bool, with_depth: bool = False) -> None:
+        """Take up a plan's options for the laser, or refuse them. Nothing moves."""
+        self.efficient = bool(efficient)
+        if efficient or with_depth:
+            self.illumination = Illumination.of(self.rig)
+            if efficient:
+                self.illumination.require_efficient_frames()
 
     def raster(self, center: Any, size: Any, pixel_size: float) -> MsgGenerator[Raster]:
         """The pixels of an image, all of which the scanner reaches."""

@@ -33,6 +33,7 @@ _DESCRIPTIONS = {
     "Resume": "Resume the correction",
     "Abort": "End any run and darken the sample",
     "Recall": "Show a stored run's correction",
+    "RecallEfficient": "Pass more light, and lower the laser",
     "RecallRun": "Scan id or uid; empty for the last",
     "RecallZ": "Depth to recall for, in a stack",
     "RecallY": "Place to recall for, along y",

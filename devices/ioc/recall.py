@@ -32,11 +32,13 @@ class RecallPvs:
         self._engine = RunEngine({}, context_managers=[], during_task=DuringTask())
         self._run = database.word("RecallRun", _accept)
         self._place = [database.number(f"Recall{axis}", 0.0, _check_place) for axis in "ZYX"]
+        self._efficient = database.choice("RecallEfficient", ("No", "Yes"), _accept)
         database.command("Recall", self._recall)
 
     async def _recall(self) -> None:
         key = str(self._run.value).strip() or "last"
         place = [float(pv.value) for pv in self._place]
+        power = self._rig.laser and self._rig.laser.setpoint.get()
         self._rig.claim(_HOLDER, "a recall")
         try:
             uid = await asyncio.to_thread(self._show, key, place)
@@ -46,12 +48,16 @@ class RecallPvs:
             self._rig.release()
         wavefront = self._rig.slm.wavefront
         self._note_shown("correction" if wavefront.reach or wavefront.base else "uncorrected")
-        await self._database.say(f"The SLM shows what run {uid[:8]} kept.")
+        words = f"The SLM shows what run {uid[:8]} kept."
+        if power and (lowered := self._rig.laser.setpoint.get()) < power:
+            words += f" The laser went from {power:.3g} to {lowered:.3g} to match."
+        await self._database.say(words)
 
     def _show(self, key: str, place: list[float]) -> str:
         record = RunRecord(self._store.find(key))
         correction = nearest_correction(record, place if is_stack(record) else place[1:])
-        self._engine(apply_correction(self._rig.slm, correction))
+        options = {"efficient": self._efficient.value == "Yes", "laser": self._rig.laser}
+        self._engine(apply_correction(self._rig.slm, correction, **options))
         return record.uid
 
 

@@ -115,6 +115,12 @@ def test_an_operator_recalls_a_stored_correction_by_its_place(ioc, RE, until):
     until(lambda: np.allclose(mask(), load_correction(stored(ioc)).field(128), atol=1e-5))
     assert ioc.wait_for("Shown", "correction")
 
+    ioc.put("RecallEfficient", "Yes")
+    ioc.put("Recall", 1)
+    ioc.put("RecallEfficient", "No")
+    until(lambda: 2 < ioc.get("Laser:Power") < 4)
+    assert "The laser went from 10 to" in ioc.text("Message")
+
     ioc.put("RecallRun", "99999")
     ioc.put("Recall", 1)
     assert "no scan id or uid matches" in ioc.text("Message") and ioc.severity("Recall") == MAJOR

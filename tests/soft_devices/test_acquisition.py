@@ -5,12 +5,11 @@ import time
 
 import numpy as np
 import pytest
-from bench import OFFSET_READS, Bench
+from bench import OFFSET_READS, Bench, linked_steps
 from bluesky.utils import RunEngineInterrupted
 
 from cdash_plans import load_correction
 from cdash_plans.algorithm import PhaseStep, Wavefront, mode_frequencies
-from cdash_plans.algorithm.probes import linked_steps
 from devices import DeviceError
 from devices.acquisition import Request
 from devices.hologram import Encoder

@@ -4,10 +4,9 @@ import threading
 
 import numpy as np
 import pytest
-from bench import Bench
+from bench import Bench, linked_steps
 
 from cdash_plans.algorithm import Wavefront, mode_frequencies
-from cdash_plans.algorithm.probes import linked_steps
 from devices import FlatnessMap, SoftSLM
 from devices.hologram import Encoder
 

@@ -68,7 +68,6 @@ def import_graph(root, packages):
     return graph
 
 
-@pytest.mark.xfail(strict=True, reason="algorithm, correction and storage each still have one")
 def test_no_files_import_each_other_in_a_circle():
     graphlib.TopologicalSorter(import_graph(ROOT, LAYERS)).prepare()
 
