@@ -18,7 +18,7 @@ from .rigs import load_rig
 # Arguments that JSON cannot carry, and how each is made from a stored run.
 _FROM_RUN: dict[str, Callable[[Any], Any]] = {
     "run": lambda run: run,
-    "correction": lambda run: run,
+    "correction": load_correction,
     "start": load_correction,
     "base": load_correction,
     "calibration": load_calibration,

@@ -16,9 +16,13 @@ from .scanner import Frame, Scanner, signal_of
 
 
 class FrameStream:
-    """A stream of frames of one shape, each with its place and the caller's own columns."""
+    """A stream of frames of one shape, each with its place and the caller's own columns.
 
-    def __init__(self, scanner: Scanner, name: str) -> None:
+    An `ordinary` one takes no efficient frames, whatever the plan asks for.
+    """
+
+    def __init__(self, scanner: Scanner, name: str, *, ordinary: bool = False) -> None:
+        self._efficient = scanner.efficient and not ordinary
         self._scanner = scanner
         self._name = name
         self._stream: Stream | None = None
@@ -32,9 +36,7 @@ class FrameStream:
         It is an efficient frame if the plan asks for those, unless the column `corrected` is 0.
         """
         scanner = self._scanner
-        booster = (
-            scanner.illumination if scanner.efficient and columns.get("corrected", 1) else None
-        )
+        booster = scanner.illumination if self._efficient and columns.get("corrected", 1) else None
         if booster:
             yield from booster.show_efficient(wavefront)
         else:

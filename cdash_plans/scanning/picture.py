@@ -77,7 +77,7 @@ class Pictures:
         yield from self._scanner.find_offsets(correction)
         self._raster = self._scanner.raster_near(place, _SIDE, self._pixel_size)
         self._stream = self._streams.setdefault(
-            prefix, FrameStream(self._scanner, f"{prefix}pictures")
+            prefix, FrameStream(self._scanner, f"{prefix}pictures", ordinary=True)
         )
         others = {}
         for name, rival in rivals.items():
