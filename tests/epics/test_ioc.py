@@ -62,7 +62,7 @@ def test_an_operator_corrects_and_finds_the_run_in_databroker(ioc, weights_in_pr
 @pytest.mark.parametrize(
     ("fault", "state", "verdict", "severity", "words"),
     [
-        ("flat", "Done", "no gain", MINOR, "Nothing was gained"),
+        ("flat", "Done", "no gain", MINOR, "No gain"),
         ("dark", "Failed", "no light", MAJOR, "No light"),
         ("broken", "Failed", "unfinished", MAJOR, "cable unplugged"),
     ],
@@ -80,7 +80,9 @@ def test_a_new_ioc_corrects_as_the_plan_does_without_options(start_ioc, RE):
     assert ioc.text("Strategy") == "auto"
     ioc.put("MaxDose", 300)
     assert (correct(ioc), ioc.text("Verdict")) == ("Done", "corrected")
-    expected = RE(Bench().plan(num_modes=None, num_iterations=None, max_dose=300)).plan_result
+    expected = RE(
+        Bench().plan(strategy="auto", num_modes=None, num_iterations=None, max_dose=300)
+    ).plan_result
     with open_store(ioc.store) as store:
         run = store.find(ioc.text("RunUID"))
     plan_args, outcome = run.start["plan_args"], load_correction(run).outcome
@@ -307,7 +309,12 @@ def test_loopback_by_default_and_a_clean_stop(start_ioc, until):
 
 def test_an_interlock_suspends_the_operators_run(start_ioc, site, until, weights_in_process):
     ioc = start_ioc(RIG_INTERLOCK=f"{site.prefix}Door")
-    for name, value in {"NumModes": 9, "NumIterations": 2, "PMT:Dwell": 0.02}.items():
+    for name, value in {
+        "Strategy": "plain",
+        "NumModes": 9,
+        "NumIterations": 2,
+        "PMT:Dwell": 0.02,
+    }.items():
         ioc.put(name, value)
     until(lambda: ioc.put("Start", 1) or ioc.text("State") == "Running")
     until(lambda: ioc.get("Progress") > 0)

@@ -32,15 +32,24 @@ class WiredBench(Bench):
         def write_volts(value):
             volts(value)
             self.power = 50 * math.sin(math.pi / 2 * volts.read() / 2) ** 2
+            self._publish_light()
+
+        def write_shutter(is_open):
+            shutter(is_open)
+            self.is_open = bool(shutter.read())
+            self._publish_light()
 
         self.pmt = SoftPMT(AnalogInput(f"{site.prefix}Pmt", timeout=1))
         self.photodiode = SoftPhotodiode(AnalogInput(f"{site.prefix}Diode", timeout=1))
         cell = pockels_cell(write_volts, full_power=50, half_wave_volts=2)
-        self.laser = SoftLaserPower(cell, limits=(0, 50), write_shutter=shutter)
+        self.laser = SoftLaserPower(cell, limits=(0, 50), write_shutter=write_shutter)
         self.laser.set(10).wait()
 
     def write_frame(self, frame):
         super().write_frame(frame)
+        self._publish_light()
+
+    def _publish_light(self):
         for output, value in zip(self._outputs, (self.signal(), self.read_power()), strict=False):
             output(value)
 

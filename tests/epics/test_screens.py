@@ -32,7 +32,7 @@ def test_both_screens_show_the_same_pvs_and_only_ones_that_exist(tmp_path):
 
 def test_a_correction_from_the_pydm_screen(start_ioc, x_display, tmp_path):
     ioc = start_ioc()
-    for name, value in {"NumModes": 9, "NumIterations": 2, "PMT:Dwell": 0.02}.items():
+    for name, value in {"MaxDose": 150, "PMT:Dwell": 0.01}.items():
         ioc.put(name, value)
     screen = tmp_path / "cdash.ui"
     assert main(["ioc", "--prefix", ioc.prefix, "--screen", str(screen)]) == 0
@@ -52,7 +52,10 @@ def test_a_correction_from_the_pydm_screen(start_ioc, x_display, tmp_path):
     run = open_store(ioc.store).find(seen["RunUID"])
     correction = load_correction(run)
     assert (seen["states"][-3:], seen["disconnected"]) == (["Idle", "Running", "Done"], [])
-    assert (seen["Verdict"], seen["Message"]) == ("corrected", correction.outcome.message)
+    assert (seen["Verdict"], seen["Message"]) == (
+        "corrected",
+        correction.outcome.message.replace("\n", " "),
+    )
     assert seen["ShortSample"] == run.start["sample"] == "1 µm <b>beads"
     assert seen["Shown"] == "correction"
     assert seen["points"] == run.stop["num_events"]["primary"]
