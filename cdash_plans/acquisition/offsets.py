@@ -114,7 +114,11 @@ class OffsetReads:
         if not self.readings["half"]:
             return False
         lit, half, dark = map(self.of_pmt, ("lit", "half", "dark"))
-        is_beside_lit = abs(dark.value - lit.value) < abs(half.value - lit.value) / 2
+        near = abs(half.value - lit.value) / 2
+        # In a dark speckle the beam reads as darkness does, and a flawed panel's half may not.
+        if math.isclose(half.value, lit.value) or abs(lit.value - self.pmt.dark_level) < near:
+            return False
+        is_beside_lit = abs(dark.value - lit.value) < near
         return is_beside_lit and all(half.differs_from(each, _SIGNIFICANT) for each in (lit, dark))
 
     def may_be_dark(self, way: str) -> bool:

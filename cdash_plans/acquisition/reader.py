@@ -85,7 +85,9 @@ class CheckedReader:
             except _Interrupted:
                 continue
             self.elapsed += time.perf_counter() - began
-            lit = [pair for pair in zip(targets, readings, strict=True) if pair[0] not in dim]
+            # A frame that is a surprise itself could confirm no other.
+            unusual = (*dim, *self._truly_dim)
+            lit = [pair for pair in zip(targets, readings, strict=True) if pair[0] not in unusual]
             self._validator.remember(lit)
             return readings
 

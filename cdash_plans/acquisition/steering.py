@@ -132,6 +132,14 @@ class Steering:
             if factor < 1:
                 yield from self.lower(factor**self._nonlinearity)
 
+    def keep_below_limit(self, readings: Sequence[Reading]) -> MsgGenerator[None]:
+        """Lower the laser if the frames of `readings` are too bright at its present power."""
+        laser = self._rig.laser
+        if laser and self.can_steer and not self.was_interrupted:
+            lit = [reading for reading in readings if reading[LASER_POWER] > 0]
+            peak = max(map(self._brightness, lit), default=0.0)
+            yield from self.expect(peak * laser.power**self._nonlinearity)
+
     def lower(self, signal_factor: float) -> MsgGenerator[None]:
         """Aim at a power that gives this share of the signal, from now on."""
         assert self._rig.laser is not None

@@ -190,6 +190,8 @@ class CorrectionLoop:
                     searching = None
                 elif len(searching) > _SEARCHING_READS:
                     break
+            # The checks below read the brightest frame again and again.
+            yield from reader.steering.keep_below_limit(readings)
             yield from self._sensors.watch(readings, probe.steps[int(np.argmax(signals))])
             # Only a photodiode that works, or none at all, gives the signals their scale.
             may_dim = reader.dosimeter.measures_power or not self.rig.photodiode

@@ -183,7 +183,10 @@ def test_a_halt_darkens_the_sample_and_keeps_the_reads(RE, documents):
     with pytest.raises(RunEngineInterrupted):
         RE(bench.plan(strategy="plain", lookahead=1))
     assert bench.light == 0
-    assert len(RunRecord(documents).rows("primary")) >= 8
+    record = RunRecord(documents)
+    streams = ("offset_reads", "reference", "phase_steps", "controls")
+    # All but those of the mode that was under way.
+    assert sum(len(record.rows(stream)) for stream in streams) >= bench.calls["pmt"] - 3
 
 
 def test_an_exit_in_a_callback_aborts_the_run_and_reaches_the_caller(tmp_path):

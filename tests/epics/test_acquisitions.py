@@ -44,14 +44,14 @@ def rig(request):
     "options",
     [
         {},
-        {"strategy": "adaptive"},
+        {"strategy": "auto", "num_modes": 13, "num_iterations": None},
         {"lookahead": 3},
         {"base": [Zernike({4: 0.3}), Wavefront(np.array([[0, 0], [1, 0]]), [1, 0.3j])]},
     ],
-    ids=["plain", "adaptive", "lookahead", "base"],
+    ids=["plain", "default", "lookahead", "base"],
 )
 def test_all_give_the_same_weights_and_frame(RE, documents, rig, options):
-    if "lookahead" in options and isinstance(rig["slm"], TriggeredSLM):
+    if {"lookahead", "strategy"} & options.keys() and isinstance(rig["slm"], TriggeredSLM):
         # Frames under way meet another power, which changes the rounding.
         options = {**options, "laser": None}
         del rig["laser"]

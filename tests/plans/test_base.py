@@ -21,7 +21,8 @@ def test_a_base_takes_out_what_few_modes_cannot(RE, plan, base):
     def strehl(system, base):
         sample = smooth_screen(64, 1.2, 0.15, np.random.default_rng(0))
         rig = SimulatedMicroscope(system=ScreenSystem(sample - Zernike(system).phase(64)), **SMALL)
-        RE(plan(rig.pmt, rig.slm, photodiode=rig.photodiode, num_modes=21, base=base))
+        options = {"strategy": "plain", "num_modes": 21, "base": base}
+        RE(plan(rig.pmt, rig.slm, photodiode=rig.photodiode, **options))
         return rig.truth.get().strehl
 
     sample_alone = strehl({}, None)
@@ -55,9 +56,3 @@ def test_a_base_that_cannot_pass_the_iris_moves_nothing(RE, documents, base):
     with pytest.raises(ValueError, match="base does not pass the iris"):
         RE(bench.plan(base=base))
     assert (bench.frames, documents) == ([], [])
-
-
-@pytest.mark.parametrize("base", [None, {4: 0.3}])
-def test_the_message_says_that_a_base_is_not_judged(RE, base):
-    message = RE(Bench().plan(base=base)).plan_result.outcome.message
-    assert ("with the base, which itself was not judged" in message) == bool(base)

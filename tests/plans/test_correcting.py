@@ -28,15 +28,12 @@ def test_the_plan_is_the_optimiser_on_devices(RE, plan):
     settings = Settings(method=plan.__name__, num_modes=9, num_iterations=2, num_steps=4)
     expected = optimise(signal, settings)
     np.testing.assert_allclose(result.weights, expected.weights, rtol=1e-12)
-    # Without a photodiode, the light that a round pupil would gain does not count.
-    pupil = np.hypot(*(np.indices((256, 256)) - 127.5)) <= 128
-    more_light = max(np.mean(np.abs(expected.field(256)[pupil]) ** 2), 1) ** 2
-    ratio = signal(expected) / signal(Wavefront.uniform())
-    assert result.outcome.signal_after / result.outcome.signal_before == pytest.approx(ratio)
-    assert result.enhancement == pytest.approx(ratio / more_light, rel=0.02)
+    # Without a photodiode, the frame is dimmed by what it could add to a round pupil.
+    assert (result.transmission < 1) == (plan is cdash)
+    assert result.enhancement == pytest.approx(signal(result) / signal(Wavefront.uniform()))
     assert result.enhancement > 3
     assert result.outcome.verdict == "corrected"
-    assert bench.signal() == pytest.approx(signal(expected))
+    assert bench.signal() == pytest.approx(signal(result))
 
 
 def test_every_read_and_measurement_is_a_document(RE, documents):
@@ -64,9 +61,9 @@ def test_every_read_and_measurement_is_a_document(RE, documents):
     assert run.start["plan_args"]["num_steps"] == 5
     assert run.start["num_points"] == 17
     assert run.start["sample"] == "beads"
-    assert (run.start["cdash_version"], run.start["format_version"]) == (cdash_plans.__version__, 3)
+    assert (run.start["cdash_version"], run.start["format_version"]) == (cdash_plans.__version__, 4)
     assert run.configuration("slm")["grating_period"] == 4
-    assert run.stop["reason"].startswith("The signal rose")
+    assert run.stop["reason"].startswith("Corrected")
 
 
 @pytest.mark.parametrize("has_laser", [False, True])
@@ -126,8 +123,8 @@ def test_the_dark_level_is_taken_off(RE):
         (lambda rng: 0, "no light", "No light"),
         (lambda rng: -0.1, "no light", "No light"),
         (lambda rng: rng.normal(), "no light", "No light"),
-        (lambda rng: 100, "no gain", "Nothing was gained"),
-        (lambda rng: rng.poisson(100), "no gain", "Nothing was gained"),
+        (lambda rng: 100, "no gain", "No gain"),
+        (lambda rng: rng.poisson(100), "no gain", "No gain"),
     ],
 )
 def test_a_useless_run_says_so(RE, documents, caplog, reading, verdict, words):

@@ -237,14 +237,13 @@ def unlucky_bench(kind, reads):
 def test_a_short_stroke_of_bad_luck_is_measured_again(RE, documents, kind):
     expected = RE(Bench().plan()).plan_result
     documents.clear()
-    result = RE(unlucky_bench(kind, {20, 32, 33, 34, 94}).plan()).plan_result
+    result = RE(unlucky_bench(kind, {20, 32, 33, 34, 44}).plan()).plan_result
     np.testing.assert_array_equal(result.weights, expected.weights)
     assert result.enhancement == expected.enhancement
     problems = RunRecord(documents).column("rejected", "problem")
     # After a mere surprise, a bad read may fall on the known frame that tests it.
     assert len(problems) in ((3, 4) if kind in ("partial dropout", "surge") else (5,))
     assert all(BAD_LUCK[kind][2] in problem for problem in problems)
-    assert f"Bad reads taken again: {len(problems)} " in result.outcome.message
 
 
 @pytest.mark.parametrize("kind", BAD_LUCK)
@@ -259,13 +258,14 @@ def test_lasting_bad_luck_stops_the_run(RE, documents, kind):
 
 
 @pytest.mark.parametrize("dark_reads", [range(29, 35), range(30, 33), range(31, 36), [30]])
-def test_without_a_photodiode_a_dropout_shows_in_the_pmt(RE, dark_reads):
+def test_without_a_photodiode_a_dropout_shows_in_the_pmt(RE, documents, dark_reads):
     expected = RE(Bench().plan(photodiode=None)).plan_result
     bench = Bench()
+    documents.clear()
     bench.hooks["pmt"] = lambda call: 0 if call - OFFSET_READS in dark_reads else None
     result = RE(bench.plan(photodiode=None)).plan_result
     np.testing.assert_array_equal(result.weights, expected.weights)
-    assert "Bad reads" in result.outcome.message
+    assert RunRecord(documents).rows("rejected")
 
 
 def test_without_a_photodiode_lasting_darkness_stops_the_run(RE):
@@ -302,9 +302,8 @@ def test_a_step_that_truly_passes_far_more_light_is_read_only_a_few_times(RE, do
     bench.hooks["photodiode"] = lambda _: 8 * bench.transmission if is_that_step() else None
     bench.hooks["pmt"] = lambda _: readings.append(1) or 1e6 if is_that_step() else None
     RE(bench.plan(laser=None))
-    # The first read, one after a known frame, and two against a spike. Then it is the known frame
-    # against which the next mode's three steps are confirmed.
-    assert len(readings) == 4 + 3
+    # The first read, one after a known frame, and two against a spike.
+    assert len(readings) == 4
     assert 1e6 in RunRecord(documents).column("phase_steps", "pmt")
 
 
@@ -339,3 +338,24 @@ def test_a_dim_frame_that_counts_none_and_then_one_is_no_bad_read(RE, documents)
     assert len(record.rows("controls")) == 1
     assert not record.rows("rejected")
     assert 1 in record.column("phase_steps", "pmt")
+
+
+@pytest.mark.parametrize("devices", [{}, {"photodiode": None}], ids=["photodiode", "none"])
+def test_one_blank_frame_at_any_moment_neither_ends_nor_misleads_the_run(RE, devices):
+    clean = Bench()
+    options = {"num_modes": 5, **devices}
+    expected = RE(clean.plan(**options)).plan_result
+
+    class Blanking(Bench):
+        def write_frame(self, frame):
+            super().write_frame(frame * (len(self.frames) != blank))
+
+    for blank in range(1, len(clean.frames) - 2, 5):
+        bench = Blanking()
+        found = RE(bench.plan(**options)).plan_result
+        if found.outcome.verdict == "corrected":
+            true_gain = bench.signal() / clean.signal() * expected.enhancement
+            assert found.enhancement < 1.2 * true_gain, blank
+        # Only a photodiode tells a blank frame from a bright step, so else it can spoil a weight.
+        assert bench.signal() > 0.7 * clean.signal() or devices, blank
+        assert bench.power == 10 and bench.transmission < 1.1 * clean.transmission, blank

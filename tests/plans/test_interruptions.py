@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from bench import OFFSET_READS, Bench
 from bluesky.utils import RunEngineInterrupted
+from gated_bench import GatedBench
 from interrupting import pause_when, run_interrupted
 
-from cdash_plans import CorrectionError, replay
+from cdash_plans import CorrectionError, cdash, replay
 from cdash_plans.storage.record import RunRecord
 
 SLOW = {"settle_time": 0.002, "pmt": {"dwell": 0.001}}
@@ -103,3 +104,24 @@ def test_a_deferred_pause_comes_within_one_mode(RE):
     with pytest.raises(RunEngineInterrupted):
         RE(bench.plan())
     assert bench.calls["pmt"] <= OFFSET_READS + 23
+
+
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [(Bench, {}), (Bench, {"acquisition": "stepwise"}), (GatedBench, {})],
+    ids=["series", "stepwise", "batches"],
+)
+def test_the_default_strategy_ends_as_well_under_random_pauses(RE, documents, kind, options):
+    def plan(bench):
+        devices = {"photodiode": bench.photodiode, "laser": bench.laser}
+        return cdash(bench.pmt, bench.slm, **devices, num_modes=13, **options)
+
+    calm, bench = kind(), kind()
+    RE(plan(calm))
+    documents.clear()
+    found, count = run_interrupted(RE, plan(bench), seed=0, gap=0.08)
+    assert count > 0
+    assert found.outcome.verdict == "corrected"
+    assert bench.signal() > 0.9 * calm.signal()
+    assert max(bench.powers) == bench.power == 10
+    np.testing.assert_allclose(replay(documents).weights, found.weights)

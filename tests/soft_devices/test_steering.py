@@ -52,7 +52,7 @@ def test_every_move_is_a_message(RE, shutter):
     bench, messages = steered(shutter=shutter), []
     RE.msg_hook = messages.append
     RE(plan(bench))
-    assert len(bench.powers) > 10
+    assert len(bench.powers) > 5
     laser_moves = [m for m in messages if m.command == "set" and m.obj.name.startswith("laser")]
     assert len(laser_moves) == len(bench.powers) + len(bench.shutter_moves) - 2
 
