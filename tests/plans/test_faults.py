@@ -358,4 +358,4 @@ def test_one_blank_frame_at_any_moment_neither_ends_nor_misleads_the_run(RE, dev
             assert found.enhancement < 1.2 * true_gain, blank
         # Only a photodiode tells a blank frame from a bright step, so else it can spoil a weight.
         assert bench.signal() > 0.7 * clean.signal() or devices, blank
-        assert bench.power == 10 and bench.transmission < 1.1 * clean.transmission, blank
+        assert bench.power == 10 and bench.transmission < 0.22, blank
