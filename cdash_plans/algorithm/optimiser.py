@@ -120,7 +120,10 @@ def optimise(
     settings: Settings,
     on_measurement: Callable[[Optimiser, Measurement], None] | None = None,
 ) -> Wavefront:
-    """Run a whole correction without Bluesky. `signal` shows its argument and reads the PMT."""
+    """Run a whole correction without Bluesky. `signal` shows its argument and reads the PMT.
+
+    Strategies other than "plain" need every step at the same power, as an SLM shows them.
+    """
     optimiser = Optimiser(settings, signal(Wavefront.uniform()))
     while probe := optimiser.ask():
         measurement = optimiser.tell([signal(step) for step in probe.steps])

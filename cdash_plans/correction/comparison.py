@@ -119,7 +119,9 @@ class Comparison:
             inverse = hurdle * low / high
             inverse_error = hurdle * scatter / high**2
             likely = inverse + _LIKELY * widening * inverse_error < 1 - 1e-3
-            proven = likely and inverse + sigmas * inverse_error < 1 >= inverse * _WORTHWHILE
+            is_sure = inverse + sigmas * inverse_error < 1 >= inverse * _WORTHWHILE
+            # Chance may make a few rounds agree, but not on twice the signal.
+            proven = likely and (is_sure or inverse + 3 * widening * inverse_error < 1 / 2)
         lost = value + sigmas * error < hurdle
         is_clear = proven and error < _PRECISE * value
         settled = lost or is_clear or error < _PRECISE / 3 * value

@@ -175,10 +175,14 @@ class CorrectionLoop:
             if cap := early_stop.reason(probe.iteration, self._dose_after(reads), reader.elapsed):
                 return cap
             yield from self._look_ahead(probe, early_stop)
+            dose_before = self.dose
             readings = yield from reader.measure(probe.steps, dim=probe.off_target)
             normaliser = self.references.mode_normaliser
             signals = list(map(normaliser.signal, readings))
-            measurement = self.optimiser.tell(signals, normaliser.mean_excitation(readings))
+            excitation = normaliser.mean_excitation(readings)
+            if not reader.dosimeter.measures_power:
+                excitation = (self.dose - dose_before) / len(readings)
+            measurement = self.optimiser.tell(signals, excitation)
             self.num_done += 1
             early_stop.note(probe.iteration, signals)
             self._recent.append(sum(signals) / len(signals))

@@ -25,8 +25,9 @@ _RECENT_MEASUREMENTS = 5
 # A photodiode is stuck if half the power leaves this share of its light, this often in a row.
 _STUCK = 0.95
 _STUCK_TRIES = 3
-# The PMT compresses if half the power gives this many times its due.
-_COMPRESSED = 1.12
+# The PMT compresses if half the power gives the signal of this many times as much power. It is
+# named only at the square of that, since the hologram's own errors can reach the first.
+_COMPRESSED = 1.06
 _MOST_HALVINGS = 5
 # A panel is flawed if its pistons give this many times the signal of the uniform grating.
 _FLAWED = 1.15
@@ -118,18 +119,19 @@ class Sensors:
         """Lower the laser until half the power gives `wavefront` no more signal than is due."""
         steering = self._steering
         share = steering.share
+        allowed = _COMPRESSED**self._references.nonlinearity
         sample = partial(self._half_and_full, wavefront)
-        if (yield from proves(sample, _COMPRESSED)) == 1:
+        if (yield from proves(sample, allowed)) == 1:
             return
         # An offset that has drifted looks the same.
         offset = yield from self._references.offset_check.read_again()
         self._pmt = replace(self._pmt, dark_level=offset.value)
-        excess = first_excess = yield from proves(sample, _COMPRESSED)
+        excess = first_excess = yield from proves(sample, allowed)
         for _ in range(_MOST_HALVINGS * steering.can_steer):
-            if not 1 < excess < _COMPRESSED * first_excess:
+            if not 1 < excess < allowed * first_excess:
                 break
             yield from steering.lower(HALF)
-            excess = yield from proves(sample, _COMPRESSED)
+            excess = yield from proves(sample, allowed)
         if steering.can_steer and excess > 1:
             # Less light is no cure, so the PMT is not the cause.
             steering.share = share
@@ -138,7 +140,7 @@ class Sensors:
                 (yield from self._references.read("steering", [wavefront]))
             )
         elif first_excess > 1:
-            self.pmt_compresses = True
+            self.pmt_compresses |= first_excess > allowed**2 or not steering.can_steer
             steering.linear_below = self._checked_light = self._full_light
 
     def matched(self, wavefront: Wavefront) -> MsgGenerator[tuple[Wavefront, float]]:

@@ -12,15 +12,12 @@ def bench(seed):
 
 @pytest.mark.parametrize("strategy", STRATEGIES)
 def test_looking_ahead_costs_little(strategy):
-    ends = {
-        lookahead: np.mean(
-            [
-                each.score(optimise(each.read, Settings(strategy=strategy, lookahead=lookahead)))
-                for each in map(bench, range(3))
-            ]
-        )
-        for lookahead in (1, 8)
-    }
+    def score(each, lookahead):
+        """At equal pupil power, as a photodiode has it."""
+        settings = Settings(strategy=strategy, num_modes=200, num_iterations=3, lookahead=lookahead)
+        return each.score(optimise(lambda step: each.read(step) / each.power(step) ** 2, settings))
+
+    ends = {n: np.mean([score(each, n) for each in map(bench, range(2))]) for n in (1, 8)}
     assert ends[8] > 0.93 * ends[1] > 0.5
 
 

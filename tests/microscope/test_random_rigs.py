@@ -7,18 +7,11 @@ import pytest
 from benchmarks.random_rigs import run_trial
 from benchmarks.verdicts import FIRST_SEED, account, summary
 
-QUESTIONS = (
-    "raised the laser",
-    "raised an error that names no defect",
-    "dropped a 1.5-fold Strehl ratio",
-    "misstated its gain by 3 errors and 10 %",
-)
-
 
 @pytest.mark.parametrize("seed", range(FIRST_SEED, FIRST_SEED + 5))
 def test_a_run_on_a_random_unkind_rig_holds_against_the_truth(RE, seed):
     trial = run_trial(RE, seed)
-    assert not any(map(trial.failures().get, QUESTIONS)), account(trial)
+    assert not any(trial.failures().values()), account(trial)
     spoilt = replace(trial, strehl_last=0.8 * trial.strehl_first, laser_peak=1.01)
     counts = summary([spoilt])
     assert counts["ended below 0.9 of its first Strehl ratio"] == (1, 1)

@@ -5,12 +5,13 @@ from ophyd import Signal
 
 from cdash_plans import Wavefront, cdash, replay, track_correction
 from cdash_plans.diagnosis import limits
+from cdash_plans.storage.record import RunRecord
 from sim_devices import Sample
 
 
 def test_tracking_holds_the_signal_that_a_single_correction_loses(scope):
     tracked, left = (scope(sample=Sample("bead", persistence=5000)) for _ in range(2))
-    start, _ = tracked(cdash, num_modes=40), left(cdash, num_modes=40)
+    start, _ = (rig(cdash, max_dose=400) for rig in (tracked, left))
     fresh = left.signal_at_unit_power
     latest = tracked(track_correction, start.to_dict(), interval=0, max_dose=1200)
     left.wait(1200)
@@ -22,6 +23,7 @@ def test_tracking_holds_the_signal_that_a_single_correction_loses(scope):
 def test_a_direct_run_that_looks_ahead_tracks_as_single_reads_do(RE, documents):
     def track(**options):
         bench, start = Bench(), {"start": Wavefront.uniform(), "num_modes": 9, "num_checks": 4}
+        start["strategy"] = "plain"
         devices = bench.pmt, bench.slm
         documents.clear()
         return RE(track_correction(*devices, **start, interval=0, **options)).plan_result.weights
@@ -34,7 +36,7 @@ def test_a_direct_run_that_looks_ahead_tracks_as_single_reads_do(RE, documents):
 
 def test_a_still_sample_is_only_watched_and_lies_dark_in_between(scope, RE):
     rig = scope()
-    start = rig(cdash, num_modes=20, num_iterations=5)
+    start = rig(cdash, max_dose=300)
     lit_while_waiting = []
 
     def note(message):
@@ -50,9 +52,17 @@ def test_a_still_sample_is_only_watched_and_lies_dark_in_between(scope, RE):
     assert rig.truth.get().pupil_power > 0
 
 
+def test_every_read_of_tracking_is_stored(RE, documents):
+    bench = Bench()
+    RE(track_correction(bench.pmt, bench.slm, Wavefront.uniform(), num_checks=12, interval=0))
+    streams = "offset_reads", "reference", "phase_steps", "controls", "rejected"
+    record = RunRecord(documents)
+    assert sum(len(record.rows(stream)) for stream in streams) == bench.calls["pmt"]
+
+
 def test_duration_cuts_a_long_interval_short(scope):
     rig = scope()
-    start = rig(cdash, num_modes=5, num_iterations=2)
+    start = rig(cdash, strategy="plain", num_modes=5, num_iterations=2)
     asked = []
     rig.engine.msg_hook = lambda message: message.command == "sleep" and asked.append(*message.args)
     rig(track_correction, start, duration=2, interval=100)
@@ -61,7 +71,7 @@ def test_duration_cuts_a_long_interval_short(scope):
 
 def test_a_laser_whose_shutter_is_none_lights_again(scope):
     rig = scope()
-    start = rig(cdash, num_modes=5, num_iterations=2)
+    start = rig(cdash, strategy="plain", num_modes=5, num_iterations=2)
 
     class Attenuator(Signal):
         shutter = None
@@ -89,5 +99,5 @@ def test_bad_arguments_are_named(scope, option):
 def test_it_says_when_the_dose_ended_it(scope, limit, cap):
     rig = scope()
     outcome = rig(track_correction, Wavefront.uniform(), num_modes=20, **limit).outcome
-    assert (outcome.ended_early, "max_dose (150)" in outcome.message) == (cap, bool(cap))
+    assert (outcome.ended_early, "max_dose" in outcome.message) == (cap, bool(cap))
     assert ("max_dose ended the run. Raise it to go on." in limits(rig.record)) == bool(cap)

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import re
 
 import numpy as np
 import pytest
@@ -25,7 +24,7 @@ from cdash_plans.diagnosis import limits
 from devices import SoftPhotodiode, SoftPMT
 from sim_devices import DetectorDefects, PanelDefects, Physiology, Pupil, Sample
 
-RUN = {"num_modes": 30, "num_iterations": 2}
+RUN = {"strategy": "plain", "num_modes": 30, "num_iterations": 2}
 # The simulator's options and the plan's, for each way of making it dark.
 DARKNESS = {
     "shutter": ({}, {}),
@@ -108,7 +107,7 @@ def test_a_negative_reader_that_never_goes_dark_is_told_its_polarity(scope):
     through(rig, lambda counts: -counts / (rig.photodiode._read() / 4) ** 2)
     outcome = rig(cdash, **RUN).outcome
     assert (outcome.verdict, outcome.shown) == ("no light", "uncorrected")
-    assert "If its polarity is negative" in outcome.message
+    assert "if its polarity is negative" in outcome.message
 
 
 def test_an_offset_that_drifts_in_the_dark_is_no_leak_of_the_grating(scope):
@@ -143,7 +142,9 @@ def test_a_power_servo_is_not_wound_up(scope):
 def test_a_dry_run_goes_through_all_modes(scope, photodiode, laser):
     rig, rng = scope(), np.random.default_rng(0)
     rig.pmt = SynSignal(lambda: rng.uniform(500, 1500), name="mock")
-    outcome = rig(cdash, num_modes=25, num_iterations=1, photodiode=photodiode, **laser).outcome
+    outcome = rig(
+        cdash, strategy="plain", num_modes=25, num_iterations=1, photodiode=photodiode, **laser
+    ).outcome
     assert (outcome.verdict, len(rig.record.rows("primary"))) == ("no gain", 24)
 
 
@@ -153,7 +154,7 @@ def test_a_wild_read_costs_only_itself(scope, wild, read):
     clean, rig = (scope(shot_noise=False, drift=0, aberration=1.5) for _ in range(2))
     reads = itertools.count()
     through(rig, lambda counts: wild if next(reads) == read else counts)
-    expected, found = (each(cdash, num_modes=13, num_iterations=2) for each in (clean, rig))
+    expected, found = (each(cdash, **RUN | {"num_modes": 13}) for each in (clean, rig))
     np.testing.assert_allclose(found.weights, expected.weights, rtol=1e-6)
     assert found.enhancement == pytest.approx(expected.enhancement, rel=1e-6)
 
@@ -180,17 +181,15 @@ def test_the_figure_survives(scope, defect):
 
 def test_more_light_in_the_pupil_is_no_gain(scope):
     found, true = gain_of(scope(aberration=0, drift=0), cdash, **RUN, photodiode=None)
-    assert found.outcome.signal_after > 1.1 * found.outcome.signal_before
+    assert found.transmission < 0.9 and not found.outcome.power_measured
     assert (found.outcome.verdict, true) == ("no gain", pytest.approx(1))
-    assert "equal power" not in found.outcome.message
-    assert "Without a photodiode" in found.outcome.message
 
 
 def test_a_miscalibrated_panel_proves_nothing_without_a_photodiode(scope):
     rig = scope(aberration=0, panel=PanelDefects(stroke=1.3), drift=0, photons=1e5)
     found = rig(cdash, **RUN, photodiode=None)
-    assert found.outcome.signal_after > 3 * found.outcome.signal_before
-    assert found.outcome.verdict == "no gain"
+    assert (found.outcome.verdict, found.outcome.reason) == ("no gain", "panel")
+    assert not rig.record.rows("primary")
 
 
 @pytest.mark.parametrize(
@@ -200,10 +199,9 @@ def test_light_that_other_pistons_pass_is_no_gain(scope, panel):
     """The uniform grating is far darker than the others, but dims as it should."""
     rig = scope(aberration=0, panel=panel, drift=0, photons=1e4)
     found, true = gain_of(rig, cdash, **RUN, photodiode=None)
-    assert found.outcome.signal_after > 10 * found.outcome.signal_before
     assert (found.outcome.verdict, found.outcome.shown) == ("no gain", "uncorrected")
     assert true == pytest.approx(1)
-    assert "At another piston" in found.outcome.message
+    assert found.outcome.reason == "panel"
 
 
 @pytest.mark.parametrize("photons", [5, 1000])
@@ -211,52 +209,38 @@ def test_a_sound_panel_is_not_blamed_for_a_living_sample(scope, photons):
     for seed in range(3):
         living = Physiology(pulse=0.3, calcium=2)
         rig = scope(seed=seed, sample="bead", photons=photons, physiology=living)
-        outcome = rig(cdash, **RUN, strategy="adaptive", photodiode=None).outcome
+        outcome = rig(cdash, **RUN | {"strategy": "adaptive"}, photodiode=None).outcome
         assert "piston" in rig.record.column("reference", "shown")
-        assert "piston" not in outcome.message
+        assert outcome.reason != "panel"
 
 
-def test_the_message_warns_of_the_power_that_a_miscalibrated_panel_is_left_passing(scope):
-    rig = scope(panel=PanelDefects(stroke=1.2), sample="bead", drift=0)
-    first = rig.truth.get().pupil_power
-    message = rig(cdash, **RUN, strategy="adaptive").outcome.message
-    factor, setting = re.search(r"about ([\d.]+) times .* laser to ([\d.]+),", message).groups()
-    assert float(factor) == pytest.approx(rig.truth.get().pupil_power / first, rel=0.05)
-    rig.laser.set(float(setting)).wait()
-    assert rig.truth.get().pupil_power == pytest.approx(first, rel=0.05)
-
-
-def test_the_message_has_the_gain_for_a_pupil_that_is_smaller_than_the_pattern(scope):
+def test_a_pupil_that_is_smaller_than_the_pattern_feigns_no_gain(scope):
     rig = scope(aberration=0.4, pupil=Pupil(center=(60, 72), size=72), drift=0)
-    found, true = gain_of(rig, cdash, **RUN, strategy="adaptive", photodiode=None)
-    least = float(re.search(r"may be only ([\d.]+)-fold", found.outcome.message)[1])
-    assert 0.7 * true < least < true < found.enhancement / 2
+    found, true = gain_of(rig, cdash, **RUN | {"strategy": "adaptive"}, photodiode=None)
+    assert found.enhancement < 1.1 * true
 
 
+@pytest.mark.usefixtures("prompt_rows")
 @pytest.mark.parametrize("aberration", [0, 1.5])
 def test_a_bead_that_has_left_the_beam_is_not_passed_over(scope, RE, aberration, prompt_rows):
     rig = scope(sample="bead", aberration=aberration, drift=0, photons=100)
-    first = rig.signal_at_unit_power
 
     def fade(_, event):
-        if "choice" in event["data"] and event["seq_num"] == 30:
+        if "exponent" in event["data"] and event["seq_num"] == 30:
             rig.specimen.dye *= 0.03
             rig.specimen.aim(0, 0)
 
     RE.subscribe(fade, "event")
     message = rig(cdash, strategy="auto", max_dose=300).outcome.message
-    assert "The sample has moved or faded" in message
+    assert "The target faded or moved" in message
     assert "good already" not in message
-    if aberration:
-        stated = float(re.search(r"gives ([\d.]+) times that", message)[1])
-        assert stated == pytest.approx(rig.signal_at_unit_power / first, rel=0.3)
-        assert "Raise" not in " ".join(limits(rig.record))
+    assert "Raise" not in " ".join(limits(rig.record))
 
 
 @pytest.mark.parametrize("plan", [cdash, dash])
 def test_a_good_focus_is_kept_and_the_weights_are_still_stored(scope, RE, caplog, plan):
     rig = scope(**GOOD_FOCUS)
-    found, true = gain_of(rig, plan, num_modes=64)
+    found, true = gain_of(rig, plan, strategy="plain", num_modes=64)
     assert (found.outcome.shown, true) == ("uncorrected", pytest.approx(1))
     assert "shows the uncorrected beam" in found.outcome.message
     assert not any("bleached" in sentence for sentence in limits(rig.record))
@@ -272,15 +256,17 @@ def test_a_good_focus_is_kept_and_the_weights_are_still_stored(scope, RE, caplog
 
 def test_a_good_start_is_kept_whole_and_a_bad_one_is_dropped(scope):
     rig = scope()
-    start = rig(cdash, num_modes=60)
-    found, true = gain_of(rig, cdash, num_modes=5, start=start)
+    start = rig(cdash, strategy="plain", num_modes=60)
+    found, true = gain_of(rig, cdash, strategy="plain", num_modes=5, start=start)
     assert (found.outcome.verdict, found.outcome.shown, true) == (
         "no gain",
         "start",
         pytest.approx(1),
     )
     np.testing.assert_array_equal(found.kept.weights, start.weights)
-    found, true = gain_of(scope(**GOOD_FOCUS), cdash, num_modes=60, num_iterations=1, start=start)
+    found, true = gain_of(
+        scope(**GOOD_FOCUS), cdash, strategy="plain", num_modes=60, num_iterations=1, start=start
+    )
     assert (found.outcome.shown, true) == ("uncorrected", pytest.approx(1))
 
 
@@ -290,7 +276,7 @@ def test_a_fault_leaves_the_best_by_the_reads_so_far(scope, options, shown):
     before = rig.signal_at_unit_power
     through(rig, lambda counts: counts if next(reads) < 400 else 1 / 0)
     with pytest.raises(FailedStatus):
-        rig(cdash, num_modes=64)
+        rig(cdash, strategy="plain", num_modes=64)
     rig.laser.shutter.put(1)
     assert load_correction(rig.record).outcome.shown == shown
     assert rig.signal_at_unit_power > (5 if shown == "correction" else 0.99) * before

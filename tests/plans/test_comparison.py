@@ -1,22 +1,34 @@
-"""The error that a run states, against the true scatter of its figure."""
+"""The verdict and its figure, from readings alone."""
 
 import numpy as np
 import pytest
 
-from cdash_plans.acquisition.offsets import SHUTTER, Offsets
+from cdash_plans.acquisition.noise import Mean
 from cdash_plans.acquisition.readings import DetectorField, Normaliser
 from cdash_plans.algorithm import Wavefront
-from cdash_plans.correction.comparison import CORRECTION, LEAST_ROUNDS, UNCORRECTED, Comparison
-from cdash_plans.correction.verdict import judge
+from cdash_plans.correction.comparison import LEAST_ROUNDS, Comparison
+from cdash_plans.correction.result import Reason
+from cdash_plans.correction.rivals import (
+    CORRECTION,
+    MOVED,
+    SPOILT,
+    START,
+    UNCORRECTED,
+    WITHOUT_BASE,
+)
+from cdash_plans.correction.verdict import decide
+from cdash_plans.correction.wording import fold
 
-OFFSETS = Offsets(SHUTTER, 0, 0, 1, 0)
+OFFSET = Mean(0, 0, 0)
+# Its intensity goes as 1 + cos(x), so dye at the surface gives 1.5 times the signal.
+FRINGES = Wavefront(np.array([(0, 0), (0, 5)]), np.array([1, 1]))
 
 
-def compared(rng, photons, gain, num_rounds):
-    means = {UNCORRECTED: photons, CORRECTION: gain * photons}
+def compared(rng, means, num_rounds, correction=None):
     normaliser = Normaliser(DetectorField("pmt"), None, 1, 2)
     wavefronts = dict.fromkeys(means, Wavefront.uniform())
-    comparison = Comparison(wavefronts, normaliser, OFFSETS, None)
+    wavefronts |= dict.fromkeys({CORRECTION, SPOILT} & set(means), correction) if correction else {}
+    comparison = Comparison(wavefronts, normaliser, OFFSET)
     for _ in range(num_rounds):
         names = comparison.next_round()
         comparison.add_round(names, [{"pmt": float(rng.poisson(means[name]))} for name in names])
@@ -24,21 +36,55 @@ def compared(rng, photons, gain, num_rounds):
 
 
 def miss_in_errors(rng, photons, gain, num_rounds):
-    stated = compared(rng, photons, gain, num_rounds).gain(CORRECTION, UNCORRECTED)
+    means = {UNCORRECTED: photons, CORRECTION: gain * photons}
+    stated = compared(rng, means, num_rounds).gain(CORRECTION, UNCORRECTED)
     return (stated.value - gain) / stated.error
 
 
-@pytest.mark.parametrize("num_rounds", [LEAST_ROUNDS, 21])
+@pytest.mark.parametrize("num_rounds", [LEAST_ROUNDS + 2, 21])
 def test_the_figure_misses_the_truth_by_its_stated_error(num_rounds):
     rng = np.random.default_rng(0)
     misses = [miss_in_errors(rng, 100, 10, num_rounds) for _ in range(1000)]
     assert np.sqrt(np.mean(np.square(misses))) == pytest.approx(1, abs=0.12)
 
 
-def test_a_correction_without_a_single_count_is_given_no_exact_ratio():
-    outcome = judge(compared(np.random.default_rng(0), 3, 0, LEAST_ROUNDS), OFFSETS, True, "auto")
-    assert " to nothing. " in outcome.message
-    assert "+/-" not in outcome.message
+@pytest.mark.parametrize(
+    ("signals", "shape", "shown", "reason"),
+    [
+        ({}, None, CORRECTION, Reason.SHARPER),
+        ({CORRECTION: 1030}, None, CORRECTION, Reason.LIKELY),
+        ({CORRECTION: 990}, None, UNCORRECTED, Reason.NO_DIFFERENCE),
+        ({CORRECTION: 700}, None, UNCORRECTED, Reason.WORSE),
+        ({MOVED: 1450}, None, UNCORRECTED, Reason.MOVED),
+        ({SPOILT: 1450}, None, UNCORRECTED, Reason.OUT_OF_FOCUS),
+        ({SPOILT: 800}, FRINGES, UNCORRECTED, Reason.OUT_OF_FOCUS),
+        ({SPOILT: 50}, FRINGES, CORRECTION, Reason.SHARPER),
+        ({WITHOUT_BASE: 2000}, None, WITHOUT_BASE, Reason.WRONG_BASE),
+        ({START: 2000}, None, START, Reason.WORSE),
+        ({UNCORRECTED: 0, CORRECTION: 0, SPOILT: 0}, None, UNCORRECTED, Reason.DARK),
+    ],
+)
+def test_the_verdict_names_what_explains_the_signal(signals, shape, shown, reason):
+    means = {UNCORRECTED: 1000, CORRECTION: 1400, SPOILT: 500} | signals
+    assert decide(compared(np.random.default_rng(0), means, 24, shape)) == (shown, reason)
+
+
+def test_chance_alone_is_not_called_a_correction():
+    rng, means = np.random.default_rng(0), {UNCORRECTED: 30, CORRECTION: 30, SPOILT: 5}
+    assert Reason.SHARPER not in {decide(compared(rng, means, 8)).reason for _ in range(300)}
+
+
+@pytest.mark.parametrize(
+    ("value", "error", "words"),
+    [
+        (2.514, 0.043, "2.51 +/- 0.04-fold"),
+        (134.5, 9.7, "130 +/- 10-fold"),
+        (2.51, 0.0, "2.51 +/- 0.01-fold"),
+        (2086.0, 938.94, "at least 1100-fold"),
+    ],
+)
+def test_a_gain_is_rounded_to_its_error(value, error, words):
+    assert fold(value, error) == words
 
 
 def test_sparse_counts_at_a_far_lower_power_prove_no_gain():
@@ -47,7 +93,7 @@ def test_sparse_counts_at_a_far_lower_power_prove_no_gain():
     normaliser = Normaliser(DetectorField("pmt"), DetectorField("photodiode"), 1, 2)
     wavefronts, proven, before = dict.fromkeys(powers, Wavefront.uniform()), 0, []
     for photons in 100 * [1, 10]:
-        comparison = Comparison(wavefronts, normaliser, OFFSETS, None)
+        comparison = Comparison(wavefronts, normaliser, OFFSET)
         for _ in range(21):
             names = comparison.next_round()
             counts = [float(rng.poisson(photons * powers[name] ** 2)) for name in names]

@@ -34,6 +34,8 @@ _LEFT_FOR_WAVES = 0.6
 # The plane waves get this many photons before they may stop, divided by the square of the focus's
 # sharpness. In speckle, the signal stays level for long before a focus forms.
 _FAIR_TRY = 15_000
+# More photons than this in one read do not make a focus form sooner.
+_ENOUGH_PHOTONS = 150
 # What a read costs beside its light, as a dose. The laser is dimmed no further than to this.
 _PRICE = 0.25
 # An attenuator may be slow, so it is not moved for less than this factor of the excitation.
@@ -120,7 +122,7 @@ class AutoStrategy:
         weight = trial.learn(result)
         self._num_in_stage += 1
         if self._waves and trial.mode >= 0:
-            self._photons += len(reads) / result.noise
+            self._photons += len(reads) * min(1 / result.noise, _ENOUGH_PHOTONS)
             if isinstance(trial.frames[-1], Wavefront):
                 self._fading.note(result.signals[-1], result.noise)
         self._dim()
