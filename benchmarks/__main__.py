@@ -17,7 +17,6 @@ NAMES = (
     "channel_access",
     "initial_weight",
     "microscope",
-    "photons",
     "peers",
 )
 _ON_SEEDED_RIGS = ("verdicts", "focus", "imaging")

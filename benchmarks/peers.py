@@ -18,7 +18,7 @@ from .openwfs_rig import Progress, Rig, dual_reference, follow, genetic, stepwis
 
 MEDIA = ("white", "thin")
 PHOTONS = (30, 1000)
-OURS = {"adaptive": {"strategy": "adaptive"}, "C-DASH": {}, "DASH": {"method": "dash"}}
+OURS = {"C-DASH": {}, "DASH": {"method": "dash"}}
 PEERS: dict[str, Callable[..., Progress]] = {
     "StepwiseSequential": stepwise,
     "FourierDualReference": dual_reference,

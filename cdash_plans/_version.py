@@ -1,4 +1,4 @@
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # Of the journal and of the streams in it. docs/reliability.md describes the format.
 FORMAT_VERSION = 4

@@ -108,7 +108,9 @@ class OffsetCheck:
         for shown in ("dark", "dark again", "shaped dark", "brightest"):
             self.readings[shown] = []
         yield from self._read_dark(way, "dark", self._lit, _DARK_READS)
-        if way == SHUTTER and reads.shutter_stayed_open:
+        if way == SHUTTER and reads.shutter_may_be_open:
+            yield from self._read_dark(way, "shut half", self._lit.dimmed(HALF), 3 * _GROUPS)
+        if reads.shutter_is_open:
             assert self._rig.laser is not None
             self._rig.laser.trust_shutter = False
             raise ShutterError(

@@ -82,7 +82,8 @@ class OffsetReads:
     ----------
     readings
         "lit", "half" and "dark" are the beam as it is. "shaped" is a pair of beams, "shaped dark"
-        the same in the dark, and "dark again" comes after that.
+        the same in the dark, and "dark again" comes after that. "shut half" is half the power
+        behind the closed shutter.
     pmt, photodiode
         As they are configured.
     """
@@ -105,21 +106,27 @@ class OffsetReads:
         return lit.value - dimmed.value > share * light and lit.differs_from(dimmed, 2)
 
     @property
-    def shutter_stayed_open(self) -> bool:
-        """Whether a detector that followed half the power read as in the light when it was shut."""
+    def shutter_may_be_open(self) -> bool:
+        """Whether half the power moved a detector, and the closed shutter moved none as far."""
         if not self.readings["dark"] or self.photodiode_fell("dark"):
             return False
         if self.photodiode_fell("half"):
             return not self.responds
-        if not self.readings["half"]:
+        return self._half_shows_in("half", "lit") and not self._half_shows_in("dark", "lit")
+
+    @property
+    def shutter_is_open(self) -> bool:
+        """Whether half the power moved a detector behind the closed shutter too."""
+        return self.photodiode_fell("shut half") or self._half_shows_in("shut half", "dark")
+
+    def _half_shows_in(self, shown: str, against: str) -> bool:
+        """Whether these two differ on the PMT by at least half as much as half the power makes."""
+        if not all(self.readings[name] for name in ("lit", "half", shown, against)):
             return False
-        lit, half, dark = map(self.of_pmt, ("lit", "half", "dark"))
-        near = abs(half.value - lit.value) / 2
-        # In a dark speckle the beam reads as darkness does, and a flawed panel's half may not.
-        if math.isclose(half.value, lit.value) or abs(lit.value - self.pmt.dark_level) < near:
-            return False
-        is_beside_lit = abs(dark.value - lit.value) < near
-        return is_beside_lit and all(half.differs_from(each, _SIGNIFICANT) for each in (lit, dark))
+        lit, half, one, other = map(self.of_pmt, ("lit", "half", shown, against))
+        is_large = abs(one.value - other.value) > abs(half.value - lit.value) / 2
+        is_real = not math.isclose(one.value, other.value) and one.differs_from(other, _SIGNIFICANT)
+        return is_large and is_real
 
     def may_be_dark(self, way: str) -> bool:
         """False if the photodiode saw light, or if the PMT's reader divides by the power."""

@@ -36,6 +36,8 @@ Review = Callable[[Correction], MsgGenerator[Correction]]
 # A start in a dark speckle is not hopeless, so this many reads get the chance to find light.
 _SEARCHING_READS = 50
 _RECENT_MEASUREMENTS = 24
+# After a fault no control can be read, so a correction stays only if it gains this much.
+_UNCONTROLLED = 2
 # The share of `max_dose` that is kept for the verdict.
 _VERDICTS_SHARE = 0.1
 # A frame that may be far brighter than the last is first read at this share of its power, and the
@@ -336,7 +338,7 @@ class CorrectionLoop:
         steps = Mean.of(recent)
         # The last few tell of a sudden collapse.
         least = min(steps.value - 2 * steps.error, sum(recent[-3:]) / 3) / unearned
-        return bool(least > max(began.value + 2 * began.error, 0))
+        return bool(least > _UNCONTROLLED * max(began.value + 2 * began.error, 0))
 
     def _in_doubt_of_light(self) -> bool:
         """Darkness that no photodiode saw proves nothing: the detector may be a stand-in."""

@@ -102,9 +102,8 @@ class Sensors:
         # The last try holds each frame, since a panel that lags would pass for a stuck photodiode.
         for hold in [1] * (_STUCK_TRIES - 1) + [1 + MAX_LAG]:
             frames = [frame for frame in (beam, half, beam) for _ in range(hold)]
-            readings = (yield from self._references.read("sensors", frames, [half]))[
-                hold - 1 :: hold
-            ]
+            held = yield from self._references.read("sensors", frames, [beam, half])
+            readings = held[hold - 1 :: hold]
             first, dimmed, last = map(self._transmission, readings)
             if dimmed < _STUCK * min(first, last):
                 self.photodiode_gain = min(first, last)
@@ -150,7 +149,7 @@ class Sensors:
         lowest, highest = _TRANSMISSIONS
         for step in range(_MATCHING_STEPS + 1):
             targets = [self._plain, wavefront, wavefront, self._plain]
-            readings = yield from self._references.read("matching", targets)
+            readings = yield from self._references.read("matching", targets, [self._plain])
             first, *middle, last = map(self._transmission, readings)
             # A blank frame can only add light, so the lesser of each pair is the true one.
             power = min(middle) / min(first, last)
