@@ -13,7 +13,6 @@ NAMES = (
     "triggered",
     "interruptions",
     "efficient",
-    "indexing",
     "channel_access",
     "initial_weight",
     "microscope",
