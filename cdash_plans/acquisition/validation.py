@@ -78,7 +78,8 @@ class ReadingValidator:
             if level < usual / jump and not dim:
                 return f"laser dropout: {name} fell from {usual:.3g} to {level:.3g}"
             if level > usual * jump:
-                return f"power surge: {name} rose from {usual:.3g} to {level:.3g}"
+                rise = f"{name} rose from {usual:.3g} to {level:.3g}"
+                return f"power surge: {rise}, by the laser or by a miscalibrated SLM"
         light = self._light * self._excitation(reading)
         steady = (
             self._steady and not dim and light > _STEADY * max(self._rig.dark_noise, self._noise)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import random
 from collections.abc import Callable, Sequence
 
 from bluesky.utils import MsgGenerator
@@ -36,6 +37,7 @@ class References:
     def __init__(self, rig: Rig, setup: Setup, prefix: str) -> None:
         self.rig = rig
         self._setup = setup
+        self._shuffler = random.Random(0)
         self.nonlinearity = order = setup.settings.nonlinearity
         self.reader = CheckedReader(rig, order, setup.caps.max_signal, prefix)
         self.streams = CorrectionStreams(rig, prefix)
@@ -73,6 +75,14 @@ class References:
         names = [shown] * len(readings) if isinstance(shown, str) else shown
         yield from self.streams.emit_reference(names, readings)
         return readings
+
+    def read_shuffled(
+        self, shown: str, targets: Sequence[object], dim: Sequence[object] = ()
+    ) -> MsgGenerator[list[Reading]]:
+        """As `read`, but in a random order, with which no pulse can keep step."""
+        order = self._shuffler.sample(range(len(targets)), len(targets))
+        readings = yield from self.read(shown, [targets[index] for index in order], dim)
+        return [readings[order.index(index)] for index in range(len(targets))]
 
     def mean_signal(self, readings: Sequence[Reading]) -> Mean:
         return Mean.of(list(map(self.normaliser.signal, readings)))

@@ -14,6 +14,7 @@ from ..acquisition.readings import DetectorField, Normaliser
 from ..algorithm import Wavefront, Zernike, mode_frequencies
 from ..algorithm.auto.stored import StoredWeights
 from ..algorithm.base import base_field
+from ..algorithm.focus import Objective, Place
 from ..algorithm.optimiser import start_on
 from ..algorithm.phase_stepping import fit_reads
 from ..storage.errors import ReplayError
@@ -30,6 +31,7 @@ _TOLERANCE = 1e-9
 # Bases and flattened sums are drawn in single precision. They are compared on a grid of this side.
 _FIELD_TOLERANCE = 1e-3
 _FIELD_SIZE = 16
+_MOVES = Objective().move(Place(1, 1, 1)).coefficients.keys()
 
 
 class Told(NamedTuple):
@@ -264,7 +266,10 @@ def _same(replayed: Wavefront, stored: Wavefront) -> bool:
     if not np.allclose(ours, theirs, rtol=0, atol=_FIELD_TOLERANCE / _FIELD_SIZE):
         return False
     field = base_field(replayed.base, _FIELD_SIZE)
-    bases = stored.base, *([stored.base[:-1]] if len(stored.base) > len(replayed.base) else [])
+    bases = [stored.base]
+    last = stored.base[-1] if len(stored.base) > len(replayed.base) else None
+    if isinstance(last, Zernike) and last.coefficients.keys() <= _MOVES:
+        bases.append(stored.base[:-1])
     return any(
         np.allclose(field, base_field(base, _FIELD_SIZE), rtol=0, atol=_FIELD_TOLERANCE)
         for base in bases

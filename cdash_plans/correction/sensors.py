@@ -13,7 +13,7 @@ from ..acquisition.reader import CorrectionError
 from ..acquisition.readings import LASER_POWER, Reading
 from ..acquisition.rig import MAX_LAG
 from ..algorithm import PhaseStep, Wavefront
-from ..algorithm.aperture import at_safe_power
+from ..algorithm.aperture import at_safe_power, flattened
 from ..algorithm.probes import reference_of
 from .references import References, proves
 
@@ -116,6 +116,12 @@ class Sensors:
 
     def check_pmt(self, wavefront: Wavefront) -> MsgGenerator[None]:
         """Lower the laser until half the power gives `wavefront` no more signal than is due."""
+        if self._rig.photodiode and not self._references.offset_check.offsets.photodiode_follows:
+            return  # The rig may hold its power, so that no frame halves it.
+        if wavefront.reach and not wavefront.phase_only:
+            # The SLM clips a hot spot less at half the power, which would change the focus.
+            flat = flattened(wavefront, 0, wavefront.frequencies)
+            wavefront = flat.dimmed(wavefront.transmission)
         steering = self._steering
         share = steering.share
         allowed = _COMPRESSED**self._references.nonlinearity
@@ -139,7 +145,7 @@ class Sensors:
                 (yield from self._references.read("steering", [wavefront]))
             )
         elif first_excess > 1:
-            self.pmt_compresses |= first_excess > allowed**2 or not steering.can_steer
+            self.pmt_compresses |= first_excess > allowed**2
             steering.linear_below = self._checked_light = self._full_light
 
     def matched(self, wavefront: Wavefront) -> MsgGenerator[tuple[Wavefront, float]]:
@@ -191,7 +197,7 @@ class Sensors:
             for piston in _PISTONS
         ]
         turned = [each.dimmed(beam.transmission * self.panel_transmission) for each in turned]
-        readings = yield from self._references.read("piston", [beam, *turned, beam])
+        readings = yield from self._references.read_shuffled("piston", [beam, *turned, beam])
         first, *others, last = map(self._references.normaliser.signal, readings)
         level = (first + last) / 2
         return fmean([level, *others]), level
@@ -199,7 +205,7 @@ class Sensors:
     def _half_and_full(self, wavefront: Wavefront) -> MsgGenerator[tuple[float, float]]:
         """The PMT's light at half the power, scaled up as the power demands, and at full power."""
         half = wavefront.dimmed(HALF)
-        readings = yield from self._references.read(
+        readings = yield from self._references.read_shuffled(
             "linearity", [wavefront, half, half, wavefront], [half]
         )
         first, *middle, last = map(self._pmt.light, readings)

@@ -161,6 +161,8 @@ def _shown(shown: str) -> str:
 def _advice(outcome: Outcome, about: Circumstances) -> Iterator[str]:
     """All that could be said, the most pressing first."""
     reason = Reason(outcome.reason)
+    if reason == Reason.PANEL:  # Such a panel misleads the next two checks.
+        yield _ADVICE[reason]
     if about.pmt_compresses:
         effect = "the run dimmed the laser" if about.can_dim else "the gain is understated"
         yield f"The PMT saturates at this signal, so {effect}: lower its gain or the power."
@@ -169,8 +171,8 @@ def _advice(outcome: Outcome, about: Circumstances) -> Iterator[str]:
             f"The signal goes as the power to the {about.offsets.order:.1f}, and nonlinearity is "
             f"{about.nonlinearity:g}: set nonlinearity, or see whether the PMT saturates."
         )
-    yield _ADVICE.get(reason, "")
     yield from _sensor_advice(outcome, about)
+    yield _ADVICE.get(reason, "")
     first = about.first_signal
     has_faded = max(outcome.signal_before, 0) < _FADED * (first.value - 3 * first.error)
     if has_faded or outcome.stopped == Stop.FADING:

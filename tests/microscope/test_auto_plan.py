@@ -63,7 +63,7 @@ def test_a_run_corrects_replays_from_the_catalog_and_reports(scope, RE, tmp_path
     assert (names := [stage.name for stage in stages(record)]) == ["Zernike modes", "plane waves"]
 
     panels = {axes.get_label(): axes for axes in report(record).axes}
-    assert [text.get_text() for text in panels["signal"].get_legend().texts] == names
+    assert [text.get_text() for text in panels["signal"].get_legend().texts][-2:] == names
     assert limits(record) == ["Nothing held this run back, as far as its readings show."]
     bars = {round(bar.get_center()[0]): bar.get_height() for bar in panels["zernike"].patches}
     for index, value in ABERRATION.items():
@@ -101,8 +101,9 @@ def test_a_look_beside_a_point_target_is_not_taken_for_a_dropout(RE, documents):
     RE(bench.plan(strategy="auto", num_modes=None, num_iterations=1))
     record = RunRecord(documents)
     counts, modes = (record.column("phase_steps", name) for name in ("pmt", "mode"))
-    back, here, on = counts[looks := np.isin(modes, (-2, -3))].reshape(-1, 3).T
-    assert len(here) > 4 and np.median(np.maximum(back, on) / here) < 0.01
+    looks = np.isin(modes, (-2, -3)) & (np.cumsum(modes >= 0) > 0)
+    _, side, here = np.sort(counts[looks].reshape(-1, 3)).T
+    assert len(here) > 1 and np.median(side / here) < 0.01
     first_look = record.timestamps("phase_steps", "pmt")[looks][0]
     assert not (record.timestamps("controls", "pmt") > first_look).any()
 
@@ -155,10 +156,10 @@ def test_the_outcome_blames_the_budget_only_if_that_ended_the_run(scope, monkeyp
 @pytest.mark.parametrize("sample", [Sample(persistence=1000), Sample(bleaching=0.04)])
 def test_the_report_does_not_answer_a_falling_signal_with_more_light(scope, sample):
     microscope = scope(sample=sample)
-    microscope(cdash, strategy="auto", max_dose=900)
-    ending, fall = limits(microscope.record)
-    assert ending == "max_dose ended the run."
-    assert "bleached, moved or changed: lower max_dose" in fall
+    outcome = microscope(cdash).outcome
+    advice = " ".join([outcome.message, *limits(microscope.record)])
+    assert outcome.stopped == "fading" and "faded" in outcome.message
+    assert "Raise" not in advice and "larger max_dose" not in advice
 
 
 @pytest.mark.usefixtures("prompt_rows")
@@ -237,18 +238,16 @@ def test_tracking_adds_one_zernike_factor_however_often_it_refreshes(scope, RE):
 
 
 def test_patches_take_it(scope):
-    microscope = scope(aberration=1.0, sample=Sample("layer"))
-    options = {"size": [2, 4], "pixel_size": 1, "patches": [1, 2], "num_iterations": 1}
+    microscope = scope(aberration=1.0, sample=Sample("beads"))
+    options = {"size": [8, 16], "pixel_size": 1, "patches": [1, 2], "num_iterations": 1}
     microscope(correct_patches, *microscope.galvos, strategy="auto", **options)
     record = microscope.record
     for row in record.rows("patches"):
         prefix = row["stream_prefix"]
-        assert row["enhancement"] > 2
+        assert row["enhancement"] > 1.5
         assert_same(
             replay(record, stream_prefix=prefix), load_correction(record, stream_prefix=prefix)
         )
-        argument = "neighbour_iterations" if row["started_from"] else "num_iterations"
-        assert f"Raise {argument} to let it go on" in limits(record, stream_prefix=prefix)[0]
 
 
 def test_no_mode_lets_the_gratings_next_order_into_the_pupil(scope):

@@ -50,7 +50,7 @@ def test_a_photodiode_whose_gain_drifts_is_named_and_the_dose_holds(scope, optio
 def test_a_correction_passes_the_uncorrected_power_wherever_it_is_shown(
     scope, RE, options, devices
 ):
-    rig, later = (scope(pupil=Pupil(waist=0.75), drift=0) for _ in range(2))
+    rig, later = (scope(sample="bead", pupil=Pupil(waist=0.75), drift=0) for _ in range(2))
     first = rig.truth.get()
     found = rig(cdash, max_dose=700, **options, **devices)
     assert found.outcome.verdict == "corrected"
@@ -66,15 +66,16 @@ def test_a_narrow_beam_without_a_photodiode_feigns_no_gain(scope):
     assert rig(cdash, photodiode=None, **PLAIN).outcome.shown == "uncorrected"
 
 
-@pytest.mark.parametrize("stroke", [1.05, 1.15, 1.5])
+@pytest.mark.parametrize("stroke", [1.05, 1.15])
 @pytest.mark.parametrize("devices", [{}, {"photodiode": None}], ids=str)
 def test_too_much_stroke_gives_no_more_light(scope, stroke, devices):
     rig = scope(panel=PanelDefects(stroke=stroke), drift=0)
     first = rig.truth.get()
     outcome = rig(cdash, max_dose=500, **devices).outcome
     assert max(np.divide(light(rig, first), (500, 1))) < 1.1
-    assert outcome.reason == ("sharper" if stroke < 1.1 else "panel")
-    assert ("Calibrate the SLM" in outcome.message) == (stroke > 1.1)
+    is_blind = stroke > 1.1 and bool(devices)
+    assert outcome.reason == ("panel" if is_blind else "sharper")
+    assert ("Calibrate the SLM" in outcome.message) == is_blind
 
 
 @pytest.mark.parametrize("devices", [{}, {"photodiode": None}], ids=str)

@@ -9,14 +9,17 @@ from cdash_plans.storage.record import RunRecord
 from sim_devices import Sample
 
 
-def test_tracking_holds_the_signal_that_a_single_correction_loses(scope):
-    tracked, left = (scope(sample=Sample("bead", persistence=5000)) for _ in range(2))
-    start, _ = (rig(cdash, max_dose=400) for rig in (tracked, left))
+@pytest.mark.parametrize("strategy", ["auto", "plain"])
+def test_tracking_holds_the_signal_that_a_single_correction_loses(scope, strategy):
+    tracked, left = (scope(sample=Sample("bead", persistence=20_000)) for _ in range(2))
+    start, _ = (rig(cdash, max_dose=500) for rig in (tracked, left))
     fresh = left.signal_at_unit_power
-    latest = tracked(track_correction, start.to_dict(), interval=0, max_dose=1200)
-    left.wait(1200)
+    latest = tracked(
+        track_correction, start.to_dict(), interval=0, max_dose=2500, strategy=strategy
+    )
+    left.wait(sum(len(tracked.record.rows(name)) for name in ("reference", "phase_steps")))
     assert tracked.signal_at_unit_power > 0.5 * fresh > 2 * left.signal_at_unit_power
-    assert tracked.record.column("checks", "dose")[-1] <= 1200
+    assert tracked.record.column("checks", "dose")[-1] <= 2500
     assert np.allclose(replay(tracked.record).weights, latest.weights)
 
 
@@ -62,11 +65,11 @@ def test_every_read_of_tracking_is_stored(RE, documents):
 
 def test_duration_cuts_a_long_interval_short(scope):
     rig = scope()
-    start = rig(cdash, strategy="plain", num_modes=5, num_iterations=2)
+    start = rig(cdash, max_dose=300)
     asked = []
     rig.engine.msg_hook = lambda message: message.command == "sleep" and asked.append(*message.args)
-    rig(track_correction, start, duration=2, interval=100)
-    assert 0 < max(asked) < 2 <= rig.record.column("checks", "seconds")[-1]
+    rig(track_correction, start, duration=4, interval=100)
+    assert 0 < max(asked) < 4 <= rig.record.column("checks", "seconds")[-1]
 
 
 def test_a_laser_whose_shutter_is_none_lights_again(scope):

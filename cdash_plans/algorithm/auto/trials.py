@@ -17,7 +17,9 @@ class Result(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """Frames to read once each, in any order. A frame that is listed twice shows the noise.
+    """Frames to read once each, in any order. The focus itself may come last, and twice.
+
+    Its two reads then show the noise, and whether the target fades.
 
     Attributes
     ----------
