@@ -114,7 +114,8 @@ def test_it_stops_when_the_target_bleaches():
 
     run = Run(speckle(1), 1000, each=bleach, bead_diameter=3)
     assert run.optimiser.stop_reason == Stop.FADING
-    assert run.strehl > 0.5
+    assert 0.997 ** len(run.measurements) > 0.4
+    assert run.strehl > 2 * run.bench.strehl(Wavefront.uniform())
 
 
 def test_a_target_that_moves_is_followed():

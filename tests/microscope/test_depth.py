@@ -5,6 +5,7 @@ import math
 import pytest
 
 from cdash_plans import cdash
+from cdash_plans.algorithm.settings import DOSE_BUDGET
 from sim_devices import Pupil, Sample
 
 PANEL = {"shape": (200, 240), "pattern_size": 160, "pupil": Pupil(waist=1.0)}
@@ -76,5 +77,9 @@ def test_the_order_of_the_excitation_is_measured(scope, declared):
 def test_a_bead_that_bleaches_is_spared_and_no_more_dose_is_advised(tissue):
     rig = tissue(Sample("cell", cell_diameter=1.6, neuropil=0, bleaching=0.004), low_orders=1)
     outcome = rig(cdash).outcome
-    assert outcome.stopped == "fading" and outcome.dose < 500 and rig.truth.get().strehl > 0.8
+    assert (
+        outcome.stopped == "fading"
+        and outcome.dose < 0.25 * DOSE_BUDGET
+        and rig.truth.get().strehl > 0.8
+    )
     assert "max_dose" not in outcome.message

@@ -141,7 +141,7 @@ class AutoStrategy:
         for frame in np.flatnonzero(counts > 1) if not pulse else ():
             repeats = reads[np.equal(frames, frame)]
             self._noise.note(float(repeats.var(ddof=1)), max(signals[frame], 0), excitation)
-        noise = self._noise.relative(level, excitation) if level else math.inf
+        noise = self._noise.relative(level, excitation) if level else 1.0
         self._pulses.note(reads, noise)
         return Result(np.maximum(signals, 0), noise)
 
