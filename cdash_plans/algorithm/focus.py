@@ -1,9 +1,10 @@
 """Where a wavefront sends the focus, and the smooth phase that sends a beam to the same place."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -39,6 +40,12 @@ class Objective:
     wavelength: float = 0.0
     numerical_aperture: float = 0.0
     refractive_index: float = 1.33
+
+    @staticmethod
+    def of(slm_configuration: Mapping[str, Any]) -> "Objective":
+        """The objective as far as an SLM's configuration knows it."""
+        known = vars(Objective()).keys() & slm_configuration.keys()
+        return Objective(**{name: slm_configuration[name] for name in known})
 
     @property
     def unit(self) -> str:

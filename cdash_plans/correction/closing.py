@@ -55,8 +55,7 @@ class Closing:
         self._sensors = sensors
         self._uncorrected = uncorrected
         configuration = references.rig.slm_configuration
-        known = {name: configuration[name] for name in vars(Objective()) if name in configuration}
-        self._objective = Objective(**known)
+        self._objective = Objective.of(configuration)
         self._iris_radius = iris_radius(configuration)
         self.under_way: Comparison | None = None
 

@@ -1,9 +1,7 @@
 """The last look at a correction that is meant for images: its plane, its shift and its picture."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from bluesky.utils import MsgGenerator
@@ -35,7 +33,7 @@ class Reviewer:
         self.scanner = scanner
         self._holds_plane = holds_plane
         self._pictures = Pictures(scanner) if isinstance(scanner, WholeFrameScanner) else None
-        self._objective = _objective_of(scanner.rig.slm_configuration)
+        self._objective = Objective.of(scanner.rig.slm_configuration)
 
     def review(
         self, setup: Setup, prefix: str, place: Place, correction: Correction
@@ -112,12 +110,6 @@ def own_defocus(correction: Wavefront) -> float:
 
 def _times(wavefront: Wavefront, phase: Zernike) -> Wavefront:
     return wavefront.on((*wavefront.base, phase)) if any(phase.coefficients.values()) else wavefront
-
-
-def _objective_of(configuration: Mapping[str, Any]) -> Objective:
-    return Objective(
-        **{key: configuration[key] for key in vars(Objective()) if key in configuration}
-    )
 
 
 def _with_picture(outcome: Outcome, verdict: Verdict) -> Outcome:

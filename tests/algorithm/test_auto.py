@@ -114,7 +114,7 @@ def test_it_stops_when_the_target_bleaches():
 
     run = Run(speckle(1), 1000, each=bleach, bead_diameter=3)
     assert run.optimiser.stop_reason == Stop.FADING
-    assert 0.997 ** len(run.measurements) > 0.4
+    assert run.dose < run.settings.dose_budget / 3
     assert run.strehl > 2 * run.bench.strehl(Wavefront.uniform())
 
 
