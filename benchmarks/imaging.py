@@ -36,7 +36,7 @@ _PICTURE_SIDE = 64
 def make_rig(seed: int, **options: Any) -> tuple[SimulatedMicroscope, dict[str, Any]]:
     """Neurons behind smooth and fine aberrations, and the devices for a plan."""
     tissue = {"aberration": 1.2, "low_orders": 0.8, "photons": 2000, "pupil": Pupil(waist=1.2)}
-    rig = SimulatedMicroscope(seed, sample=Sample("neurons"), **PANEL, **tissue, **options)
+    rig = SimulatedMicroscope(seed, **{"sample": "neurons", **PANEL, **tissue, **options})
     roles = ("pmt", "slm", "photodiode", "laser", "scanner")
     return rig, {role: getattr(rig, role) for role in roles}
 
@@ -71,16 +71,22 @@ def _centroid(rig: SimulatedMicroscope) -> Any:
     return (index * excitation).sum(axis=(1, 2)) / excitation.sum() * rig.specimen.voxel[1]
 
 
-def one_correction(seed: int) -> dict[str, float]:
-    """What a run on a guide star reports of its picture, and what a noise-free twin shows."""
+def one_correction(beside_a_bead: bool, seed: int) -> dict[str, float]:
+    """What a run reports of its picture, and what a noise-free twin of its rig shows.
+
+    It corrects on a guide star among neurons, or 1.5 µm beside a bead, which draws the focus.
+    """
     logging.getLogger("cdash_plans").setLevel(logging.ERROR)
-    _, devices = make_rig(seed)
-    survey = engine()(scan_image(**devices, size=50, pixel_size=0.4)).plan_result
-    star = find_guide_stars(survey)[0]
+    sample = Sample("cell", cell_diameter=2, neuropil=0.005) if beside_a_bead else "neurons"
+    _, devices = make_rig(seed, sample=sample)
+    star = 1.5 * np.cos(seed), 1.5 * np.sin(seed)
+    if not beside_a_bead:
+        survey = engine()(scan_image(**devices, size=50, pixel_size=0.4)).plan_result
+        star = find_guide_stars(survey)[0]
     correction = engine()(cdash(**devices, at=star)).plan_result
     outcome = correction.outcome
 
-    twin, _ = make_rig(seed, shot_noise=False, drift=0)
+    twin, _ = make_rig(seed, sample=sample, shot_noise=False, drift=0)
     twin.scanner.set(star).wait()
     size = _PICTURE_SIDE * twin.specimen.voxel[1]
     twin.scanner.prepare((star, (size, size), (_PICTURE_SIDE, _PICTURE_SIDE)))
@@ -143,8 +149,9 @@ def _print(results: list[dict[str, float]]) -> None:
 def main(out: Path, quick: bool, seeds: Seeds) -> None:
     seconds, size = time_and_bytes()
     print(f"A 512x512 pair: {seconds:.2f} of the scanner's time, and {size:.2f} of the raw bytes.")
-    chosen = seeds.range(FIRST_SEED, 2 if quick else 12)
-    print("One correction on a guide star:")
-    _print(list(seeds.map(one_correction, chosen)))
+    chosen = seeds.range(FIRST_SEED, 2 if quick else 8)
+    for beside_a_bead, where in enumerate(("on a guide star", "beside a bead")):
+        print(f"One correction {where}:")
+        _print(list(seeds.map(partial(one_correction, bool(beside_a_bead)), chosen)))
     print("Nine patches:")
     _print(list(seeds.map(partial(nine_patches, out), chosen[: max(len(chosen) // 4, 1)])))

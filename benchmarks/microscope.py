@@ -64,6 +64,8 @@ class Session:
     def __call__(self, plan: object, *arguments: object, **options: object) -> object:
         rig = self.rig
         devices = {"photodiode": rig.photodiode, "laser": rig.laser}
+        if plan in (cdash, track_correction):
+            options = {"strategy": "plain", **options}
         steps = plan(rig.pmt, rig.slm, *arguments, **devices, **options)
         return self.engine(steps, self._keep).plan_result
 

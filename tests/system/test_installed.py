@@ -21,8 +21,9 @@ SECOND_PROCESS = """if True:
     from cdash_plans import load_correction, open_store, replay
     assert cdash_plans.__file__.startswith(sys.argv[1])
     with open_store("runs") as store:
-        (run,) = store.catalog.search(Key("sample") == "simulated dye layer").values()
-        assert run.primary.read()["mode"].size == 3 * 256 - 1
+        survey, run = store.catalog.search(Key("sample") == "simulated neurons").values()
+        assert survey.primary.read()["frame"].shape == (1, 200, 200)
+        assert run.primary.read()["mode"].size > 100
         assert np.array_equal(replay(run).weights, load_correction(run).weights)
         assert load_correction(run).geometry["pattern_size"] == 400
         print(run.correction.read()["enhancement"].item())
@@ -60,8 +61,8 @@ def test_the_demo_from_a_git_url(tmp_path):
     assert any(site.glob("*/cdash*"))
     assert files_in(site) == files_in(ROOT)
 
-    assert "The signal rose" in python("-m", "cdash_cli", "demo", site=site, cwd=tmp_path)
-    assert float(python("-c", SECOND_PROCESS, site, site=site, cwd=tmp_path)) >= 10
+    assert "Corrected: the signal rose" in python("-m", "cdash_cli", "demo", site=site, cwd=tmp_path)
+    assert float(python("-c", SECOND_PROCESS, site, site=site, cwd=tmp_path)) >= 2.5
     (picture,) = (tmp_path / "runs").glob("report-*.png")
     with Image.open(picture) as image:
-        assert image.size == (1200, 700)
+        assert image.size == (1100, 920)
