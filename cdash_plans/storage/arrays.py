@@ -3,6 +3,7 @@
 import logging
 import os
 from pathlib import Path
+from tokenize import TokenError
 from typing import Any
 
 import numpy as np
@@ -66,7 +67,7 @@ def swap_in(event: dict[str, Any], journal: Path) -> bool:
             try:
                 with path.open("rb") as file:
                     data[key] = np.lib.format.read_array(file).view(StoredArray)
-            except (OSError, ValueError, MemoryError, SyntaxError) as error:
+            except (OSError, ValueError, MemoryError, SyntaxError, TokenError) as error:
                 logger.warning("%s cannot be read, so its event is skipped: %s", path, error)
                 return False
             data[key].path = path

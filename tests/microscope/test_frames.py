@@ -95,7 +95,7 @@ def test_frames_lie_in_files_that_move_with_the_store(scope, RE, tmp_path):
         assert np.array_equal(file["streams/primary/frame"], scanner.frames)
 
 
-@pytest.mark.parametrize("damage", ["killed", "torn file", "lost file"])
+@pytest.mark.parametrize("damage", ["killed", "torn file", "bad header", "lost file"])
 def test_a_frame_outlives_the_loss_of_the_next(scope, RE, tmp_path, damage):
     rig, scanner = scope(), noise_scanner()
     with open_store(tmp_path) as store:
@@ -107,6 +107,8 @@ def test_a_frame_outlives_the_loss_of_the_next(scope, RE, tmp_path, damage):
         journal.write_bytes(b"".join(journal.read_bytes().splitlines(keepends=True)[:-2]))
     elif damage == "torn file":
         second.write_bytes(second.read_bytes()[:500])
+    elif damage == "bad header":
+        second.write_bytes(second.read_bytes().replace(b"}", b"(", 1))
     else:
         second.unlink()
     with open_store(tmp_path) as store:

@@ -61,7 +61,9 @@ def test_the_demo_from_a_git_url(tmp_path):
     assert any(site.glob("*/cdash*"))
     assert files_in(site) == files_in(ROOT)
 
-    assert "Corrected: the signal rose" in python("-m", "cdash_cli", "demo", site=site, cwd=tmp_path)
+    assert "Corrected: the signal rose" in python(
+        "-m", "cdash_cli", "demo", site=site, cwd=tmp_path
+    )
     assert float(python("-c", SECOND_PROCESS, site, site=site, cwd=tmp_path)) >= 2.5
     (picture,) = (tmp_path / "runs").glob("report-*.png")
     with Image.open(picture) as image:
