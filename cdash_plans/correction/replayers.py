@@ -71,6 +71,7 @@ class Replayer:
     """
 
     is_exact = True
+    _tolerance = _FIELD_TOLERANCE / _FIELD_SIZE
 
     def __init__(self, record: RunRecord, setup: Setup, prefix: str) -> None:
         self._record = record
@@ -133,7 +134,7 @@ class Replayer:
     def gives(self, stored: Wavefront) -> bool:
         """Whether the measurements so far give `stored`, or tracking has held it."""
         candidates = self.correction, *self.held, self.setup.first
-        return not self.is_exact or any(_same(each, stored) for each in candidates)
+        return not self.is_exact or any(_same(each, stored, self._tolerance) for each in candidates)
 
     def reference(self, shown: str) -> list[Document]:
         rows = self._record.rows(f"{self._prefix}reference")
@@ -157,6 +158,8 @@ class Replayer:
 
 class _ByOptimiser(Replayer):
     """Tells the stored readings to the run's own strategy again."""
+
+    _tolerance = _TOLERANCE
 
     @property
     def correction(self) -> Wavefront:
@@ -259,11 +262,11 @@ def _weight(row: Document) -> complex:
     return complex(row["weight_real"], row["weight_imag"])
 
 
-def _same(replayed: Wavefront, stored: Wavefront) -> bool:
+def _same(replayed: Wavefront, stored: Wavefront, tolerance: float) -> bool:
     """Whether both have one shape, but for a last Zernike factor that only moves the focus."""
     reach = max(replayed.reach, stored.reach)
     ours, theirs = (np.pad(each.spectrum(), reach - each.reach) for each in (replayed, stored))
-    if not np.allclose(ours, theirs, rtol=0, atol=_FIELD_TOLERANCE / _FIELD_SIZE):
+    if not np.allclose(ours, theirs, rtol=0, atol=tolerance):
         return False
     field = base_field(replayed.base, _FIELD_SIZE)
     bases = [stored.base]

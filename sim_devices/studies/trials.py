@@ -47,7 +47,7 @@ def run_in_engine(study: Study, trial: Trial, scale: Scale) -> Wavefront:
     level = verdicts.level
     verdicts.setLevel(logging.ERROR)
     try:
-        result = engine(plan(rig.pmt, rig.slm, **study.options(trial, scale)))
+        result = engine(plan(rig.pmt, rig.slm, strategy="plain", **study.options(trial, scale)))
     finally:
         verdicts.setLevel(level)
     correction: Wavefront = result.plan_result  # type: ignore[union-attr]

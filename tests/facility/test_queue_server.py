@@ -114,11 +114,11 @@ def test_every_plan_is_listed_validated_and_run(manager):
 
 
 def test_auto_runs_with_no_number_given(manager):
-    assert manager.add("cdash", {**RIG, "strategy": "auto", "max_dose": 250})["success"]
+    assert manager.add("cdash", {**RIG, "max_dose": 250})["success"]
     manager.do("queue_start")
     assert manager.results() == [("completed", "")]
     run = manager.store.find()
-    assert run.start["plan_args"]["num_modes"] == 317  # Within the iris of 10 cycles.
+    assert run.start["plan_args"]["num_modes"] == 293  # A quarter cycle within the iris of 10.
     assert load_correction(run).enhancement > 2
 
 

@@ -233,8 +233,8 @@ def test_two_writers_that_also_read_both_keep_their_runs(tmp_path):
         assert [run.start["uid"] for run in runs] == [run.uid for run in store.runs()]
 
 
-@pytest.mark.parametrize(("power", "share"), [(10, None), (2.5, 0.25), (20, 2)])
-def test_a_run_that_resumes_at_another_power_says_so(RE, documents, caplog, power, share):
+@pytest.mark.parametrize(("power", "share"), [(10, None), (2.5, 0.25)])
+def test_a_run_that_resumes_at_a_lower_power_says_so(RE, documents, caplog, power, share):
     bench = Bench()
     bench.hooks["pmt"] = lambda call: 1 / 0 if call == OFFSET_READS + 30 else None
     with pytest.raises(FailedStatus):
@@ -243,7 +243,7 @@ def test_a_run_that_resumes_at_another_power_says_so(RE, documents, caplog, powe
     devices = {"photodiode": bench.photodiode, "laser": bench.laser}
     plan = resume_correction(bench.pmt, bench.slm, list(documents), **devices)
     message = RE(plan).plan_result.outcome.message
-    said = f"resumes at {share} times" if share else "resumes at"
+    said = f"resumed at {share} times" if share else "resumed at"
     assert (said in message) == (said in caplog.text) == bool(share)
 
 
@@ -255,7 +255,7 @@ def test_nobody_is_told_to_raise_a_laser_that_max_signal_lowered(RE, documents):
     devices = {"photodiode": bench.photodiode, "laser": bench.laser}
     plan = resume_correction(bench.pmt, bench.slm, list(documents), **devices)
     message = RE(plan).plan_result.outcome.message
-    assert "resumes at 0." in message and "set it back" not in message
+    assert message.startswith("Corrected") and "resumed at" not in message
 
 
 def test_a_run_that_has_lost_all_its_modes_does_not_replay(RE, tmp_path):

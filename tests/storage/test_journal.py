@@ -76,7 +76,7 @@ def test_a_torn_line_is_reported(journal, caplog):
 
 def test_a_damaged_line_costs_only_itself(journal, caplog):
     lines = journal.read_bytes().splitlines(keepends=True)
-    number = [n for n, line in enumerate(lines) if b'"test_phase"' in line][20]
+    number = [n for n, line in enumerate(lines) if b'"test_phase"' in line][-1]
     lines[number] = b"\0garbage\n"
     damaged = journal.with_suffix(".damaged")
     damaged.write_bytes(b"".join(lines))
@@ -157,13 +157,13 @@ def test_finding_runs(RE, tmp_path):
 
 
 def test_a_newer_format_is_refused(journal, tmp_path):
-    (tmp_path / "store.json").write_text('{"format_version": 4}')
-    with pytest.raises(StoreError, match=r"format version 4.*Upgrade"):
+    (tmp_path / "store.json").write_text('{"format_version": 99}')
+    with pytest.raises(StoreError, match=r"format version 99.*Upgrade"):
         open_store(tmp_path)
     assert [path.name for path in tmp_path.iterdir()] == ["store.json"]
     documents = list(JournalRun(journal).documents())
-    documents[0][1]["format_version"] = 4
-    with pytest.raises(StoreError, match="format version 4"):
+    documents[0][1]["format_version"] = 99
+    with pytest.raises(StoreError, match="format version 99"):
         replay(documents)
 
 

@@ -159,3 +159,27 @@ def test_a_killed_run_of_format_3_resumes_to_a_good_focus(RE, documents, killed,
     assert resumed.outcome.verdict == "corrected"
     assert signal(resumed) > 0.85 * signal(load_correction(killed[scan_id + 2]))
     np.testing.assert_allclose(replay(documents).field(8), resumed.field(8), atol=1e-6)
+
+
+def test_the_store_of_format_4_opens_replays_and_exports(tmp_path):
+    """An auto run, one that SIGKILL ended, a plain run, tracking, and an image in frames."""
+    expected = json.loads((HERE / "store_v4.json").read_bytes())
+    folder = shutil.copytree(HERE / "store_v4", tmp_path / "store")
+    with open_store(folder) as store:
+        assert list(store.catalog) == list(expected)
+        *corrections, imaged = store.catalog.values()
+        for run in corrections:
+            known = expected[run.start["uid"]]
+            for correction in (replay(run), load_correction(run)):
+                field = np.array(known["field"]).view(complex)
+                np.testing.assert_allclose(correction.field(8).ravel(), field, atol=1e-5)
+                assert correction.transmission == pytest.approx(known["transmission"])
+                outcome = correction.outcome and vars(correction.outcome)
+                assert known["outcome"] == (outcome and {k: outcome[k] for k in known["outcome"]})
+            assert run.primary.read()["mode"].size == run.stop["num_events"]["primary"]
+        assert imaged.primary.read()["frame"].shape == (2, 32, 32)
+        for name, pixels in expected[imaged.start["uid"]].items():
+            np.testing.assert_allclose(getattr(load_image(imaged), name), pixels, rtol=1e-6)
+    for uid in expected:
+        assert main(["export", uid, "--store", str(folder), "--out", str(tmp_path / uid)]) == 0
+        assert (tmp_path / uid / "report.png").exists()
