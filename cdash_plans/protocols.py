@@ -86,8 +86,8 @@ class HasSetpoint(Protocol):
 class FrameScanner(Protocol):
     """A scanner that takes whole frames. Lengths are in micrometres, and pairs are (y, x).
 
-    Its configuration may hold a `saturation`, a fixed `pixel_size`, and how far it goes from
-    (0, 0) as `reach_y` and `reach_x`.
+    Its configuration may hold a `saturation`, a fixed `pixel_size`, a `pixel_dose` in reads, and
+    how far it goes from (0, 0) as `reach_y` and `reach_x`.
     """
 
     name: str

@@ -11,6 +11,7 @@ from ophyd.utils import LimitError
 
 from cdash_plans.checks import real_number, whole_number
 from cdash_plans.clock import timestamp
+from cdash_plans.scanning.frame_scanner import PIXEL_DOSE
 from cdash_plans.scanning.raster import pair, place_of
 
 from .base import Quantity, SoftDevice
@@ -53,6 +54,9 @@ class SoftScanner(SoftDevice):
         How far the beam can go from (0, 0), along both axes or along (y, x). None if unknown.
     pixel_size
         The pitch at which it really samples, if that is fixed and `grab` resamples.
+    pixel_dose
+        The time on one pixel over that of one read of the PMT. With it, a correction's pictures
+        count towards its `max_dose`.
     saturation
         The value from which a pixel is no longer linear. None or 0 if unknown.
     timeout
@@ -65,6 +69,7 @@ class SoftScanner(SoftDevice):
     reach_y = _length()
     reach_x = _length()
     pixel_size = _length()
+    pixel_dose = Component(Quantity, value=PIXEL_DOSE, bounds={"above": 0}, kind="config")
     saturation = Component(Quantity, value=0.0, bounds={"at_least": 0}, kind="config")
 
     def __init__(
@@ -76,6 +81,7 @@ class SoftScanner(SoftDevice):
         halt: Callable[[], object] | None = None,
         reach: float | Pair | None = None,
         pixel_size: float | None = None,
+        pixel_dose: float = PIXEL_DOSE,
         saturation: float | None = None,
         timeout: float = 60.0,
         **kwargs: Any,
@@ -87,6 +93,7 @@ class SoftScanner(SoftDevice):
         super().__init__(name=name, timeout=timeout, **kwargs)
         self.frame.name = name
         self.pixel_size.put(pixel_size or 0.0)
+        self.pixel_dose.put(pixel_dose)
         self.saturation.put(saturation or 0.0)
         self._grab = grab
         self._park = park

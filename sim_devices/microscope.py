@@ -157,7 +157,12 @@ class SimulatedMicroscope:
         self.galvo_y = Galvo(partial(self._scan, 1), reach=sample.reach, name="galvo_y")
         self.galvo_x = Galvo(partial(self._scan, 2), reach=sample.reach, name="galvo_x")
         self.scanner = SoftScanner(
-            self._grab, self._park, reach=sample.reach, saturation=FULL_SCALE, timeout=600
+            self._grab,
+            self._park,
+            reach=sample.reach,
+            pixel_dose=pixel_dwell,
+            saturation=FULL_SCALE,
+            timeout=600,
         )
         self.truth = GroundTruth(self._look, name="truth")
 

@@ -70,6 +70,7 @@ class CorrectionLoop:
         self._closing = Closing(self.references, self._sensors, self.rivals[UNCORRECTED])
         self._first_signals: dict[str, Mean] = {}
         self._power_share = 1.0
+        self._reserve = 0.0
         self._recent: deque[float] = deque(maxlen=_RECENT_MEASUREMENTS)
         # Until the first readings give the weights their unit, this stands for the correction.
         self.optimiser = setup.resumed_optimiser()
@@ -112,8 +113,12 @@ class CorrectionLoop:
                 len(frequencies),
             )
 
-    def correct(self, review: Review | None = None) -> MsgGenerator[Correction]:
-        """Find a correction. A `review` may change it between its verdict and its storing."""
+    def correct(self, review: Review | None = None, reserve: float = 0) -> MsgGenerator[Correction]:
+        """Find a correction. A `review` may change it between its verdict and its storing.
+
+        A `reserve` of `max_dose` is left for the review.
+        """
+        self._reserve = reserve
         return self.rig.lit(self._correct(review), self.record_fault)
 
     def _correct(self, review: Review | None) -> MsgGenerator[Correction]:
@@ -124,7 +129,9 @@ class CorrectionLoop:
                 cap = yield from self.improve(EarlyStop(self.setup.caps))
                 reason = self._nothing_to_judge(cap)
             if reason is None:
-                judgement = yield from self.judge(self.optimiser.correction, self.rivals)
+                judgement = yield from self.judge(
+                    self.optimiser.correction, self.rivals, self._reserve
+                )
                 result = self.result_of(judgement, cap)
             else:
                 result = self.unjudged(reason, "" if reason == Reason.DARK else cap)
@@ -206,7 +213,8 @@ class CorrectionLoop:
 
     def _dose_after(self, num_reads: int) -> float:
         """That of the run, if it ends with its verdict after so many more reads."""
-        return self.dose + num_reads * self._reader.dosimeter.latest + self.closing_dose
+        kept_back = self.closing_dose + self._reserve
+        return self.dose + num_reads * self._reader.dosimeter.latest + kept_back
 
     def _look_ahead(self, probe: Probe, early_stop: EarlyStop) -> MsgGenerator[None]:
         """Name the frames that are known to come, unless the laser may have to move in between."""

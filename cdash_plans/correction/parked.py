@@ -28,4 +28,5 @@ def correct_at(
 ) -> MsgGenerator[Correction]:
     """Park the reviewer's scanner at `place`, correct there, and have the result reviewed."""
     yield from reviewer.scanner.park(place)
-    return (yield from loop.correct(partial(reviewer.review, loop.setup, prefix, place)))
+    review = partial(reviewer.review, loop.setup, prefix, place)
+    return (yield from loop.correct(review, reviewer.most_dose(loop.setup)))

@@ -73,7 +73,8 @@ def cdash(
         Its shutter is opened for the run, and closed by an abort or an error.
     scanner
         Parks the beam, and ends the run with small pictures. The correction's shift of the picture
-        is cancelled, and one that makes it worse is not kept. Pictures do not count as dose.
+        is cancelled, and one that makes it worse is not kept. They take up to a quarter of
+        max_dose, and are left out if that is too little.
     at
         The scanner's (y, x) to correct at, such as a guide star. By default (0, 0).
     num_modes

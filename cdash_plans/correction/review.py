@@ -35,6 +35,16 @@ class Reviewer:
         self._pictures = Pictures(scanner) if isinstance(scanner, WholeFrameScanner) else None
         self._objective = Objective.of(scanner.rig.slm_configuration)
 
+    def most_dose(self, setup: Setup) -> float:
+        """What the review of a correction may cost, in reads."""
+        if self._pictures is None:
+            return 0.0
+        return self._pictures.most_dose(self._side(setup), len(setup.rivals))
+
+    def _side(self, setup: Setup) -> int:
+        """That of the pictures in pixels, or 0 for none."""
+        return self._pictures.side(setup.caps.max_dose, len(setup.rivals)) if self._pictures else 0
+
     def review(
         self, setup: Setup, prefix: str, place: Place, correction: Correction
     ) -> MsgGenerator[Correction]:
@@ -49,11 +59,18 @@ class Reviewer:
         if (yield from can_show(self.scanner.rig.slm, _times(correction, back))):
             if self._holds_plane:
                 phases = [back]
-            elif self._pictures and abs(depth) > _OTHER_PLANE:
+            elif self._side(setup) and abs(depth) > _OTHER_PLANE:
                 phases.insert(0, back)
 
-        phase, verdict = yield from self._choose(setup, prefix, place, correction, phases)
-        outcome = _with_picture(outcome, verdict)
+        phase = phases[0]
+        verdict = Verdict()
+        if self._pictures and self._side(setup):
+            if self.scanner.rig.laser:
+                yield from self.scanner.rig.laser.set(self.scanner.rig.laser.home)
+            yield from self._pictures.begin(prefix, place, self._side(setup), setup.rivals)
+            phase, verdict = yield from _choose(self._pictures, correction, phases)
+            yield from self.scanner.park(place)
+            outcome = _with_picture(outcome, verdict, self._pictures.dose)
         if verdict.sharper:
             reason = Reason.BLURRED
             outcome = replace(
@@ -63,27 +80,20 @@ class Reviewer:
                 correction, replace(outcome, message=wording.rejected_by_picture(outcome))
             )
         taken_out = self._objective.distance(FocusPlace(phase.coefficients.get(4, 0), 0, 0)).z
-        message = wording.with_picture(outcome, abs(taken_out))
+        left_out = bool(self._pictures) and not self._side(setup)
+        message = wording.with_picture(outcome, abs(taken_out), left_out)
         return setup.result(_times(correction, phase), replace(outcome, message=message))
 
-    def _choose(
-        self, setup: Setup, prefix: str, place: Place, correction: Wavefront, phases: list[Zernike]
-    ) -> MsgGenerator[tuple[Zernike, Verdict]]:
-        """The first of `phases` that leaves the picture no worse, with the tilt that it needs."""
-        if self._pictures is None:
-            return phases[0], Verdict()
-        laser = self.scanner.rig.laser
-        if laser:
-            yield from laser.set(laser.home)
-        for phase in phases:
-            candidate = _times(correction, phase)
-            tilt, verdict = yield from self._pictures.compare(
-                prefix, place, candidate, setup.rivals
-            )
-            if not verdict.sharper:
-                break
-        yield from self.scanner.park(place)
-        return phase + tilt, verdict
+
+def _choose(
+    pictures: Pictures, correction: Wavefront, phases: list[Zernike]
+) -> MsgGenerator[tuple[Zernike, Verdict]]:
+    """The first of `phases` that leaves the picture no worse, with the tilt that it needs."""
+    for phase in phases:
+        tilt, verdict = yield from pictures.compare(_times(correction, phase))
+        if not verdict.sharper:
+            break
+    return phase + tilt, verdict
 
 
 def own_defocus(correction: Wavefront) -> float:
@@ -112,9 +122,10 @@ def _times(wavefront: Wavefront, phase: Zernike) -> Wavefront:
     return wavefront.on((*wavefront.base, phase)) if any(phase.coefficients.values()) else wavefront
 
 
-def _with_picture(outcome: Outcome, verdict: Verdict) -> Outcome:
+def _with_picture(outcome: Outcome, verdict: Verdict, dose: float) -> Outcome:
     return replace(
         outcome,
+        dose=outcome.dose + dose,
         image_shift_y=verdict.shift_y,
         image_shift_x=verdict.shift_x,
         image_shift_left=verdict.shift_left,

@@ -82,10 +82,10 @@ def rejected_by_picture(outcome: Outcome) -> str:
     return f"{_result(outcome)}\n{_ADVICE[Reason.BLURRED]}"
 
 
-def with_picture(outcome: Outcome, defocus: float) -> str:
+def with_picture(outcome: Outcome, defocus: float, left_out: bool) -> str:
     """The message of a correction that was kept, with its picture and the `defocus` it gave up."""
     result, _, advice = outcome.message.partition("\n")
-    parts = []
+    parts = ["max_dose had no room for pictures"] if left_out else []
     if outcome.detail_gain > 0:
         gain = f"at least {outcome.detail_gain:.2g}-fold"
         if outcome.detail_gain_error >= 0:

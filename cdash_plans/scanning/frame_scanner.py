@@ -19,6 +19,9 @@ from ..protocols import FrameScanner
 from .raster import Raster
 from .scanner import Frame, Place, Scanner
 
+PIXEL_DOSE = 0.01
+"""The dose of a pixel in reads, unless a scanner says: 10 microseconds against a millisecond."""
+
 _POWER_READS = 6
 _DARK_SIDE = 32
 _DARK_PIXEL = 0.5
@@ -44,6 +47,7 @@ class WholeFrameScanner(Scanner):
         self.scale = 1.0
         self._device = device
         self.finest_pixel = float(settings.get("pixel_size", 0))
+        self.pixel_dose = float(settings.get("pixel_dose", PIXEL_DOSE))
         self._reach = [float(settings.get(f"reach_{axis}", 0)) or math.inf for axis in "yx"]
         self._saturation = float(settings.get("saturation", 0))
         self._has_been_dark = False

@@ -17,6 +17,10 @@ from .frames import FrameStream
 from .scanner import Place
 
 _SIDE = 64
+_LEAST_SIDE = 32
+# Beside the rivals': two of corrections, two of trial tilts, and one with the shift cancelled.
+_OWN_PICTURES = 5
+_SHARE_OF_DOSE = 0.25
 # In micrometres, where the objective is not known.
 _USUAL_PIXEL = 0.3
 # In pixels. A smaller shift is not worth three more pictures.
@@ -63,26 +67,44 @@ class Pictures:
         if optics.get("wavelength") and optics.get("numerical_aperture"):
             pixel_size = optics["wavelength"] / (4 * optics["numerical_aperture"])
         self._pixel_size = max(pixel_size, scanner.finest_pixel)
-        self._streams: dict[str, FrameStream] = {}
         # The pixels by which one radian of each tilt moves a picture, in its columns.
         self._response: NDArray[np.float64] | None = None
 
-    def compare(
-        self, prefix: str, place: Place, correction: Wavefront, rivals: Mapping[str, Wavefront]
-    ) -> MsgGenerator[tuple[Zernike, Verdict]]:
-        """The tilt that cancels the shift of `correction`, and how it then compares at `place`.
+    def side(self, max_dose: float | None, num_rivals: int) -> int:
+        """The pixels along a picture that `max_dose` has room for. 0 if they are too few."""
+        if max_dose is None:
+            return _SIDE
+        pixels = _SHARE_OF_DOSE * max_dose / self._scanner.pixel_dose / (num_rivals + _OWN_PICTURES)
+        side = min(math.isqrt(int(pixels)), _SIDE)
+        return side if side >= _LEAST_SIDE else 0
 
-        The first of `rivals` is the beam without a correction. The light must be on.
-        """
-        yield from self._scanner.find_offsets(correction)
-        self._raster = self._scanner.raster_near(place, _SIDE, self._pixel_size)
-        self._stream = self._streams.setdefault(
-            prefix, FrameStream(self._scanner, f"{prefix}pictures", ordinary=True)
-        )
-        others = {}
+    def most_dose(self, side: int, num_rivals: int) -> float:
+        """That of all the pictures of one correction, in reads."""
+        return side**2 * self._scanner.pixel_dose * (num_rivals + _OWN_PICTURES)
+
+    @property
+    def dose(self) -> float:
+        """That of the pictures since `begin`, in reads."""
+        return self._num_taken * math.prod(self._raster.shape) * self._scanner.pixel_dose
+
+    def begin(
+        self, prefix: str, place: Place, side: int, rivals: Mapping[str, Wavefront]
+    ) -> MsgGenerator[None]:
+        """Take the pictures of `rivals`, of which the first is the beam without a correction."""
+        yield from self._scanner.find_offsets(next(iter(rivals.values())))
+        self._raster = self._scanner.raster_near(place, side, self._pixel_size)
+        self._stream = FrameStream(self._scanner, f"{prefix}pictures", ordinary=True)
+        self._num_taken = 0
+        self._rivals: dict[str, Image] = {}
         for name, rival in rivals.items():
-            others[name] = yield from self._take(rival, name)
-        before = next(iter(others.values()))
+            self._rivals[name] = yield from self._take(rival, name)
+
+    def compare(self, correction: Wavefront) -> MsgGenerator[tuple[Zernike, Verdict]]:
+        """The tilt that cancels the shift of `correction`, and how it then compares.
+
+        It may be called twice after `begin`. The light must be on.
+        """
+        before = next(iter(self._rivals.values()))
         after = yield from self._take(correction, "correction")
         tilt = np.zeros(2)
         verdict = Verdict()
@@ -91,10 +113,11 @@ class Pictures:
             tilt, after, left = yield from self._cancel(correction, before, after, shift)
             y, x = (shift * self._pixel_size).tolist()
             verdict = Verdict(y, x, float(np.hypot(*(left * self._pixel_size))))
-        details = {name: fine_detail(picture) for name, picture in others.items()}
+        details = {name: fine_detail(picture) for name, picture in self._rivals.items()}
         return _as_zernike(tilt), _with_detail(verdict, fine_detail(after), details)
 
     def _take(self, wavefront: Wavefront, name: str) -> MsgGenerator[Image]:
+        self._num_taken += 1
         return self._stream.take(self._raster, wavefront, shown=name)
 
     def _cancel(
@@ -102,7 +125,9 @@ class Pictures:
     ) -> MsgGenerator[tuple[NDArray[Any], Image, NDArray[Any]]]:
         """A tilt that lessens the `shift` or else none, its picture, and the shift that is left."""
         as_found = np.zeros(2), after, shift
-        if np.hypot(*shift) < _LEAST_SHIFT:
+        needed = 3 if self._response is None else 1
+        has_room = self._num_taken + needed <= len(self._rivals) + _OWN_PICTURES
+        if np.hypot(*shift) < _LEAST_SHIFT or not has_room:
             return as_found
         if self._response is None:
             self._response = yield from self._measure_response(correction, after)

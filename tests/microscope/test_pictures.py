@@ -79,13 +79,13 @@ def test_a_layer_is_judged_by_its_signal_at_the_edge_of_the_field(scope):
     assert outcome.verdict == "corrected" and np.isnan(outcome.image_shift).all()
     assert (rig.galvo_y.position, rig.galvo_x.position) == (60, -3)
     assert rig.record.start["plan_args"]["at"] == [60, -3]
-    assert rig.record.column("pictures", "y").max() == pytest.approx(60 - 32 * 0.3925)
+    assert rig.record.column("pictures", "y").max() == pytest.approx(60 - 45 / 2 * 0.3925)
 
 
 def test_a_failed_run_is_resumed_at_its_place(scope, RE):
     rig = scope(aberration=1)
     with pytest.raises(FailedStatus, match="scanner failed"):
-        rig(cdash, scanner=seen_through(rig, lambda _: 1 / 0), at=(5, 6), max_dose=200)
+        rig(cdash, scanner=seen_through(rig, lambda _: 1 / 0), at=(5, 6), max_dose=300)
     assert rig.truth.get().pupil_power == 0
     failed = rig.record
     rig.scanner.set((0, 0)).wait()
@@ -93,6 +93,21 @@ def test_a_failed_run_is_resumed_at_its_place(scope, RE):
         rig(resume_correction, failed)
     rig(resume_correction, failed, scanner=rig.scanner)
     assert (rig.galvo_y.position, rig.galvo_x.position) == (5, 6)
+
+
+@pytest.mark.parametrize(("max_dose", "pixel_dwell"), [(400, 0.01), (400, 0.1), (900, 0.03)])
+def test_max_dose_holds_with_the_pictures(scope, max_dose, pixel_dwell):
+    bead = Sample("cell", cell_diameter=1.6, cell_at=(0, 1.2, -0.7), neuropil=0.002)
+    rig = scope(sample=bead, low_orders=0.9, pixel_dwell=pixel_dwell, drift=0, **TISSUE)
+    one_read = rig.truth.get().pupil_power ** 2
+    # The plain strategy spends all that it is given.
+    outcome = rig(cdash, scanner=rig.scanner, strategy="plain", max_dose=max_dose).outcome
+    dose = rig.truth.get().dose / one_read
+    assert 0.7 * max_dose < dose <= 1.02 * max_dose
+    assert outcome.dose == pytest.approx(dose, rel=0.1)
+    has_room = pixel_dwell < 0.1
+    assert bool(rig.record.rows("pictures")) == has_room
+    assert ("no room for pictures" not in outcome.message) == has_room
 
 
 def test_a_bad_place_moves_nothing(scope):
