@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..checks import MAX_PATTERN_SIZE, whole_number
-from .zernike import MAX_NOLL_INDEX, Zernike
+from .zernike import USUAL_INDEX, Zernike
 
 
 class SumOfModes(Hashable, Protocol):
@@ -135,14 +135,18 @@ def _factor_slopes(factor: Factor) -> NDArray[np.float64]:
     if isinstance(factor, PhaseMap):
         return factor.slopes()
     if isinstance(factor, Zernike):
-        terms = (size * _mode_slopes(index) for index, size in factor.coefficients.items())
-        return sum(terms, np.zeros_like(_mode_slopes(1)))
+        stack = _mode_slopes(max([USUAL_INDEX, *factor.coefficients]))
+        coefficients = np.zeros(len(stack) + 1, np.float32)
+        coefficients[list(factor.coefficients)] = list(factor.coefficients.values())
+        return np.einsum("i,ijk->jk", coefficients[1:], stack).astype(float)
     return _slopes(_wrapped_steps(np.angle(factor.field(max(_COARSE, 8 * factor.reach)))))
 
 
-@lru_cache(maxsize=MAX_NOLL_INDEX)
-def _mode_slopes(index: int) -> NDArray[np.float64]:
-    return _slopes(np.gradient(Zernike({index: 1}).phase(_COARSE)))
+@lru_cache(maxsize=4)
+def _mode_slopes(last: int) -> NDArray[np.float32]:
+    """The slopes of each Zernike mode from Noll's index 1 to `last`."""
+    phases = (Zernike({index: 1}).phase(_COARSE) for index in range(1, last + 1))
+    return np.array([_slopes(np.gradient(phase)) for phase in phases], np.float32)
 
 
 def _wrapped_steps(phase: NDArray[Any]) -> list[NDArray[Any]]:

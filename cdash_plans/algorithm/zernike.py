@@ -14,7 +14,7 @@ from ..checks import real_number, whole_number
 # Radial order 20. Beyond it, the polynomials' sums lose their precision.
 MAX_NOLL_INDEX = 231
 # Sums up to radial order 8 share one stack of polynomials.
-_USUAL_INDEX = 45
+USUAL_INDEX = 45
 
 
 class Terms(NamedTuple):
@@ -47,10 +47,7 @@ class Zernike:
     def __init__(self, coefficients: Mapping[Any, float] | Sequence[float]) -> None:
         if not isinstance(coefficients, Mapping):
             coefficients = dict(enumerate(coefficients, start=1))
-        checked = {
-            _noll_index(index): real_number("a Zernike coefficient", value)
-            for index, value in coefficients.items()
-        }
+        checked = dict(map(_checked_term, coefficients.items()))
         self.coefficients: Mapping[int, float] = MappingProxyType(dict(sorted(checked.items())))
 
     def __repr__(self) -> str:
@@ -77,10 +74,16 @@ class Zernike:
         return {"zernike": {str(index): value for index, value in self.coefficients.items()}}
 
 
-def _noll_index(index: Any) -> int:
+def _checked_term(term: tuple[Any, Any]) -> tuple[int, float]:
+    index, value = term
+    # The auto strategy makes hundreds of these between two frames, all of this plain kind.
+    is_plain = type(index) is int and type(value) is float
+    if is_plain and 1 <= index <= MAX_NOLL_INDEX and math.isfinite(value):
+        return term
     # JSON turns keys into text.
     index = int(index) if isinstance(index, str) and index.isdecimal() else index
-    return whole_number("a Zernike mode's Noll index", index, 1, MAX_NOLL_INDEX)
+    index = whole_number("a Zernike mode's Noll index", index, 1, MAX_NOLL_INDEX)
+    return index, real_number("a Zernike coefficient", value)
 
 
 def zernike_orders(index: int) -> tuple[int, int]:
@@ -94,7 +97,7 @@ def zernike_orders(index: int) -> tuple[int, int]:
 def zernike_terms(sums: Sequence[Zernike], size: int) -> Terms:
     """Those of all `sums` together, on `size` x `size` pixels."""
     terms = [term for each in sums for term in each.coefficients.items() if term[1]]
-    quadrants, known = _stack(size, max([_USUAL_INDEX, *(index for index, _ in terms)]))
+    quadrants, known = _stack(size, max([USUAL_INDEX, *(index for index, _ in terms)]))
     for index, _ in terms:
         if index not in known:
             parity, quadrants[index] = _quadrant(index, size)
