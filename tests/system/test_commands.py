@@ -47,7 +47,7 @@ def test_runs_and_replay(cdash, store, RE):
     lines = cdash("runs").splitlines()
     assert len(lines) == 3
     assert r"sample=Gehirn\n\x1b[2J ü" in lines[1]
-    assert "The signal rose" in lines[1]
+    assert "the signal rose" in lines[1]
     _, only = cdash("runs", "--where", "sample=other").splitlines()
     assert only.split()[:2] == ["2", store.find(2).uid[:8]]
     assert "replayed 17 of 17" in cdash("replay", store.find(1).uid[:8])
@@ -113,7 +113,7 @@ def test_compare_and_hdf5(cdash, store, RE, tmp_path):
 
 SESSION = """
 rig = dict(pmt=pmt, slm=slm, photodiode=photodiode, laser=laser)
-RE(cdash(**rig, num_modes=9, num_iterations=1))
+RE(cdash(**rig, strategy="plain", num_modes=9, num_iterations=1))
 print('modes', replay(db[-1]).weights.size, 'rows', db[-1].primary.read()['mode'].size)
 report(db[-1])
 checkup = RE(check_microscope(**rig, num_modes=9))
