@@ -23,6 +23,8 @@ from devices.hologram import Encoder
 from .literal import literal_plan, plain_phi_slm
 
 PANEL = (1152, 1920)
+# The yardstick is Algorithm 1, and auto would soon give up on random counts.
+_PLAIN: dict[str, Any] = {"strategy": "plain"}
 
 
 def instant_rig(
@@ -94,7 +96,7 @@ def one_read(repeats: int) -> str:
             repeats,
             lambda: literal(PANEL),
             lambda: literal(None),
-            lambda: seconds_a_read(rig),
+            lambda: seconds_a_read(rig, **_PLAIN),
         )
     return (
         f"{whole / ours:.0f} times faster ({ours * 1e3:.2f} ms against {whole * 1e3:.1f} ms); "
@@ -107,8 +109,8 @@ def many_modes(repeats: int) -> str:
     rig = instant_rig(period=5)
     few, many = _medians(
         repeats,
-        lambda: seconds_a_read(rig, num_modes=256, num_iterations=10),
-        lambda: seconds_a_read(rig, num_modes=2560, num_iterations=1),
+        lambda: seconds_a_read(rig, num_modes=256, num_iterations=10, **_PLAIN),
+        lambda: seconds_a_read(rig, num_modes=2560, num_iterations=1, **_PLAIN),
     )
     growth = _in_new_process(_peak_megabytes, 2560) - _in_new_process(_peak_megabytes, 256)
     return (
@@ -125,7 +127,7 @@ def large_store(repeats: int, num_runs: int) -> str:
                 for index in range(count):
                     # The last run is of full size, the others short, or indexing would take long.
                     size = {} if index == count - 1 else {"num_modes": 16, "num_iterations": 1}
-                    engine(cdash(**rig, **size), store)
+                    engine(cdash(**rig, **size, **_PLAIN), store)
                 assert len(store.catalog) == count
         few, many = _medians(
             repeats,
@@ -152,7 +154,7 @@ def _peak_megabytes(num_modes: int) -> float:
         if document.get("seq_num", 0) % 100 == 0:
             sizes.append(process.memory_info().rss)
 
-    seconds_a_read(instant_rig(period=5), sample, num_modes=num_modes)
+    seconds_a_read(instant_rig(period=5), sample, num_modes=num_modes, **_PLAIN)
     return max(sizes) / 1e6
 
 
