@@ -8,7 +8,7 @@ from typing import NamedTuple
 from bluesky.utils import MsgGenerator
 
 from ..algorithm import Wavefront
-from ..algorithm.aperture import open_share
+from ..algorithm.aperture import open_share, pupil_power_range
 from ..algorithm.focus import Objective, Place
 from ..geometry import iris_radius
 from .columns import CLOSING_READS
@@ -69,7 +69,8 @@ class Closing:
         correction, pupil_power = yield from self._prepare(correction)
         others = controls(correction, self._uncorrected, place, self._objective, self._iris_radius)
         if MOVED in others:
-            others[MOVED] = others[MOVED].dimmed(self._sensors.panel_transmission)
+            # What has been taken off the correction beyond its shape is the panel's error.
+            others[MOVED] = others[MOVED].dimmed(min(pupil_power_range(correction)[1], 1))
         offset = yield from references.offset_check.read_again()
         wavefronts = {**rivals, CORRECTION: correction, **others}
         self.under_way = comparison = Comparison(wavefronts, references.normaliser, offset)

@@ -66,7 +66,7 @@ class CorrectionLoop:
         self.references = References(rig, setup, prefix)
         self._reader = self.references.reader
         self._streams = self.references.streams
-        self._sensors = Sensors(self.references, self.rivals[UNCORRECTED])
+        self._sensors = Sensors(self.references)
         self._closing = Closing(self.references, self._sensors, self.rivals[UNCORRECTED])
         self._first_signals: dict[str, Mean] = {}
         self._power_share = 1.0
@@ -126,15 +126,19 @@ class CorrectionLoop:
             reason = yield from self.begin()
             cap = ""
             if reason is None:
-                cap = yield from self.improve(EarlyStop(self.setup.caps))
-                reason = self._nothing_to_judge(cap)
+                ending = yield from self.improve(EarlyStop(self.setup.caps))
+                if isinstance(ending, Reason):
+                    reason = ending
+                else:
+                    cap = ending
+                    reason = None if self.num_done or len(self.rivals) > 1 else Reason.TOO_SOON
             if reason is None:
                 judgement = yield from self.judge(
                     self.optimiser.correction, self.rivals, self._reserve
                 )
                 result = self.result_of(judgement, cap)
             else:
-                result = self.unjudged(reason, "" if reason == Reason.DARK else cap)
+                result = self.unjudged(reason, cap)
             if review:
                 self._rest_on(result)
                 result = yield from review(result)
@@ -171,7 +175,7 @@ class CorrectionLoop:
         yield from self._streams.emit_restart(self.num_done, start, initial_signal)
 
     def improve(self, early_stop: EarlyStop) -> MsgGenerator[str]:
-        """Measure modes to the end, or else return "no light" or the cap that was reached."""
+        """Measure modes to the end, or else return the cap or the `Reason` that ended them."""
         ending = yield from self._measure_modes(early_stop)
         self._reader.steering.stop_ahead()
         return ending
@@ -206,10 +210,12 @@ class CorrectionLoop:
             # The checks below read the brightest frame again and again.
             yield from reader.steering.keep_below_limit(readings)
             yield from self._sensors.watch(readings, probe.steps[int(np.argmax(signals))])
+            if not self._sensors.panel_transmission:
+                return Reason.PANEL
             # Only a photodiode that works, or none at all, gives the signals their scale.
             may_dim = reader.dosimeter.measures_power or not self.rig.photodiode
             yield from reader.steering.hold(readings, self.optimiser.excitation if may_dim else 1)
-        return "" if searching is None else "no light"
+        return "" if searching is None else Reason.DARK
 
     def _dose_after(self, num_reads: int) -> float:
         """That of the run, if it ends with its verdict after so many more reads."""
@@ -260,11 +266,6 @@ class CorrectionLoop:
             outcome = replace(outcome, signal_before=first.value)
         outcome = self._worded(replace(outcome, shown=self.shown), cap)
         return self.setup.result(self.optimiser.correction, outcome)
-
-    def _nothing_to_judge(self, ending: str) -> Reason | None:
-        if ending == "no light":
-            return Reason.DARK
-        return None if self.num_done or len(self.rivals) > 1 else Reason.TOO_SOON
 
     def _worded(self, outcome: Outcome, cap: str) -> Outcome:
         offsets = self.references.offset_check.offsets

@@ -4,13 +4,14 @@ import dataclasses
 import math
 import random
 from collections.abc import Callable, Sequence
+from statistics import median
 
 from bluesky.utils import MsgGenerator
 
 from ..acquisition.noise import Mean
 from ..acquisition.offset_check import OffsetCheck
 from ..acquisition.reader import CheckedReader
-from ..acquisition.readings import LASER_POWER, Normaliser, Reading
+from ..acquisition.readings import LASER_POWER, Normaliser, Reading, setting_of
 from ..acquisition.rig import Rig
 from ..algorithm import Wavefront
 from .columns import CorrectionStreams
@@ -63,6 +64,15 @@ class References:
             dosimeter.setting *= history.monitor_level / normaliser.level
             dosimeter.level = history.monitor_level
             normaliser = dataclasses.replace(normaliser, level=history.monitor_level)
+        if uncorrected.base and rig.photodiode and dosimeter.measures_power:
+            # A base may change the pupil power, and what the user chose is the power without it.
+            plain = yield from self.read("matching", [Wavefront.uniform()] * 3)
+            photodiode = rig.photodiode.main
+            with_base, without = (
+                median(photodiode.light(reading) / setting_of(reading) for reading in each)
+                for each in (readings, plain)
+            )
+            dosimeter.level *= without / with_base
         self.normaliser = normaliser
         self.mode_normaliser = self._setup.for_modes(normaliser, readings)
         return readings

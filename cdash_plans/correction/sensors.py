@@ -13,7 +13,7 @@ from ..acquisition.reader import CorrectionError
 from ..acquisition.readings import LASER_POWER, Reading
 from ..acquisition.rig import MAX_LAG
 from ..algorithm import PhaseStep, Wavefront
-from ..algorithm.aperture import at_safe_power, flattened
+from ..algorithm.aperture import at_safe_power, flattened, pupil_power_range
 from ..algorithm.probes import reference_of
 from .references import References, proves
 
@@ -48,15 +48,14 @@ class Sensors:
     pmt_compresses
         Whether the PMT has been found to read less than its light.
     panel_transmission
-        Without a photodiode, what makes up for a miscalibrated panel. It is 0 if nothing does.
+        What makes up for a miscalibrated panel without a photodiode. It is 0 if nothing can.
     """
 
-    def __init__(self, references: References, uncorrected: Wavefront) -> None:
+    def __init__(self, references: References) -> None:
         self._references = references
         self._rig = references.rig
         self._dosimeter = references.reader.dosimeter
         self._steering = references.reader.steering
-        self._uncorrected = uncorrected
         self._plain = Wavefront.uniform()
         self._transmissions: deque[float] = deque(maxlen=_RECENT_MEASUREMENTS)
         self._lights: deque[float] = deque(maxlen=_RECENT_MEASUREMENTS)
@@ -86,18 +85,19 @@ class Sensors:
             if self._countdown <= 0 or max(change, 1 / change) > _DISAGREEMENT:
                 self._checked_transmission = median(self._transmissions)
                 yield from self.check_photodiode()
+                self._check_flood(reference_of(brightest))
         self._lights.append(self._rig.pmt.main.mean_light(readings))
         if min(self._lights) > 2 * self._checked_light > 0:
             self._checked_light = min(self._lights)
             yield from self.check_pmt(reference_of(brightest))
 
     def check_photodiode(self) -> MsgGenerator[None]:
-        """Read the uncorrected beam, whose power is known, and see that half shows as less."""
+        """Read the uniform beam, whose power is known, and see that half shows as less."""
         self._countdown = _CHECK_EVERY
         photodiode = self._rig.photodiode
         if photodiode is None or not self._references.offset_check.offsets.photodiode_follows:
             return
-        beam = self._uncorrected
+        beam = self._plain
         half = beam.dimmed(HALF)
         # The last try holds each frame, since a panel that lags would pass for a stuck photodiode.
         for hold in [1] * (_STUCK_TRIES - 1) + [1 + MAX_LAG]:
@@ -113,6 +113,12 @@ class Sensors:
             f"the photodiode {photodiode.device.name} is stuck: it reads "
             f"{readings[1][photodiode.main.field]:.4g} whatever the SLM passes"
         )
+
+    def _check_flood(self, wavefront: Wavefront) -> None:
+        """Give the panel up if it passes far more than any beam explains, and no laser can dim."""
+        passed = median(self._transmissions) / self.photodiode_gain
+        if not self._steering.can_steer and passed > pupil_power_range(wavefront)[1] / HALF:
+            self.panel_transmission = 0.0
 
     def check_pmt(self, wavefront: Wavefront) -> MsgGenerator[None]:
         """Lower the laser until half the power gives `wavefront` no more signal than is due."""
@@ -171,7 +177,7 @@ class Sensors:
         return at_safe_power(wavefront).dimmed(self.panel_transmission or 1)
 
     def _check_panel(self) -> MsgGenerator[None]:
-        """Read the uncorrected beam at other pistons, all of which a correction holds.
+        """Read the uniform beam at other pistons, all of which a correction holds.
 
         A miscalibrated panel passes more light at some, which only the PMT can show here.
         """
@@ -191,12 +197,11 @@ class Sensors:
         self.panel_transmission = 0.0
 
     def _pistons_and_beam(self) -> MsgGenerator[tuple[float, float]]:
-        beam = self._uncorrected
+        beam = self._plain
         turned = [
-            Wavefront(beam.frequencies, beam.weights * piston, base=beam.base)
+            Wavefront(beam.frequencies, beam.weights * piston).dimmed(self.panel_transmission)
             for piston in _PISTONS
         ]
-        turned = [each.dimmed(beam.transmission * self.panel_transmission) for each in turned]
         readings = yield from self._references.read_shuffled("piston", [beam, *turned, beam])
         first, *others, last = map(self._references.normaliser.signal, readings)
         level = (first + last) / 2

@@ -22,7 +22,7 @@ from ..checks import real_number, whole_number
 from .columns import CheckRow
 from .given import Options, as_wavefront
 from .loop import CorrectionLoop
-from .result import Correction, message_of
+from .result import Correction, Reason, message_of
 from .rivals import CORRECTION, START, UNCORRECTED
 from .setup import Caps
 from .stopping import EarlyStop
@@ -196,8 +196,8 @@ class _Tracker:
             max_dose=max_dose and max_dose - self._reserve,
             max_time=self._reader.elapsed + max(self._schedule.duration - self._seconds, 1e-9),
         )
-        yield from loop.improve(EarlyStop(caps))
-        if not loop.optimiser.num_done:
+        ending = yield from loop.improve(EarlyStop(caps))
+        if isinstance(ending, Reason) or not loop.optimiser.num_done:
             return 1.0
         refreshed = _with_one_zernike(loop.optimiser.correction, len(loop.rivals[START].base))
         judgement = yield from loop.judge(refreshed, {START: held}, self._reserve)

@@ -71,5 +71,8 @@ def is_settled(comparison: Comparison) -> bool:
     gains = hurdles(comparison)
     figure = gains.get(UNCORRECTED) or gains[START]
     if any(gain.settled and not gain.likely for gain in gains.values()):
-        return figure.settled
+        if WITHOUT_BASE not in gains or UNCORRECTED not in gains:
+            return figure.settled
+        base = comparison.gain(WITHOUT_BASE, UNCORRECTED)
+        return figure.settled and (base.proven or base.settled)
     return figure.settled and all(gain.proven or gain.settled for gain in gains.values())

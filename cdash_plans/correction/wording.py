@@ -163,9 +163,10 @@ def _advice(outcome: Outcome, about: Circumstances) -> Iterator[str]:
     reason = Reason(outcome.reason)
     if reason == Reason.PANEL:  # Such a panel misleads the next two checks.
         yield _ADVICE[reason]
-    if about.pmt_compresses:
-        effect = "the run dimmed the laser" if about.can_dim else "the gain is understated"
-        yield f"The PMT saturates at this signal, so {effect}: lower its gain or the power."
+    if about.pmt_compresses and about.can_dim:
+        yield "The PMT saturates at this signal, so the run dimmed the laser: lower the PMT's gain."
+    elif about.pmt_compresses:
+        yield "The PMT saturates, or the SLM is miscalibrated: pass the laser for a true figure."
     if about.offsets.contradicts(about.nonlinearity):
         yield (
             f"The signal goes as the power to the {about.offsets.order:.1f}, and nonlinearity is "

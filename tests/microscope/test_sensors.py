@@ -78,6 +78,14 @@ def test_too_much_stroke_gives_no_more_light(scope, stroke, devices):
     assert ("Calibrate the SLM" in outcome.message) == is_blind
 
 
+@pytest.mark.parametrize("options", [{"laser": None}, {"base": {5: 0.8, 11: 0.6}}], ids=str)
+def test_max_dose_holds_on_such_a_panel_without_a_laser_or_with_a_base(scope, options):
+    rig = scope(panel=PanelDefects(stroke=1.15), drift=0)
+    first = rig.truth.get()
+    rig(cdash, max_dose=500, **options)
+    assert light(rig, first)[0] < 1.1 * 500
+
+
 @pytest.mark.parametrize("devices", [{}, {"photodiode": None}], ids=str)
 def test_a_shutter_that_stays_open_is_named_and_the_power_goes_down(scope, devices):
     rig = scope(attenuator=AttenuatorDefects(shutter_sticks=True))
