@@ -13,7 +13,7 @@ from ..acquisition.reader import CorrectionError
 from ..acquisition.readings import LASER_POWER, Reading
 from ..acquisition.rig import MAX_LAG
 from ..algorithm import PhaseStep, Wavefront
-from ..algorithm.aperture import at_safe_power, flattened, pupil_power_range
+from ..algorithm.aperture import at_safe_power, flattened, open_share, pupil_power_range
 from ..algorithm.probes import reference_of
 from .references import References, proves
 
@@ -29,6 +29,8 @@ _STUCK_TRIES = 3
 # named only at the square of that, since the hologram's own errors can reach the first.
 _COMPRESSED = 1.06
 _MOST_HALVINGS = 5
+# With this much of its aperture open, a frame has no hot spots for the SLM to clip.
+_UNCLIPPED = 0.9
 # A panel is flawed if its pistons give this many times the signal of the uniform grating.
 _FLAWED = 1.15
 _PISTONS = (1j, -1, -1j)
@@ -124,7 +126,7 @@ class Sensors:
         """Lower the laser until half the power gives `wavefront` no more signal than is due."""
         if self._rig.photodiode and not self._references.offset_check.offsets.photodiode_follows:
             return  # The rig may hold its power, so that no frame halves it.
-        if wavefront.reach and not wavefront.phase_only:
+        if open_share(wavefront) < _UNCLIPPED:
             # The SLM clips a hot spot less at half the power, which would change the focus.
             flat = flattened(wavefront, 0, wavefront.frequencies)
             wavefront = flat.dimmed(wavefront.transmission)
