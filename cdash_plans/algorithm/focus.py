@@ -23,6 +23,8 @@ RADIANS_A_CYCLE = math.pi / 2
 _RIM_CYCLES = 4 * math.sqrt(3) / math.pi
 # The search begins on a grid of this step in radians rms, which is half a focus's width.
 _STEP = RADIANS_A_CYCLE / 2
+# With this share of the light outside the focus, a second place is worth naming.
+_ELSEWHERE = 0.15
 
 
 class Place(NamedTuple):
@@ -71,16 +73,29 @@ class Objective:
         depth = {index: place.z * value / terms[4] for index, value in terms.items()}
         return Zernike({2: place.x, 3: place.y, **depth})
 
-    def focus_place(self, wavefront: Wavefront) -> Place:
+    def focus_places(self, wavefront: Wavefront) -> list[Place]:
         """The brightest point that `wavefront` would give in a clear sample, in radians rms.
 
-        For a correction, that is how far it moves the focus from the uncorrected beam's peak.
+        For a correction, that is how far it moves the focus from the uncorrected beam's peak. If
+        much of the light lies elsewhere, the brightest point of that light comes second.
         """
         cycles = float(np.hypot(*wavefront.frequencies.T).max()) + base_cycles(wavefront.base)
         size = 16 * math.ceil(max(cycles, 12) / 6)
         position = (2 * np.arange(size) + 1) / size - 1
         pupil = np.hypot(position[:, None], position) <= 1
         field = (wavefront.field(size) * pupil).astype(np.complex64)
+        num_planes = math.ceil(min(cycles, size / 4) / _RIM_CYCLES / _STEP)
+        first = self._brightest(field, num_planes)
+        wave = Wavefront.uniform(self.move(first)).field(size) * pupil
+        rest = (field - wave * np.vdot(wave, field) / pupil.sum()).astype(np.complex64)
+        if np.vdot(rest, rest).real < _ELSEWHERE * np.vdot(field, field).real:
+            return [first]
+        return [first, self._brightest(rest, num_planes)]
+
+    def _brightest(self, field: NDArray[np.complex64], num_planes: int) -> Place:
+        """The brightest point of a field in the pupil, within so many planes each way."""
+        size = len(field)
+        position = (2 * np.arange(size) + 1) / size - 1
         defocus = self.move(Place(1, 0, 0)).phase(size)
 
         def plane(z: float) -> NDArray[np.complex64]:
@@ -91,7 +106,6 @@ class Objective:
             down, across = np.exp(-2j * place[1:, None] * position)
             return float(abs(down @ plane(place[0]) @ across))
 
-        num_planes = math.ceil(min(cycles, size / 4) / _RIM_CYCLES / _STEP)
         depths = _STEP * np.arange(-num_planes, num_planes + 1)
         best = max((_peak(plane(z), z) for z in depths), key=lambda peak: peak[0])[1]
         for step in _STEP / np.array([2, 4, 8]):

@@ -15,9 +15,9 @@ from .columns import CLOSING_READS
 from .comparison import LEAST_ROUNDS, READS_A_TURN, Comparison
 from .references import References
 from .result import SAME_POWER, Outcome, Reason
-from .rivals import CORRECTION, MOVED, SPOILT, START, UNCORRECTED, controls
+from .rivals import CORRECTION, MOVED_AGAIN, MOVES, SPOILT, START, UNCORRECTED, controls
 from .sensors import Sensors
-from .verdict import Decision, best_rival, decide, is_settled
+from .verdict import Decision, best_move, best_rival, decide, is_settled
 
 _MOST_ROUNDS = 24
 _ROUNDS_A_LOOK = 2
@@ -38,7 +38,7 @@ class Judgement(NamedTuple):
 
 def least_reads(num_rivals: int) -> int:
     """The reads that a verdict takes at least. They count towards `max_dose`."""
-    return _PREPARING_READS + LEAST_ROUNDS * READS_A_TURN * (num_rivals + 3)
+    return _PREPARING_READS + LEAST_ROUNDS * READS_A_TURN * (num_rivals + 4)
 
 
 class Closing:
@@ -65,12 +65,12 @@ class Closing:
         """Read all in turns until the verdict is clear, or the run's dose would pass `max_dose`."""
         references = self._references
         own_base = correction.base[len(self._uncorrected.base) :]
-        place = self._objective.focus_place(correction.on(own_base))
+        places = self._objective.focus_places(correction.on(own_base))
         correction, pupil_power = yield from self._prepare(correction)
-        others = controls(correction, self._uncorrected, place, self._objective, self._iris_radius)
-        if MOVED in others:
-            # What has been taken off the correction beyond its shape is the panel's error.
-            others[MOVED] = others[MOVED].dimmed(min(pupil_power_range(correction)[1], 1))
+        others = controls(correction, self._uncorrected, places, self._objective, self._iris_radius)
+        # What has been taken off the correction beyond its shape is the panel's error.
+        allowance = min(pupil_power_range(correction)[1], 1)
+        others |= {name: others[name].dimmed(allowance) for name in MOVES if name in others}
         offset = yield from references.offset_check.read_again()
         wavefronts = {**rivals, CORRECTION: correction, **others}
         self.under_way = comparison = Comparison(wavefronts, references.normaliser, offset)
@@ -92,7 +92,9 @@ class Closing:
         decision = decide(comparison)
         if decision.shown == CORRECTION and pupil_power > SAME_POWER:
             decision = Decision(best_rival(comparison), Reason.PANEL)
-        return Judgement(correction, comparison, decision, pupil_power, place)
+        # A gain by moving alone is reported at the place that gave it.
+        is_second = decision.reason == Reason.MOVED and best_move(comparison) == MOVED_AGAIN
+        return Judgement(correction, comparison, decision, pupil_power, places[is_second])
 
     def outcome(self, judgement: Judgement) -> Outcome:
         """The figures of a `judgement`. Its message is still to be written."""
@@ -112,7 +114,7 @@ class Closing:
             enhancement_error=gains[UNCORRECTED].error,
             shown=judgement.decision.shown,
             gain_over_start=gains[START].value if START in gains else math.nan,
-            gain_over_moved=gains.get(MOVED, gains[UNCORRECTED]).value,
+            gain_over_moved=gains[best_move(comparison) or UNCORRECTED].value,
             reason=judgement.decision.reason.value,
             open_share=open_share(judgement.correction),
             pupil_power=judgement.pupil_power,

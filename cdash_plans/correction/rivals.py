@@ -1,6 +1,7 @@
 """The wavefronts that a correction must beat, and the names under which a run stores them."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -12,8 +13,10 @@ CORRECTION = "correction"
 START = "start"
 UNCORRECTED = "uncorrected"
 WITHOUT_BASE = "without base"
-# The two controls, which never stay on the SLM.
+# The controls, which never stay on the SLM.
 MOVED = "moved"
+MOVED_AGAIN = "moved again"
+MOVES = (MOVED, MOVED_AGAIN)
 SPOILT = "spoilt"
 
 # In radians rms: the astigmatism that spoils a focus, and the least move that is worth a control.
@@ -24,11 +27,11 @@ _LEAST_MOVE = 0.3
 def controls(
     correction: Wavefront,
     uncorrected: Wavefront,
-    place: Place,
+    places: Sequence[Place],
     objective: Objective,
     iris_radius: float | None,
 ) -> dict[str, Wavefront]:
-    """The correction with its phase spoilt, and the uncorrected beam moved to the same `place`."""
+    """The correction with its phase spoilt, and the uncorrected beam moved to its `places`."""
     next_order = 2 * (iris_radius or math.inf)
     room = next_order - base_cycles(correction.base)
     strength = min(_SPOILING, 0.9 * room / base_cycles((Zernike({6: 1}),)))
@@ -36,7 +39,8 @@ def controls(
     passes = np.hypot(*correction.frequencies.T) < max(next_order - base_cycles(base), 0.5)
     shape = correction.frequencies[passes], correction.weights[passes], correction.phase_only
     found = {SPOILT: Wavefront(*shape, base=base, transmission=correction.transmission)}
-    moved = uncorrected.on((*uncorrected.base, objective.move(place)))
-    if math.hypot(*place) > _LEAST_MOVE and base_cycles(moved.base) < next_order:
-        found[MOVED] = moved
+    for name, place in zip(MOVES, places, strict=False):
+        moved = uncorrected.on((*uncorrected.base, objective.move(place)))
+        if math.hypot(*place) > _LEAST_MOVE and base_cycles(moved.base) < next_order:
+            found[name] = moved
     return found

@@ -154,7 +154,9 @@ class Sensors:
             )
         elif first_excess > 1:
             self.pmt_compresses |= first_excess > allowed**2
-            steering.linear_below = self._checked_light = self._full_light
+            if steering.can_steer:  # The test is too coarse to trust its last step.
+                yield from steering.lower(HALF)
+                steering.linear_below = self._checked_light = HALF * self._full_light
 
     def matched(self, wavefront: Wavefront) -> MsgGenerator[tuple[Wavefront, float]]:
         """`wavefront` at the uncorrected beam's pupil power, and the share of that it comes to."""

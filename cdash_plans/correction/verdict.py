@@ -5,7 +5,7 @@ from typing import NamedTuple
 from ..algorithm.aperture import hot_spot_gain
 from .comparison import Comparison, Gain
 from .result import Reason
-from .rivals import CORRECTION, MOVED, SPOILT, START, UNCORRECTED, WITHOUT_BASE
+from .rivals import CORRECTION, MOVES, SPOILT, START, UNCORRECTED, WITHOUT_BASE
 
 # If this share of the signal survives a spoilt phase, all of it may come from out of focus.
 _OUT_OF_FOCUS = 0.3
@@ -26,13 +26,14 @@ def decide(comparison: Comparison) -> Decision:
         is_proven = all(gain.proven for gain in gains.values())
         return Decision(CORRECTION, Reason.SHARPER if is_proven else Reason.LIKELY)
     signals = list(map(comparison.signal, comparison.wavefronts))
+    moved = best_move(comparison)
     counts = comparison.gain(CORRECTION, incumbent)
     if incumbent == WITHOUT_BASE:
         reason = Reason.WRONG_BASE
     elif all(signal.value <= 3 * signal.error for signal in signals):
         is_inverted = any(signal.value < -4 * signal.error for signal in signals)
         reason = Reason.INVERTED if is_inverted else Reason.DARK
-    elif MOVED in gains and not gains[MOVED].likely and comparison.gain(MOVED, incumbent).proven:
+    elif moved and not gains[moved].likely and comparison.gain(moved, incumbent).proven:
         reason = Reason.MOVED
     elif counts.proven:
         reason = Reason.OUT_OF_FOCUS
@@ -47,6 +48,12 @@ def best_rival(comparison: Comparison) -> str:
     for name in others:
         best = name if comparison.gain(name, best).likely else best
     return best
+
+
+def best_move(comparison: Comparison) -> str | None:
+    """The name of the moved beam that gave the most signal, if any was read."""
+    names = [name for name in MOVES if name in comparison.wavefronts]
+    return max(names, key=lambda name: comparison.signal(name).value, default=None)
 
 
 def hurdles(comparison: Comparison) -> dict[str, Gain]:

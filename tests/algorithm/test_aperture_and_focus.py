@@ -59,16 +59,23 @@ def test_the_place_of_a_converging_wave_is_its_centre(place):
     along = np.sqrt(1.33**2 - np.minimum(u**2 + v**2, 0.8**2))
     z, y, x = place
     wave = Wavefront.uniform(2 * np.pi / 0.92 * (v * y + u * x - along * z))
-    found = objective.focus_place(wave)
+    (found,) = objective.focus_places(wave)
     assert objective.distance(found) == pytest.approx(place, abs=0.06)
     moved = Wavefront.uniform(objective.move(found))
     inside = np.hypot(u, v) <= 0.8
     assert abs(np.mean((wave.field(size) * moved.field(size).conj())[inside])) > 0.995
 
 
+def test_a_second_focus_is_found_beside_the_first():
+    two = Wavefront(np.array([(0, 0), (4, -3)]), np.array([1, 0.6]))
+    first, second = Objective().focus_places(two)
+    assert first == pytest.approx((0, 0, 0), abs=0.1)
+    assert second == pytest.approx((0, 4 * math.pi / 2, -3 * math.pi / 2), abs=0.1)
+
+
 def test_without_an_objective_a_place_is_in_radians():
     objective = Objective()
-    found = objective.focus_place(Wavefront.uniform(Zernike({2: 1.0, 3: -2.0})))
+    (found,) = objective.focus_places(Wavefront.uniform(Zernike({2: 1.0, 3: -2.0})))
     assert (objective.unit, objective.distance(found)) == (
         "rad",
         pytest.approx(Place(0, -2, 1), abs=0.02),

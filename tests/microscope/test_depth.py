@@ -4,7 +4,7 @@ import math
 
 import pytest
 
-from cdash_plans import cdash
+from cdash_plans import cdash, dash
 from cdash_plans.algorithm.settings import DOSE_BUDGET
 from sim_devices import Pupil, Sample
 
@@ -55,6 +55,12 @@ def test_light_from_the_surface_is_no_gain(tissue, options):
     assert rig.truth.get().strehl >= 0.999 * before
     if options is PLAIN:
         assert outcome.enhancement > 1.2 and outcome.reason == "out of focus"
+
+
+def test_a_halo_that_reaches_a_brighter_cell_is_no_gain(tissue):
+    rig = tissue(Sample("cell", cell_at=(-5, -3.8, 4.9), surface=0.5), photons=1000)
+    outcome = rig(dash, num_modes=60).outcome
+    assert (outcome.verdict, outcome.shown) == ("no gain", "uncorrected")
 
 
 def test_a_wrong_base_is_not_left_on_the_slm(scope):
