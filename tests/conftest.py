@@ -1,4 +1,5 @@
 import gc
+import logging
 import os
 import shutil
 import subprocess
@@ -39,6 +40,7 @@ def pytest_collection_modifyitems(items):
 def pytest_collection_finish():
     """What the imports made lives to the end, so the garbage collector need not search it."""
     gc.freeze()
+    logging.getLogger().setLevel(logging.WARNING)  # Importing pymmcore-plus has lowered it.
     gc.set_threshold(10_000)
 
 

@@ -1,5 +1,6 @@
 """Micro-Manager's scanner, SLM and shutter, on a pymmcore-plus core that the lab has configured."""
 
+import logging
 import math
 from collections.abc import Callable
 from typing import Any
@@ -41,6 +42,7 @@ def micromanager_scanner(
     **options
         Those of `SoftScanner`.
     """
+    _mend_logging()
     _required("camera", core.getCameraDevice())
     galvo = _required("galvo", core.getGalvoDevice())
     if pixel_size is None and not core.getPixelSizeUm():
@@ -88,6 +90,7 @@ def micromanager_slm(core: Any, *, name: str = "slm", **options: Any) -> SoftSLM
     The panel must have 8 bits, and no exposure after which it goes blank. `options` are those of
     `SoftSLM`. Micro-Manager does not know the panel's `settle_time`.
     """
+    _mend_logging()
     label = _required("SLM", core.getSLMDevice())
     is_colour = core.getSLMNumberOfComponents(label) > 1
     if not is_colour and core.getSLMBytesPerPixel(label) != 1:
@@ -109,6 +112,7 @@ def micromanager_shutter(core: Any) -> Callable[[bool], None]:
 
     Moving it turns Micro-Manager's auto shutter off, which would move it for every frame.
     """
+    _mend_logging()
     label = _required("shutter", core.getShutterDevice())
 
     def write_shutter(is_open: bool) -> None:
@@ -119,6 +123,14 @@ def micromanager_shutter(core: Any) -> Callable[[bool], None]:
             raise RuntimeError(f"the shutter {label} did not {'open' if is_open else 'close'}")
 
     return write_shutter
+
+
+def _mend_logging() -> None:
+    """Importing pymmcore-plus sets the root logger to DEBUG, which makes ophyd log every read."""
+    root = logging.getLogger()
+    if root.level == logging.DEBUG:
+        logging.getLogger("pymmcore-plus").setLevel(logging.DEBUG)
+        root.setLevel(logging.WARNING)
 
 
 def _required(kind: str, label: str) -> str:

@@ -1,5 +1,6 @@
 """Micro-Manager against its real core, and ScanImage against a stand-in for its MATLAB object."""
 
+import logging
 import re
 import threading
 
@@ -123,6 +124,12 @@ def test_micromanagers_slm_shows_each_frame(core, shape):
     assert panel.shown.std() > 0
     slm.set(Wavefront.uniform({5: 1})).wait()
     assert (np.atleast_3d(panel.shown) == slm.frame[..., None]).all()
+
+
+def test_micromanagers_import_does_not_leave_ophyd_logging_every_read(core, caplog):
+    with caplog.at_level(logging.DEBUG):
+        micromanager_shutter(core)
+        assert not logging.getLogger("ophyd.control_layer").isEnabledFor(logging.DEBUG)
 
 
 def test_what_micromanager_lacks_is_named(core):
