@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import numpy as np
 from ophyd import Component, Signal
 
 from cdash_plans.algorithm import PhaseStep, Wavefront
@@ -52,3 +53,8 @@ class IdealMicroscope:
 
     def _show(self, target: Target) -> None:
         self._counts = self._photons * self.bench.read(target)
+        if isinstance(target, PhaseStep) and not target.phase_only:
+            # An SLM gives every step the same power, also where the reference holds the test mode.
+            shared = target.reference.weights_on(np.array([target.frequency]))[0]
+            overlap = target.reference_amplitude * (shared.conjugate() * target.test_amplitude).real
+            self._counts /= (1 + 2 * overlap) ** self.bench.nonlinearity

@@ -34,7 +34,7 @@ def test_the_transmission_matrix_gives_every_read(strategy, bead_diameter, nonli
 
     def read(target):
         assert fast.read(target) == pytest.approx(exact.read(target), rel=2e-3, abs=1e-7)
-        return exact.read(target)
+        return exact.read(target) / exact.power(target) ** nonlinearity
 
     settings = Settings(
         num_modes=30, num_iterations=2, nonlinearity=nonlinearity, strategy=strategy
@@ -52,11 +52,21 @@ def test_a_perfect_focus_scores_1_and_wasted_light_does_not_count():
 
 def test_the_ideal_microscope_runs_the_plan_and_refuses_frames(RE):
     rig = IdealMicroscope(Bench(screen()))
-    correction = RE(cdash(rig.pmt, rig.slm, num_modes=20, num_iterations=1)).plan_result
+    correction = RE(
+        cdash(rig.pmt, rig.slm, strategy="plain", num_modes=20, num_iterations=1)
+    ).plan_result
     direct = optimise(rig.bench.read, Settings(num_modes=20, num_iterations=1))
     np.testing.assert_allclose(correction.spectrum(), direct.spectrum(), atol=1e-5)
     with pytest.raises(TypeError, match="only wavefronts"):
         rig.slm.set(GreyFrame(np.zeros((24, 24), int)))
+
+
+def test_the_ideal_microscope_gives_every_phase_step_the_same_power():
+    rig = IdealMicroscope(Bench(ScreenSystem(np.zeros((24, 24)))), photons=1)
+    for phase in (0, 2):
+        rig.slm.set(PhaseStep(Wavefront.uniform(), (0, 0), 0.3, phase)).wait()
+        rig.pmt.trigger().wait()
+        assert rig.pmt.read()["pmt"]["value"] == pytest.approx(1)
 
 
 def test_the_microscope_takes_a_volume():
