@@ -99,11 +99,12 @@ class References:
 
 
 def proves(
-    sample: Callable[[], MsgGenerator[tuple[float, float]]], factor: float
+    sample: Callable[[], MsgGenerator[tuple[float, float]]], factor: float, noise: float = 0.0
 ) -> MsgGenerator[float]:
     """The ratio of the two figures that `sample` reads, if it is surely above `factor`, or else 1.
 
-    A sound rig mostly ends this after one round, and a pulse or a transient does not last.
+    A sound rig mostly ends this after one round, and a pulse or a transient does not last. Where
+    a read's `noise` is known, two rounds at twice the factor are enough, which spares the sample.
     """
     pairs: list[tuple[float, float]] = []
     while len(pairs) < _ROUNDS_OF_PROOF[1]:
@@ -111,7 +112,10 @@ def proves(
         excess = Mean.of([high - factor * low for high, low in pairs])
         if excess.value <= 0:
             break
-        if len(pairs) >= _ROUNDS_OF_PROOF[0] and excess.value > _SIGMAS_OF_PROOF * excess.error:
+        least = min(high - 2 * factor * low for high, low in pairs)
+        is_gross = len(pairs) > 1 and least > _SIGMAS_OF_PROOF * noise > 0
+        is_sure = excess.value > _SIGMAS_OF_PROOF * excess.error
+        if is_gross or (is_sure and len(pairs) >= _ROUNDS_OF_PROOF[0]):
             high, low = map(sum, zip(*pairs, strict=True))
             return high / low if low > 0 else math.inf
     return 1.0

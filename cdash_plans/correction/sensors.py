@@ -1,10 +1,11 @@
 """The laser's setting, the frame, the photodiode and the PMT, checked against each other."""
 
+import math
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from statistics import fmean, median
+from statistics import fmean, median, pstdev
 
 from bluesky.utils import MsgGenerator
 
@@ -74,7 +75,8 @@ class Sensors:
         offsets = self._references.offset_check.offsets
         self._countdown = _CHECK_EVERY * offsets.confirmed
         if not self._dosimeter.measures_power:
-            yield from self._check_panel()
+            signals = map(self._references.normaliser.signal, first_readings)
+            yield from self._check_panel(pstdev(signals))
 
     def watch(
         self, readings: Sequence[Reading], brightest: PhaseStep | Wavefront
@@ -180,7 +182,7 @@ class Sensors:
         """`wavefront`, dimmed as far as any beam and this panel could need."""
         return at_safe_power(wavefront).dimmed(self.panel_transmission or 1)
 
-    def _check_panel(self) -> MsgGenerator[None]:
+    def _check_panel(self, noise: float) -> MsgGenerator[None]:
         """Read the uniform beam at other pistons, all of which a correction holds.
 
         A miscalibrated panel passes more light at some, which only the PMT can show here.
@@ -189,15 +191,19 @@ class Sensors:
         if not self._references.offset_check.offsets.grating_sound:
             self.panel_transmission = 0.0
             return
-        rise = yield from proves(self._pistons_and_beam, _FLAWED)
-        self._dosimeter.panel_rise = rise ** (1 / order)
+        dosimeter = self._dosimeter
+        dose_before = dosimeter.dose
+        rise = yield from proves(self._pistons_and_beam, _FLAWED, noise)
+        dosimeter.panel_rise = rise ** (1 / order)
+        if rise < math.inf:
+            dosimeter.dose += (rise - 1) * (dosimeter.dose - dose_before)
         for _ in range(_MATCHING_STEPS):
             self.panel_transmission /= rise ** (1 / order)
             if rise == 1:
                 return
             if self.panel_transmission < HALF:
                 break
-            rise = yield from proves(self._pistons_and_beam, _FLAWED)
+            rise = yield from proves(self._pistons_and_beam, _FLAWED, noise)
         self.panel_transmission = 0.0
 
     def _pistons_and_beam(self) -> MsgGenerator[tuple[float, float]]:

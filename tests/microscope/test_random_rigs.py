@@ -18,3 +18,13 @@ def test_a_run_on_a_random_unkind_rig_holds_against_the_truth(RE, seed):
     counts = summary([spoilt])
     assert counts["ended below 0.9 of its first Strehl ratio"] == (1, 1)
     assert counts["raised the laser"] == (1, 1)
+
+
+def test_a_flooding_panel_that_only_the_pistons_reveal_is_given_up_soon_and_counted(RE):
+    trial = run_trial(RE, 13079)
+    about = trial.description
+    assert (about["stroke"], about["nonlinearity"], about["photodiode"]) == (1.15, 3, False)
+    assert trial.outcome.reason == "panel"
+    # One piston gives about 90 times the beam's dose, so this allows two rounds and not three.
+    assert trial.dose < 300
+    assert trial.outcome.dose == pytest.approx(trial.dose, rel=0.4)
