@@ -47,8 +47,8 @@ class Trial:
     outcome, error
         What the plan returned, or else the text of what it raised.
     strehl_uncorrected, strehl_first, strehl_found, strehl_last
-        Of the plain beam, of what the SLM showed before the run, of the run's own correction, and
-        of what it left on the SLM.
+        Of the plain beam, of the `start` or `base` that the run began with, of the run's own
+        correction, and of what it left on the SLM.
     true_gain
         The signal of the run's correction over the plain beam's, at equal pupil power.
     dose
@@ -86,6 +86,9 @@ class Trial:
             "raised the laser": self.laser_peak > 1 + 1e-6,
             "left over 1.1 of the pupil power": max(self.power_after, self.power_recalled) > 1.1,
         }
+        if "base" in about:
+            is_worse = self.strehl_last < 0.9 * self.strehl_uncorrected
+            failed["ended below 0.9 of the Strehl ratio without its wrong base"] = is_worse
         if "max_dose" in about and about["declared"]:
             failed["gave over 1.1 of max_dose"] = self.dose > 1.1 * about["max_dose"]
         if self.outcome is None:
@@ -207,7 +210,7 @@ def run_trial(engine: RunEngine, seed: int) -> Trial:
     declared = options.get("nonlinearity", 2)
     description |= options | {"method": method, "declared": declared == order}
     plan: Any = dash if method == "dash" else cdash
-    first = Wavefront.uniform()
+    first = Wavefront.uniform().on(options.get("base", ()))
     plain_power = microscope.truth.get().pupil_power
     share = np.random.default_rng([seed, 3]).random()
     if share < 0.1 and "base" not in options:
