@@ -7,8 +7,7 @@ import h5py
 import numpy as np
 import pytest
 import tifffile
-from bluesky.utils import FailedStatus
-from interrupting import run_interrupted
+from bluesky.utils import FailedStatus, RunEngineInterrupted
 from ophyd.utils import LimitError
 
 from cdash_cli.exporting import export_run
@@ -156,19 +155,28 @@ def test_a_failing_scanner_is_named_and_leaves_the_sample_dark(scope, grab, word
 
 
 def test_a_frame_that_a_pause_has_darkened_is_taken_again(scope, RE):
-    rig = scope()
+    rig, seen, darkened = scope(), [], threading.Event()
 
     def grab(center, size, shape):
         lines = []
         for _ in range(shape[0]):
-            threading.Event().wait(0.003)
-            lines.append(np.full(shape[1], float(rig.laser.shutter.get())))
+            if len(seen) == 2:
+                threading.Thread(target=RE.request_pause).start()
+                while rig.laser.shutter.get():
+                    threading.Event().wait(0.003)
+            seen.append(float(rig.laser.shutter.get()))
+            if not seen[-1]:
+                darkened.set()
+            lines.append(np.full(shape[1], seen[-1]))
         return lines
 
     options = FIELD | {"size": 4, "photodiode": None}
     plan = rig.plan(scan_image, scanner=SoftScanner(grab, print), **options)
-    image, count = run_interrupted(RE, plan, seed=2, gap=0.03)
-    assert count and (image.uncorrected == 1).all() and (image.corrected == 1).all()
+    with pytest.raises(RunEngineInterrupted):
+        RE(plan)
+    assert darkened.wait(30)
+    image = RE.resume().plan_result
+    assert (image.uncorrected == 1).all() and (image.corrected == 1).all()
 
 
 def test_a_parked_beam_is_halted_in_a_pause_and_parked_again():

@@ -94,7 +94,7 @@ def test_a_dark_level_that_is_wrong_is_reported(scope):
 @pytest.mark.parametrize("shot_noise", [True, False])
 @pytest.mark.parametrize("way", DARKNESS)
 def test_a_reader_that_normalises_runs_to_the_end(scope, way, shot_noise):
-    rig = scope(shot_noise=shot_noise, **DARKNESS[way][0])
+    rig = scope(sample="bead", shot_noise=shot_noise, **DARKNESS[way][0])
     through(rig, lambda counts: counts / (rig.photodiode._read() / 4) ** 2)
     found, true = gain_of(rig, cdash, **RUN, **DARKNESS[way][1])
     assert len(rig.record.rows("primary")) == 59
