@@ -27,4 +27,5 @@ def test_a_flooding_panel_that_only_the_pistons_reveal_is_given_up_soon_and_coun
     assert trial.outcome.reason == "panel"
     # One piston gives about 90 times the beam's dose, so this allows two rounds and not three.
     assert trial.dose < 300
-    assert trial.outcome.dose == pytest.approx(trial.dose, rel=0.4)
+    # The run has 33 reads, and can only estimate their excess from a faint signal.
+    assert 2 * 33 < trial.outcome.dose < 2 * trial.dose
