@@ -147,8 +147,8 @@ class Sensors:
                 break
             yield from steering.lower(HALF)
             excess = yield from proves(sample, allowed)
-        if steering.can_steer and excess > 1:
-            # Less light is no cure, so the PMT is not the cause.
+        if steering.can_steer and first_excess > 1 and (excess > 1 or (yield from self._drifts())):
+            # Less light is no cure, or the offset is the cause. No laser setting would lower that.
             steering.share = share
             self._checked_light = 0.0
             yield from steering.hold_for(
@@ -181,6 +181,12 @@ class Sensors:
     def at_safe_power(self, wavefront: Wavefront) -> Wavefront:
         """`wavefront`, dimmed as far as any beam and this panel could need."""
         return at_safe_power(wavefront).dimmed(self.panel_transmission or 1)
+
+    def _drifts(self) -> MsgGenerator[bool]:
+        """Whether the PMT's offset has moved by more than the light of half the power."""
+        offset = yield from self._references.offset_check.read_again()
+        drift = abs(offset.value - self._rig.pmt.main.dark_level)
+        return bool(drift > self._full_light * HALF**self._references.nonlinearity)
 
     def _check_panel(self, noise: float) -> MsgGenerator[None]:
         """Read the uniform beam at other pistons, all of which a correction holds.

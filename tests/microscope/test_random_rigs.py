@@ -29,3 +29,10 @@ def test_a_flooding_panel_that_only_the_pistons_reveal_is_given_up_soon_and_coun
     assert trial.dose < 300
     # The run has 33 reads, and can only estimate their excess from a faint signal.
     assert 2 * 33 < trial.outcome.dose < 2 * trial.dose
+
+
+def test_an_offset_that_drifts_by_half_the_signal_is_not_taken_for_saturation(RE):
+    trial = run_trial(RE, 13201)
+    about = trial.description
+    assert about["offset_drift"] > 0.4 * about["photons"] and not about["fault"]
+    assert trial.verdict != "no light" and "saturates" not in trial.outcome.message
