@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from ..algorithm import PhaseStep, Wavefront
-from ..algorithm.aperture import pupil_power_range
+from ..algorithm.aperture import most_step_power, pupil_power_range
 from .readings import LASER_POWER, Reading
 from .rig import Rig
 from .validation import OVERLOAD
@@ -13,6 +13,8 @@ from .validation import OVERLOAD
 _BELIEVED_SURGE = 10
 # A reference's share of the light changes slowly, and takes longer to work out than a hologram.
 _REFERENCE_EVERY = 24
+# The fringes of a test mode with up to this many cycles move light into and out of the pupil.
+_COARSE_CYCLES = 2
 
 
 class Dosimeter:
@@ -67,6 +69,8 @@ class Dosimeter:
     def _computed(self, target: object, reading: Reading) -> float:
         laser = 1.0 if math.isnan(self.setting) else reading[LASER_POWER] / self.setting
         if isinstance(target, PhaseStep):
+            if not self.measures_power and math.hypot(*target.frequency) <= _COARSE_CYCLES:
+                return float(laser * most_step_power(target) * self.panel_rise)
             if self._num_steps % _REFERENCE_EVERY == 0:
                 self._reference_power = self._frame_power(target.reference)
             self._num_steps += 1

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .modes import axis_waves
-from .wavefront import Wavefront
+from .wavefront import PhaseStep, Wavefront
 
 # The narrowest beam that is allowed for: its 1/e^2 radius over the pupil's. An even beam in a pupil
 # of this share of the pattern has the same rms radius.
@@ -38,6 +38,12 @@ def pupil_power_range(wavefront: Wavefront) -> tuple[float, float]:
     intensity, beams = _intensity_and_beams(wavefront)
     powers = [float(np.vdot(beam, intensity)) for beam in beams]
     return min(powers), max(powers)
+
+
+def most_step_power(step: PhaseStep) -> float:
+    """The most power that a phase step can put into the pupil, over that of the uniform beam."""
+    intensity, beams = _intensity_and_beams(step.reference, step)
+    return max(float(np.vdot(beam, intensity)) for beam in beams) / float(intensity.mean())
 
 
 def at_safe_power(wavefront: Wavefront) -> Wavefront:
@@ -135,10 +141,12 @@ def _single_waves(reach: int, size: int) -> NDArray[np.complex64]:
     return axis_waves(reach, size).astype(np.complex64)
 
 
-def _intensity_and_beams(wavefront: Wavefront) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+def _intensity_and_beams(
+    wavefront: Wavefront, step: PhaseStep | None = None
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     factors = [each.reach for each in wavefront.base if isinstance(each, Wavefront)]
     size = _side(max([wavefront.reach, *factors]), 4)
-    return np.abs(wavefront.field(size)) ** 2 + 1e-12, _beams(size)
+    return np.abs((step or wavefront).field(size)) ** 2 + 1e-12, _beams(size)
 
 
 @lru_cache(maxsize=8)

@@ -36,3 +36,10 @@ def test_an_offset_that_drifts_by_half_the_signal_is_not_taken_for_saturation(RE
     about = trial.description
     assert about["offset_drift"] > 0.4 * about["photons"] and not about["fault"]
     assert trial.verdict != "no light" and "saturates" not in trial.outcome.message
+
+
+def test_max_dose_counts_the_coarse_fringes_that_put_more_of_a_narrow_beam_into_the_pupil(RE):
+    trial = run_trial(RE, 14353)
+    about = trial.description
+    assert about["waist"] < 0.75 and not about["photodiode"]
+    assert trial.dose <= trial.outcome.dose * 1.02 and trial.dose < about["max_dose"]
