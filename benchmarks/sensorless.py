@@ -20,7 +20,11 @@ def correct(rig: SimulatedMicroscope, dose: float, rng: np.random.Generator) -> 
     coefficients = dict.fromkeys(_NOLL_INDICES, 0.0)
 
     def log_signal(index: int, bias: float) -> float:
-        rig.slm.set(Wavefront.uniform(coefficients | {index: coefficients[index] + bias})).wait()
+        wavefront = Wavefront.uniform(coefficients | {index: coefficients[index] + bias})
+        try:
+            rig.slm.set(wavefront).wait()
+        except ValueError:  # It would not pass the iris, so it gives no light.
+            return float(np.log(0.5))
         rig.pmt.trigger().wait()
         return float(np.log(rng.poisson(reads_a_point * rig.pmt.value.get()) + 0.5))
 
