@@ -92,6 +92,11 @@ class Closing:
         decision = decide(comparison)
         if decision.shown == CORRECTION and pupil_power > SAME_POWER:
             decision = Decision(best_rival(comparison), Reason.PANEL)
+        if decision.shown == CORRECTION and self._sensors.pmt_compresses:
+            # If the PMT does not follow the power, normalising alone makes a dimmer frame win.
+            rival, hurdle = best_rival(comparison), min(pupil_power, 1) ** -references.nonlinearity
+            if not comparison.gain(CORRECTION, rival, hurdle).proven:
+                decision = Decision(rival, Reason.NO_DIFFERENCE)
         # A gain by moving alone is reported at the place that gave it.
         is_second = decision.reason == Reason.MOVED and best_move(comparison) == MOVED_AGAIN
         return Judgement(correction, comparison, decision, pupil_power, places[is_second])

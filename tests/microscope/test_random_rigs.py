@@ -43,3 +43,9 @@ def test_max_dose_counts_the_coarse_fringes_that_put_more_of_a_narrow_beam_into_
     about = trial.description
     assert about["waist"] < 0.75 and not about["photodiode"]
     assert trial.dose <= trial.outcome.dose * 1.02 and trial.dose < about["max_dose"]
+
+
+def test_room_light_that_is_normalised_to_a_dimmer_frame_is_no_gain(RE):
+    trial = run_trial(RE, 14312)
+    assert trial.description["pmt_dark"] and trial.outcome.pupil_power < 0.9
+    assert trial.verdict == "no gain" and trial.strehl_last == trial.strehl_first
