@@ -337,7 +337,8 @@ def test_a_hung_and_then_a_dead_ioc(RE, documents, start_ioc, layer, weights_in_
         record = RunRecord(documents)
         assert record.stop["exit_status"] == "fail"
         assert ioc.prefix in record.stop["reason"]
-        assert len(record.rows("primary")) == 4
+        # The IOC may have read the next measurement before the fault struck.
+        assert len(record.rows("primary")) in (4, 5)
 
     fails_in_time(lambda: ioc.process.send_signal(signal.SIGSTOP))
     ioc.process.send_signal(signal.SIGCONT)

@@ -87,7 +87,8 @@ def test_the_sample_is_dark_during_a_pause(scope, RE):
     with pytest.raises(RunEngineInterrupted):
         rig(cdash, strategy="plain", num_modes=20, num_iterations=1)
     assert rig.truth.get().pupil_power == 0
-    assert RE.resume().plan_result.outcome.verdict == "corrected"
+    outcome = RE.resume().plan_result.outcome
+    assert outcome.shown == "correction" and outcome.enhancement > 2
     assert rig.truth.get().pupil_power > 0
 
 

@@ -431,7 +431,8 @@ def test_tracking_keeps_its_dose_with_frames_ahead(RE, rig):
         began = rig.board.now()
         RE(track_correction(rig.pmt, rig.slm, Wavefront.uniform(), **options, max_dose=cap))
         power = rig.history(began)[:, 1]
-        assert cap / 2 < np.sum(np.square(power / power[0])) <= cap
+        # The verdict and the frames ahead have a reserve, which a small cap may leave unspent.
+        assert cap / 3 < np.sum(np.square(power / power[0])) <= cap
 
 
 def test_patches_and_stacks_look_ahead(RE, documents, rig, batch_sizes):
