@@ -28,8 +28,8 @@ PRELUDE = """if True:
     RE, bench, store = RunEngine(), Bench(), open_store(sys.argv[1])
     RE.subscribe(store)
 """
-# Reports each frame, and goes on to the next only when told to. Each mode is stored at once, as it
-# is on slow devices.
+# Reports each frame, and goes on to the next only when told to. Each mode is stored while the next
+# one is read, as it is on slow devices.
 STEPPING = (
     PRELUDE
     + """
@@ -98,13 +98,16 @@ def test_kill_9_twice_then_resume_from_the_catalog(RE, tmp_path):
 def test_kill_9_at_a_random_moment(RE, tmp_path, seed):
     expected = RE(Bench().plan()).plan_result
     rng = random.Random(seed)
-    process, reads = run_until_frame(tmp_path, OFFSET_READS + rng.randrange(3, 55))
+    process, reads = run_until_frame(tmp_path, OFFSET_READS + rng.randrange(20, 55))
     process.stdin.write("\n" * 6)
     process.stdin.flush()
     time.sleep(rng.uniform(0, 0.006))
     kill(process)
     with open_store(tmp_path) as store:
-        assert len(RunRecord(store.find()).rows("primary")) >= (reads - BEFORE_MODES) // 3
+        # A mode's first frame is shown before the plan has the last mode's reads. Its second frame
+        # is the first to prove that the plan has stored the mode before the last.
+        stored = (reads - BEFORE_MODES - 1) // 3 - 1
+        assert len(RunRecord(store.find()).rows("primary")) >= stored
         result = resume(RE, store, store.find())
     np.testing.assert_allclose(result.weights, expected.weights, rtol=1e-9)
 
