@@ -51,6 +51,8 @@ class Trial:
         correction, and of what it left on the SLM.
     true_gain
         The signal of the run's correction over the plain beam's, at equal pupil power.
+    true_shift
+        The micrometres between the brightest points of those two.
     dose
         In reads of the plain beam at the laser's setting.
     laser_peak
@@ -69,6 +71,7 @@ class Trial:
     strehl_found: float
     strehl_last: float
     true_gain: float
+    true_shift: float
     dose: float
     laser_peak: float
     power_after: float
@@ -99,12 +102,16 @@ class Trial:
             failed["corrected with a lower Strehl ratio"] = lower
         if self.strehl_found > 1.5 * self.strehl_first:
             failed["dropped a 1.5-fold Strehl ratio"] = self.strehl_last < 1.5 * self.strehl_first
-        measurable = about["photodiode"] and about["declared"] and "base" not in about
-        if measurable and self.verdict in ("corrected", "no gain"):
-            miss = abs(self.outcome.enhancement - self.true_gain)
-            right = miss <= 3 * self.outcome.enhancement_error or miss <= 0.1 * self.true_gain
-            failed["misstated its gain by 3 errors and 10 %"] = not right
+        if about["declared"] and "base" not in about and self.outcome.enhancement > 0:
+            failed["misstated its gain by 3 errors and 10 %"] = self._misstates(self.outcome)
         return failed
+
+    def _misstates(self, outcome: Outcome) -> bool:
+        """A gain that is given as a lower bound can only be too high."""
+        miss = outcome.enhancement - self.true_gain
+        if outcome.power_measured and outcome.enhancement_error >= 0:
+            miss = abs(miss)
+        return bool(miss > np.fmax(3 * outcome.enhancement_error, 0.1 * self.true_gain))
 
 
 def draw_rig(seed: int) -> tuple[SimulatedMicroscope, dict[str, Any], dict[str, Any]]:
@@ -241,6 +248,7 @@ def run_trial(engine: RunEngine, seed: int) -> Trial:
         strehl_found=own.strehl,
         strehl_last=last.strehl,
         true_gain=_yield(own, order) / _yield(plain, order),
+        true_shift=math.dist(*((t.focus_z, t.focus_y, t.focus_x) for t in (own, plain))),
         dose=(left.dose - dose_before) / plain_power**order,
         laser_peak=left.peak_laser_power / LASER_SETTING,
         power_after=left.pupil_power / plain.pupil_power,

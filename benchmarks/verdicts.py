@@ -59,4 +59,12 @@ def main(out: Path, quick: bool, seeds: Seeds) -> None:
         print(f"{question}: {count} of {total} ({count / total:.1%})")
     first, last, dose = np.mean([(t.strehl_first, t.strehl_last, t.dose) for t in trials], axis=0)
     print(f"mean Strehl ratio: {first:.3f} at first and {last:.3f} at last; mean dose: {dose:.0f}")
+    misses = [
+        abs(np.linalg.norm(t.outcome.shift) - t.true_shift)
+        for t in trials
+        if t.outcome and t.verdict == "corrected" and "cell_at" in t.description
+    ]
+    if misses:
+        usual, most = np.percentile(misses, [50, 90])
+        print(f"miss of the stated shift: median {usual:.1f} um, 9 in 10 within {most:.1f} um")
     print("To see one rig alone, add --rigs 1 --first-seed SEED.")

@@ -12,12 +12,12 @@ from ..algorithm.aperture import open_share, pupil_power_range
 from ..algorithm.focus import Objective, Place
 from ..geometry import iris_radius
 from .columns import CLOSING_READS
-from .comparison import LEAST_ROUNDS, READS_A_TURN, Comparison
+from .comparison import LEAST_ROUNDS, READS_A_TURN, Comparison, lower_bound
 from .references import References
-from .result import SAME_POWER, Outcome, Reason
+from .result import Outcome, Reason
 from .rivals import CORRECTION, MOVED_AGAIN, MOVES, SPOILT, START, UNCORRECTED, controls
 from .sensors import Sensors
-from .verdict import Decision, best_move, best_rival, decide, is_settled
+from .verdict import Decision, best_move, decide, is_settled
 
 _MOST_ROUNDS = 24
 _ROUNDS_A_LOOK = 2
@@ -32,7 +32,6 @@ class Judgement(NamedTuple):
     correction: Wavefront
     comparison: Comparison
     decision: Decision
-    pupil_power: float
     place: Place
 
 
@@ -73,7 +72,10 @@ class Closing:
         others |= {name: others[name].dimmed(allowance) for name in MOVES if name in others}
         offset = yield from references.offset_check.read_again()
         wavefronts = {**rivals, CORRECTION: correction, **others}
-        self.under_way = comparison = Comparison(wavefronts, references.normaliser, offset)
+        # A laser has been lowered until the PMT follows it.
+        is_linear = references.reader.steering.can_steer or not self._sensors.pmt_compresses
+        comparison = Comparison(wavefronts, references.normaliser, offset, pupil_power, is_linear)
+        self.under_way = comparison
         dosimeter = references.reader.dosimeter
         dose_before = dosimeter.dose
         while comparison.num_rounds < _MOST_ROUNDS:
@@ -90,16 +92,9 @@ class Closing:
                 break
         comparison.add_offset((yield from references.offset_check.read_again()))
         decision = decide(comparison)
-        if decision.shown == CORRECTION and pupil_power > SAME_POWER:
-            decision = Decision(best_rival(comparison), Reason.PANEL)
-        if decision.shown == CORRECTION and self._sensors.pmt_compresses:
-            # If the PMT does not follow the power, normalising alone makes a dimmer frame win.
-            rival, hurdle = best_rival(comparison), min(pupil_power, 1) ** -references.nonlinearity
-            if not comparison.gain(CORRECTION, rival, hurdle).proven:
-                decision = Decision(rival, Reason.NO_DIFFERENCE)
         # A gain by moving alone is reported at the place that gave it.
         is_second = decision.reason == Reason.MOVED and best_move(comparison) == MOVED_AGAIN
-        return Judgement(correction, comparison, decision, pupil_power, places[is_second])
+        return Judgement(correction, comparison, decision, places[is_second])
 
     def outcome(self, judgement: Judgement) -> Outcome:
         """The figures of a `judgement`. Its message is still to be written."""
@@ -109,20 +104,24 @@ class Closing:
             for name in comparison.wavefronts
             if name not in (CORRECTION, SPOILT)
         }
+        gain = gains[UNCORRECTED]
+        if not comparison.is_linear:
+            least = lower_bound(gain.value, gain.error) / comparison.unearned
+            gain = gain._replace(value=least, error=math.nan)
         z, y, x = self._objective.distance(judgement.place)
         outcome = Outcome(
             judgement.decision.reason.verdict,
             "",
             signal_before=comparison.signal(UNCORRECTED).value,
             signal_after=comparison.signal(CORRECTION).value,
-            enhancement=gains[UNCORRECTED].value,
-            enhancement_error=gains[UNCORRECTED].error,
+            enhancement=gain.value,
+            enhancement_error=gain.error,
             shown=judgement.decision.shown,
             gain_over_start=gains[START].value if START in gains else math.nan,
             gain_over_moved=gains[best_move(comparison) or UNCORRECTED].value,
             reason=judgement.decision.reason.value,
             open_share=open_share(judgement.correction),
-            pupil_power=judgement.pupil_power,
+            pupil_power=comparison.pupil_power,
         )
         return replace(outcome, shift_z=z, shift_y=y, shift_x=x, shift_unit=self._objective.unit)
 

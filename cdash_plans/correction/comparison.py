@@ -49,22 +49,47 @@ class Gain(NamedTuple):
     settled: bool
 
 
+def lower_bound(value: float, error: float) -> float:
+    """A gain less two of its errors. They are taken on its inverse, so that it stays above 0."""
+    return value**2 / (value + 2 * error) if value > 0 else value
+
+
 class Comparison:
     """Rounds of reads of some named `wavefronts`, in random order against a periodic signal.
 
     Errors come from the scatter between rounds, so they hold whatever disturbs the signal.
+
+    Attributes
+    ----------
+    pupil_power
+        That of the correction, over the uncorrected beam's.
+    is_linear
+        Whether the PMT's reading follows the power as the nonlinearity demands.
     """
 
     def __init__(
-        self, wavefronts: Mapping[str, Wavefront], normaliser: Normaliser, offset: Mean
+        self,
+        wavefronts: Mapping[str, Wavefront],
+        normaliser: Normaliser,
+        offset: Mean,
+        pupil_power: float = 1.0,
+        is_linear: bool = True,
     ) -> None:
         self.wavefronts = wavefronts
         self.normaliser = normaliser
+        self.pupil_power = pupil_power
+        self.is_linear = is_linear
         self.num_rounds = 0
         self._offset = offset
         self._readings: dict[str, list[Row]] = {name: [] for name in wavefronts}
         self._order = random.Random(0)
         self._known_rounds: dict[str, tuple[NDArray[np.float64], float]] = {}
+
+    @property
+    def unearned(self) -> float:
+        """What normalising alone may give a dimmer correction, if the PMT is not linear."""
+        dimmed = 1 if self.is_linear else min(self.pupil_power, 1)
+        return float(dimmed**-self.normaliser.nonlinearity)
 
     def next_round(self) -> list[str]:
         names = self._order.sample(list(self.wavefronts), len(self.wavefronts))

@@ -6,7 +6,7 @@ from typing import Any
 
 from ..acquisition.rig import Rig
 from ..algorithm import Settings, Wavefront
-from ..algorithm.settings import DOSE_BUDGET, INITIAL_WEIGHT
+from ..algorithm.settings import DOSE_BUDGET
 from ..algorithm.wavefront import as_base
 from ..geometry import iris_radius, pattern_shape
 from ..protocols import HasDocuments
@@ -42,10 +42,10 @@ class Options:
     strategy: str | None = None
     num_modes: int | None = None
     num_iterations: int | None = None
-    num_steps: int = 3
-    test_fraction: float = 0.2
-    nonlinearity: float = 2
-    initial_weight: float = INITIAL_WEIGHT
+    num_steps: int = Settings.num_steps
+    test_fraction: float = Settings.test_fraction
+    nonlinearity: float = Settings.nonlinearity
+    initial_weight: float = Settings.initial_weight
     lookahead: int | None = None
     start: Any = None
     base: Any = None

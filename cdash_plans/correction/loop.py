@@ -38,6 +38,8 @@ _SEARCHING_READS = 50
 _RECENT_MEASUREMENTS = 24
 # After a fault no control can be read, so a correction stays only if it gains this much.
 _UNCONTROLLED = 2
+# Nor can its power be set, so a photodiode must have seen no more than this times what is due.
+_UNMATCHED = 1.1
 # The share of `max_dose` that is kept for the verdict.
 _VERDICTS_SHARE = 0.1
 # A frame that may be far brighter than the last is first read at this share of its power, and the
@@ -323,14 +325,16 @@ class CorrectionLoop:
         """After a fault there are no more reads, so those that there are must do."""
         first = self._first_signals
         comparison = self._closing.under_way
-        correction = self._sensors.at_safe_power(self.optimiser.correction)
+        found = self.optimiser.correction
+        matched = comparison.wavefronts[CORRECTION] if comparison else None
         if comparison and comparison.num_rounds >= LEAST_ROUNDS:
             self.shown = decide(comparison).shown
         elif self.shown in first:
             if first[UNCORRECTED].value - 2 * first[UNCORRECTED].error > first[self.shown].value:
                 self.shown = UNCORRECTED
-            if self._steps_beat(first[self.shown]):
+            if self._steps_beat(first[self.shown]) and self._sensors.excess(found) <= _UNMATCHED:
                 self.shown = CORRECTION
+        correction = matched or self._sensors.at_safe_power(found)
         self.rig.resting = self.rivals.get(self.shown, correction)
 
     def _steps_beat(self, began: Mean) -> bool:

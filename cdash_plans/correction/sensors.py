@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 from statistics import fmean, median, pstdev
 
 from bluesky.utils import MsgGenerator
@@ -120,9 +121,13 @@ class Sensors:
 
     def _check_flood(self, wavefront: Wavefront) -> None:
         """Give the panel up if it passes far more than any beam explains, and no laser can dim."""
-        passed = median(self._transmissions) / self.photodiode_gain
-        if not self._steering.can_steer and passed > pupil_power_range(wavefront)[1] / HALF:
+        if not self._steering.can_steer and self.excess(wavefront) > 1 / HALF:
             self.panel_transmission = 0.0
+
+    def excess(self, wavefront: Wavefront) -> float:
+        """The power of the latest steps about `wavefront`, over the most that any beam explains."""
+        passed = median(self._transmissions or [0]) / self.photodiode_gain
+        return passed / pupil_power_range(wavefront)[1]
 
     def check_pmt(self, wavefront: Wavefront) -> MsgGenerator[None]:
         """Lower the laser until half the power gives `wavefront` no more signal than is due."""
@@ -165,12 +170,16 @@ class Sensors:
         if not self._dosimeter.measures_power:
             return self.at_safe_power(wavefront), 1.0
         lowest, highest = _TRANSMISSIONS
+        too_much: list[bool] = []
         for step in range(_MATCHING_STEPS + 1):
             targets = [self._plain, wavefront, wavefront, self._plain]
             readings = yield from self._references.read("matching", targets, [self._plain])
             first, *middle, last = map(self._transmission, readings)
             # A blank frame can only add light, so the lesser of each pair is the true one.
-            power = min(middle) / min(first, last)
+            measured = min(middle) / min(first, last)
+            too_much.append(measured > 1)
+            # A panel errs to one side. Each jump to the other shows noise, and weighs it less.
+            power = measured ** (1 / (1 + sum(a != b for a, b in pairwise(too_much))))
             factor = min(max(wavefront.transmission / power, lowest), highest)
             factor /= wavefront.transmission
             if abs(factor - 1) < _MATCHED or step == _MATCHING_STEPS:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from ..algorithm.aperture import hot_spot_gain
 from .comparison import Comparison, Gain
-from .result import Reason
+from .result import SAME_POWER, Reason
 from .rivals import CORRECTION, MOVES, SPOILT, START, UNCORRECTED, WITHOUT_BASE
 
 # If this share of the signal survives a spoilt phase, all of it may come from out of focus.
@@ -23,11 +23,13 @@ def decide(comparison: Comparison) -> Decision:
     incumbent = best_rival(comparison)
     gains = hurdles(comparison)
     if all(gain.likely for gain in gains.values()):
+        if comparison.pupil_power > SAME_POWER:
+            return Decision(incumbent, Reason.PANEL)
         is_proven = all(gain.proven for gain in gains.values())
         return Decision(CORRECTION, Reason.SHARPER if is_proven else Reason.LIKELY)
     signals = list(map(comparison.signal, comparison.wavefronts))
     moved = best_move(comparison)
-    counts = comparison.gain(CORRECTION, incumbent)
+    counts = comparison.gain(CORRECTION, incumbent, comparison.unearned)
     if incumbent == WITHOUT_BASE:
         reason = Reason.WRONG_BASE
     elif all(signal.value <= 3 * signal.error for signal in signals):
@@ -66,11 +68,12 @@ def hurdles(comparison: Comparison) -> dict[str, Gain]:
     hot_spots = {name: hot_spot_gain(each, order) for name, each in comparison.wavefronts.items()}
     surviving = comparison.gain(SPOILT, CORRECTION).value
     share = max(surviving / _OUT_OF_FOCUS, 0) if surviving < _OUT_OF_FOCUS else 1
-    return {
-        name: comparison.gain(CORRECTION, name, max(hot_spots[CORRECTION] / own, 1) ** share)
+    feigned = {
+        name: max(hot_spots[CORRECTION] / own, 1) ** share * comparison.unearned
         for name, own in hot_spots.items()
         if name != CORRECTION
     }
+    return {name: comparison.gain(CORRECTION, name, hurdle) for name, hurdle in feigned.items()}
 
 
 def is_settled(comparison: Comparison) -> bool:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from ..acquisition.noise import Mean
 from ..acquisition.offsets import Offsets
 from ..algorithm.probes import Stop
+from .comparison import lower_bound
 from .result import UNKNOWN, Outcome, Reason
 from .rivals import CORRECTION, START, UNCORRECTED, WITHOUT_BASE
 
@@ -87,9 +88,7 @@ def with_picture(outcome: Outcome, defocus: float, left_out: bool) -> str:
     result, _, advice = outcome.message.partition("\n")
     parts = ["max_dose had no room for pictures"] if left_out else []
     if outcome.detail_gain > 0:
-        gain = f"at least {outcome.detail_gain:.2g}-fold"
-        if outcome.detail_gain_error >= 0:
-            gain = fold(outcome.detail_gain, outcome.detail_gain_error)
+        gain = fold(outcome.detail_gain, outcome.detail_gain_error)
         parts.append(f"the picture's fine detail changed {gain}")
     shift = math.hypot(*outcome.image_shift)
     if outcome.image_shift_left < shift / 1.001:
@@ -113,9 +112,10 @@ def unfinished(shown: str, cause: str) -> str:
 
 
 def fold(value: float, error: float) -> str:
-    """A gain, rounded to its error."""
+    """A gain, rounded to its error. One whose error is NaN is a lower bound."""
     if not error <= _VAGUE * value:
-        return f"at least {_rounded(value**2 / (value + 2 * error), value / 3)}-fold"
+        least = value if math.isnan(error) else lower_bound(value, error)
+        return f"at least {_rounded(least, least / 10)}-fold"
     error = max(error, value / 200)
     return f"{_rounded(value, error)} +/- {_rounded(error, error)}-fold"
 

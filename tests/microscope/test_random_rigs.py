@@ -49,3 +49,10 @@ def test_room_light_that_is_normalised_to_a_dimmer_frame_is_no_gain(RE):
     trial = run_trial(RE, 14312)
     assert trial.description["pmt_dark"] and trial.outcome.pupil_power < 0.9
     assert trial.verdict == "no gain" and trial.strehl_last == trial.strehl_first
+
+
+def test_a_photodiodes_noise_is_not_taken_for_a_panel_that_passes_too_much(RE):
+    trial = run_trial(RE, 14138)
+    assert trial.description["photodiode_noise"] > 0.02 and "stroke" not in trial.description
+    assert trial.verdict == "corrected" and trial.strehl_last > 3 * trial.strehl_first
+    assert trial.power_recalled == pytest.approx(1, abs=0.1)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from bluesky.utils import FailedStatus
 
 from cdash_plans import CorrectionError, apply_correction, cdash, load_correction
 from sim_devices import AttenuatorDefects, DetectorDefects, PanelDefects, Pupil
@@ -103,6 +104,42 @@ def test_a_pmt_that_saturates_unannounced_is_named_and_the_gain_is_true(scope, o
     assert "PMT saturates" in found.outcome.message
     assert found.enhancement == pytest.approx(rig.signal_at_unit_power / before, rel=0.15)
     assert rig.laser.position == 20
+
+
+def test_a_saturating_pmt_that_no_laser_can_relieve_gives_a_lower_bound(scope):
+    rig = scope(detectors=DetectorDefects(pmt_saturation=3000), aberration=1.5, drift=0)
+    before = rig.signal_at_unit_power
+    outcome = rig(cdash, max_dose=500, laser=None).outcome
+    assert "the signal rose at least" in outcome.message and np.isnan(outcome.enhancement_error)
+    assert 1 < outcome.enhancement < rig.signal_at_unit_power / before
+
+
+def with_a_pmt_that_dies(scope, last_read):
+    rig = scope(seed=1, sample="bead", aberration=2, panel=PanelDefects(stroke=1.15), drift=0)
+    sample, rig.num_reads = rig.pmt.sample, 0
+
+    def counted(*arguments):
+        rig.num_reads += 1
+        if rig.num_reads > last_read:
+            raise OSError("the cable is out")
+        return sample(*arguments)
+
+    rig.pmt.sample = counted
+    return rig
+
+
+def test_an_error_leaves_no_frame_that_a_miscalibrated_panel_floods(scope):
+    whole = with_a_pmt_that_dies(scope, np.inf)
+    whole(cdash, max_dose=1000)
+    # Among the modes nothing has set the correction's power yet, and in the comparison it is set.
+    for left, shown in ((whole.num_reads // 3, "uncorrected"), (3, "correction")):
+        rig = with_a_pmt_that_dies(scope, whole.num_reads - left)
+        first = rig.truth.get()
+        with pytest.raises(FailedStatus):
+            rig(cdash, max_dose=1000)
+        rig.laser.set(20).wait()
+        assert light(rig, first)[1] < 1.05
+        assert load_correction(rig.record).outcome.shown == shown
 
 
 def test_a_max_dose_that_the_first_reads_would_pass_is_refused(scope):

@@ -24,11 +24,11 @@ OFFSET = Mean(0, 0, 0)
 FRINGES = Wavefront(np.array([(0, 0), (0, 5)]), np.array([1, 1]))
 
 
-def compared(rng, means, num_rounds, correction=None):
+def compared(rng, means, num_rounds, correction=None, **known):
     normaliser = Normaliser(DetectorField("pmt"), None, 1, 2)
     wavefronts = dict.fromkeys(means, Wavefront.uniform())
     wavefronts |= dict.fromkeys({CORRECTION, SPOILT} & set(means), correction) if correction else {}
-    comparison = Comparison(wavefronts, normaliser, OFFSET)
+    comparison = Comparison(wavefronts, normaliser, OFFSET, **known)
     for _ in range(num_rounds):
         names = comparison.next_round()
         comparison.add_round(names, [{"pmt": float(rng.poisson(means[name]))} for name in names])
@@ -69,6 +69,21 @@ def test_the_verdict_names_what_explains_the_signal(signals, shape, shown, reaso
     assert decide(compared(np.random.default_rng(0), means, 24, shape)) == (shown, reason)
 
 
+@pytest.mark.parametrize(
+    ("known", "shown", "reason"),
+    [
+        ({"pupil_power": 1.2}, UNCORRECTED, Reason.PANEL),
+        ({"pupil_power": 0.8}, CORRECTION, Reason.SHARPER),
+        # Normalising a PMT that is deaf to the power gives 1 / 0.8 ** 2, which is more than 1.4.
+        ({"pupil_power": 0.8, "is_linear": False}, UNCORRECTED, Reason.NO_DIFFERENCE),
+        ({"is_linear": False}, CORRECTION, Reason.SHARPER),
+    ],
+)
+def test_the_verdict_allows_for_the_power_at_which_the_correction_was_read(known, shown, reason):
+    means = {UNCORRECTED: 1000, CORRECTION: 1400, SPOILT: 500}
+    assert decide(compared(np.random.default_rng(0), means, 24, **known)) == (shown, reason)
+
+
 def test_chance_alone_is_not_called_a_correction():
     rng, means = np.random.default_rng(0), {UNCORRECTED: 30, CORRECTION: 30, SPOILT: 5}
     assert Reason.SHARPER not in {decide(compared(rng, means, 8)).reason for _ in range(300)}
@@ -81,6 +96,7 @@ def test_chance_alone_is_not_called_a_correction():
         (134.5, 9.7, "130 +/- 10-fold"),
         (2.51, 0.0, "2.51 +/- 0.01-fold"),
         (2086.0, 938.94, "at least 1100-fold"),
+        (2.67, np.nan, "at least 2.7-fold"),
     ],
 )
 def test_a_gain_is_rounded_to_its_error(value, error, words):
