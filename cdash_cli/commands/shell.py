@@ -58,10 +58,11 @@ def run(arguments: argparse.Namespace) -> None:
             print(f"{error}\nWhen it is back: db = store.catalog")
             catalog = None
         extras = [role for role in ("photodiode", "laser") if rig.get(role) is not None]
+        scanner = [] if rig.get("scanner") is None else ["scanner"]
         print(
             _BANNER.format(
                 rig=_describe_rig(arguments),
-                devices=", ".join(["pmt", "slm", *extras]),
+                devices=", ".join(["pmt", "slm", *extras, *scanner]),
                 store=repr(store),
                 arguments=", ".join(["pmt", "slm", *(f"{role}={role}" for role in extras)]),
             )

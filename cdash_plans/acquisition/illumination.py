@@ -52,8 +52,8 @@ class Illumination:
     ) -> None:
         if laser is None or not laser.adjustable:
             raise ValueError(
-                "efficient and attenuation_length lower the laser, so they need a laser that has "
-                "been set to a power above zero"
+                "efficient and attenuation_length lower the laser, so they need a laser: pass "
+                "laser=, and set it to a power above zero"
             )
         self._laser = laser
         self._slm = slm

@@ -109,6 +109,7 @@ def calibrate(
         return PupilPowerLimiter(rig, max_pupil_power, plan_args["max_settle_time"])
 
     _check((yield from connect()).laser, devices, chosen, load)
+    share_left = 1.0
     for step in chosen:
         limiter = yield from connect()
         result = yield from _run_step(limiter, step, found.name, plan_args, md)
@@ -120,13 +121,15 @@ def calibrate(
             yield from limiter.rig.lit(limiter.rig.at_own_power(loading))
         elif load:
             yield from load_settings(result, devices, hold_power=False)
-        if (power := limiter.laser.power) < 0.98 * limiter.full_power:
-            note = (
-                f"The grating now passes more, so the laser went from {limiter.full_power:.3g} "
-                f"to {power:.3g}. Raise it if the sample can take that."
-            )
-            logger.warning("%s", note)
-            found |= Calibration(found.name, {}, note)
+        share_left *= limiter.laser.power / limiter.full_power
+    if share_left < 0.98:
+        power = limiter.laser.power
+        note = (
+            f"The grating now passes more, so the laser went from {power / share_left:.3g} "
+            f"to {power:.3g}. Raise it if the sample can take that."
+        )
+        logger.warning("%s", note)
+        found |= Calibration(found.name, {}, note)
     return found
 
 

@@ -1,13 +1,18 @@
 """Where a run made its corrections, and which of them is nearest to a place."""
 
+import logging
 import math
 import reprlib
 from typing import Any
+
+import numpy as np
 
 from ..checks import length_of, real_number
 from ..storage.record import RunRecord
 from .replay import load_correction
 from .result import Correction
+
+logger = logging.getLogger(__name__)
 
 # These tell nothing of the aberration at their place.
 _UNMEASURED = ("no light", "no guide star")
@@ -42,4 +47,15 @@ def nearest_correction(run: Any, at: Any) -> Correction:
     measured = [row for row in rows if row["verdict"] not in _UNMEASURED]
     if not measured:
         raise ValueError(f"run {record.uid[:8]} finished no correction at a place with light")
-    return load_correction(record, stream_prefix=min(measured, key=distance)["stream_prefix"]).kept
+    nearest = min(measured, key=distance)
+    plan_args = record.start["plan_args"]
+    extent = np.ptp(plan_args["planes"]) if is_stack(record) else math.hypot(*plan_args["size"])
+    logger.log(
+        logging.WARNING if distance(nearest) > extent else logging.INFO,
+        "The nearest correction of run %s was made at (%s) = (%s), which is %.3g away.",
+        record.uid[:8],
+        ", ".join(axes),
+        ", ".join(f"{nearest[axis]:.4g}" for axis in axes),
+        distance(nearest),
+    )
+    return load_correction(record, stream_prefix=nearest["stream_prefix"]).kept

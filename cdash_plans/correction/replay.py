@@ -113,10 +113,11 @@ def read_setup(record: RunRecord, prefix: str = "") -> Setup:
     if rows := record.rows(f"{prefix}setup"):
         return Setup.from_json(rows[0]["setup"])
     prefixes = [name.removesuffix("setup") for name in record.descriptors if name.endswith("setup")]
-    raise ReplayError(
-        f"run {record.uid[:8]} ({record.start.get('plan_name', 'no plan name')}) holds no "
-        + (f"correction with this stream_prefix; it has {prefixes}" if prefixes else "correction")
-    )
+    lack = f"correction with this stream_prefix; it has {prefixes}" if prefixes else "correction"
+    if prefixes and {"patches", "depths"} & record.descriptors.keys():
+        lack += ". apply_correction takes the nearest of them to the place that you give as at="
+    plan_name = record.start.get("plan_name", "no plan name")
+    raise ReplayError(f"run {record.uid[:8]} ({plan_name}) holds no {lack}")
 
 
 def first_signal(record: RunRecord, prefix: str = "") -> float:

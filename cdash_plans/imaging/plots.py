@@ -45,8 +45,9 @@ def _mark(axes: Any, x: float, y: float, row: Mapping[str, Any]) -> None:
     kept = row["shown"] == "correction"
     words = f"{row['enhancement']:.1f}-fold" if kept else row["verdict"]
     axes.plot(x, y, "c+" if kept else "cx")
-    offset = {"xytext": (0, 5), "textcoords": "offset points"}
-    axes.annotate(words, (x, y), color="cyan", fontsize=7, ha="center", parse_math=False, **offset)
+    offset = {"xytext": (0, 7), "textcoords": "offset points", "ha": "center"}
+    backing = {"facecolor": "black", "alpha": 0.6, "linewidth": 0, "pad": 1}
+    axes.annotate(words, (x, y), color="cyan", fontsize=7, bbox=backing, parse_math=False, **offset)
 
 
 def _draw_stack(figure: Any, record: RunRecord, stack: ImageStack) -> None:

@@ -185,7 +185,8 @@ def _with_detail(verdict: Verdict, own: Detail, rivals: Mapping[str, Detail]) ->
         spread = math.hypot(own.error, gain**2 * before.error) / before.power
         error = math.sqrt(gain**2 + spread) - gain
         verdict = replace(verdict, detail_gain=gain, detail_gain_error=error)
-    elif own.is_seen:
+    elif own.is_seen and math.isfinite(verdict.shift_left):
+        # Without a structure in common, the detail may be the correction's own patch of light.
         most = max(before.power, 0) + _SIGNIFICANT * before.error
         verdict = replace(verdict, detail_gain=math.sqrt(own.power / most))
     name, best = max(rivals.items(), key=lambda rival: rival[1].power)

@@ -67,7 +67,7 @@ class _Entry:
             "strategy": settings.strategy,
             "modes": modes,
             "reads": len(self.record.rows(f"{self.prefix}phase_steps")),
-            "dose": last.get("dose", math.nan),
+            "dose": outcome.dose if outcome.dose >= 0 else last.get("dose", math.nan),
             "seconds": last.get("elapsed", math.nan),
             "verdict": outcome.verdict,
             "shown": outcome.shown,
@@ -86,7 +86,8 @@ class Comparison:
     Attributes
     ----------
     table
-        One row a correction. `reads`, `dose` and `seconds` go up to the last mode measurement.
+        One row a correction. `reads` and `seconds` go up to the last mode measurement, and so does
+        `dose` if the run's outcome has none.
         `modes` is the run's `num_modes` or, for auto, the number of modes that it measured.
         `shown` is what it left on the SLM, and `open` the share of the aperture that carries
         light. `overlap` is the modulus of its field's inner product with the first's, up to 1.
