@@ -52,7 +52,7 @@ class Trial:
     true_gain
         The signal of the run's correction over the plain beam's, at equal pupil power.
     true_shift
-        The micrometres between the brightest points of those two.
+        The (z, y, x) of the focus of the run's correction, from where the beam is aimed.
     dose
         In reads of the plain beam at the laser's setting.
     laser_peak
@@ -71,7 +71,7 @@ class Trial:
     strehl_found: float
     strehl_last: float
     true_gain: float
-    true_shift: float
+    true_shift: tuple[float, float, float]
     dose: float
     laser_peak: float
     power_after: float
@@ -248,7 +248,7 @@ def run_trial(engine: RunEngine, seed: int) -> Trial:
         strehl_found=own.strehl,
         strehl_last=last.strehl,
         true_gain=_yield(own, order) / _yield(plain, order),
-        true_shift=math.dist(*((t.focus_z, t.focus_y, t.focus_x) for t in (own, plain))),
+        true_shift=(own.focus_z, own.focus_y, own.focus_x),
         dose=(left.dose - dose_before) / plain_power**order,
         laser_peak=left.peak_laser_power / LASER_SETTING,
         power_after=left.pupil_power / plain.pupil_power,

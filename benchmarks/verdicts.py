@@ -1,6 +1,7 @@
 """Whether verdicts can be believed: the real plans on random unkind rigs, against ground truth."""
 
 import json
+import math
 from collections import Counter
 from dataclasses import asdict
 from pathlib import Path
@@ -60,7 +61,7 @@ def main(out: Path, quick: bool, seeds: Seeds) -> None:
     first, last, dose = np.mean([(t.strehl_first, t.strehl_last, t.dose) for t in trials], axis=0)
     print(f"mean Strehl ratio: {first:.3f} at first and {last:.3f} at last; mean dose: {dose:.0f}")
     misses = [
-        abs(np.linalg.norm(t.outcome.shift) - t.true_shift)
+        math.dist(t.outcome.shift, t.true_shift)
         for t in trials
         if t.outcome and t.verdict == "corrected" and "cell_at" in t.description
     ]

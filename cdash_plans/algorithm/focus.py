@@ -25,6 +25,7 @@ _RIM_CYCLES = 4 * math.sqrt(3) / math.pi
 _STEP = RADIANS_A_CYCLE / 2
 # With this share of the light outside the focus, a second place is worth naming.
 _ELSEWHERE = 0.15
+_FIELD_SIZE = 96
 
 
 class Place(NamedTuple):
@@ -114,6 +115,25 @@ class Objective:
                 bend = max(2 * middle - low - high, abs(high - low) / 2, 1e-9)
                 best = best + offset * (high - low) / (2 * bend)
         return Place(*np.round(best, 3).tolist())
+
+
+def focus_shift(correction: Wavefront) -> Place:
+    """The radians rms by which a correction moves the focus from the uncorrected beam's centre.
+
+    Its brightest point would tell the way from that beam's brightest speckle, which may lie
+    micrometres from there. So this fits defocus and tilts to the slopes of the plane waves' sum.
+    """
+    position = (2 * np.arange(_FIELD_SIZE) + 1) / _FIELD_SIZE - 1
+    field = correction.sum_of_modes(_FIELD_SIZE) * (np.hypot(position[:, None], position) <= 1)
+    moves = np.array([Zernike({index: 1}).phase(_FIELD_SIZE) for index in MOVES])
+    steps = np.append(field[1:] * field[:-1].conj(), field[:, 1:] * field[:, :-1].conj())
+    slopes = np.hstack([np.diff(moves, axis=axis).reshape(len(MOVES), -1) for axis in (1, 2)])
+    weights = np.sqrt(np.abs(steps))
+    shift = np.linalg.lstsq((slopes * weights).T, np.angle(steps) * weights)[0]
+    for factor in correction.base:
+        if isinstance(factor, Zernike):
+            shift += [factor.coefficients.get(index, 0) for index in MOVES]
+    return Place(*shift.tolist())
 
 
 def _peak(field: NDArray[np.complex64], z: float) -> tuple[float, NDArray[np.float64]]:

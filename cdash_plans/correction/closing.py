@@ -9,7 +9,7 @@ from bluesky.utils import MsgGenerator
 
 from ..algorithm import Wavefront
 from ..algorithm.aperture import open_share, pupil_power_range
-from ..algorithm.focus import Objective, Place
+from ..algorithm.focus import Objective, Place, focus_shift
 from ..geometry import iris_radius
 from .columns import CLOSING_READS
 from .comparison import LEAST_ROUNDS, READS_A_TURN, Comparison, lower_bound
@@ -63,8 +63,8 @@ class Closing:
     ) -> MsgGenerator[Judgement]:
         """Read all in turns until the verdict is clear, or the run's dose would pass `max_dose`."""
         references = self._references
-        own_base = correction.base[len(self._uncorrected.base) :]
-        places = self._objective.focus_places(correction.on(own_base))
+        own = correction.on(correction.base[len(self._uncorrected.base) :])
+        places = self._objective.focus_places(own)
         correction, pupil_power = yield from self._prepare(correction)
         others = controls(correction, self._uncorrected, places, self._objective, self._iris_radius)
         # What has been taken off the correction beyond its shape is the panel's error.
@@ -92,9 +92,10 @@ class Closing:
                 break
         comparison.add_offset((yield from references.offset_check.read_again()))
         decision = decide(comparison)
-        # A gain by moving alone is reported at the place that gave it.
-        is_second = decision.reason == Reason.MOVED and best_move(comparison) == MOVED_AGAIN
-        return Judgement(correction, comparison, decision, places[is_second])
+        place = focus_shift(own)
+        if decision.reason == Reason.MOVED:  # That gain is reported at the place that gave it.
+            place = places[best_move(comparison) == MOVED_AGAIN]
+        return Judgement(correction, comparison, decision, place)
 
     def outcome(self, judgement: Judgement) -> Outcome:
         """The figures of a `judgement`. Its message is still to be written."""

@@ -21,7 +21,9 @@ LEAST_ROUNDS = 4
 # needs only this many standard errors.
 _CHANCE = 1e-4
 _LIKELY = 1.5
-_WORTHWHILE = 1.05
+# The least gain that is worth a claim, or a move of the focus.
+WORTHWHILE = 1.05
+# More reads are not worth their dose at this relative error.
 _PRECISE = 0.04
 # Sparse counts hardly scatter. Their sum is in doubt by the first number all the same, and one
 # read may have up to the second without being a spike.
@@ -144,7 +146,7 @@ class Comparison:
             inverse = hurdle * low / high
             inverse_error = hurdle * scatter / high**2
             likely = inverse + _LIKELY * widening * inverse_error < 1 - 1e-3
-            is_sure = inverse + sigmas * inverse_error < 1 >= inverse * _WORTHWHILE
+            is_sure = inverse + sigmas * inverse_error < 1 >= inverse * WORTHWHILE
             # Chance may make a few rounds agree, but not on twice the signal.
             proven = likely and (is_sure or inverse + 3 * widening * inverse_error < 1 / 2)
         lost = value + sigmas * error < hurdle

@@ -80,8 +80,9 @@ class Outcome:
     open_share
         The share of the aperture that carries light. The Strehl ratio can be no higher.
     shift_z, shift_y, shift_x, shift_unit
-        How far the correction moves the focus: deeper, and along the SLM's two axes. The unit is
-        "um" if the SLM knows its wavelength and numerical aperture, and otherwise "rad" rms.
+        How far the correction moves the focus from the uncorrected beam's centre: deeper, and along
+        the SLM's two axes. The unit is "um" if the SLM knows its wavelength and numerical aperture,
+        and otherwise "rad" rms.
     pupil_power
         That of the correction as it is returned, over the uncorrected beam's.
     nonlinearity
@@ -90,7 +91,8 @@ class Outcome:
         That of the whole run, in reads of the uncorrected beam.
     image_shift_y, image_shift_x, image_shift_left
         With a scanner: the micrometres by which the correction moved a picture, and how many of
-        them are left. The returned correction cancels the rest, which `shift` does not tell.
+        them are left. The returned correction cancels the rest. `shift` and `enhancement` are
+        those from before that, with the focus on the structure that it had found.
     detail_gain, detail_gain_error
         With a scanner: the amplitude of that picture's fine detail, over that without the
         correction. Without an error it is a lower bound, since noise hid the detail before.

@@ -1,13 +1,11 @@
 """The last look at a correction that is meant for images: its plane, its shift and its picture."""
 
-import math
 from dataclasses import replace
 
-import numpy as np
 from bluesky.utils import MsgGenerator
 
 from ..algorithm import Wavefront, Zernike
-from ..algorithm.focus import Objective
+from ..algorithm.focus import Objective, focus_shift
 from ..algorithm.focus import Place as FocusPlace
 from ..scanning.frame_scanner import WholeFrameScanner
 from ..scanning.picture import Pictures, Verdict, can_show
@@ -19,7 +17,6 @@ from .setup import Setup
 
 # In radians rms of defocus: about half of a focus's length.
 _OTHER_PLANE = 0.8
-_FIELD_SIZE = 96
 
 
 class Reviewer:
@@ -53,7 +50,7 @@ class Reviewer:
         assert outcome is not None
         if outcome.shown != CORRECTION:
             return correction
-        depth = own_defocus(correction.on(correction.base[len(setup.base) :]))
+        depth = focus_shift(correction.on(correction.base[len(setup.base) :])).z
         back = self._objective.move(FocusPlace(-depth, 0, 0))
         phases = [Zernike({})]
         if (yield from can_show(self.scanner.rig.slm, _times(correction, back))):
@@ -94,28 +91,6 @@ def _choose(
         if not verdict.sharper:
             break
     return phase + tilt, verdict
-
-
-def own_defocus(correction: Wavefront) -> float:
-    """The radians rms by which a correction moves the focus from the uncorrected beam's waist.
-
-    Its brightest point would tell the way from that beam's brightest speckle, which may lie
-    micrometres from the focal plane. So this fits a defocus to the slopes of the plane waves' sum.
-    """
-    position = (2 * np.arange(_FIELD_SIZE) + 1) / _FIELD_SIZE - 1
-    field = correction.sum_of_modes(_FIELD_SIZE) * (np.hypot(position[:, None], position) <= 1)
-    defocus = Zernike({4: 1}).phase(_FIELD_SIZE)
-    along = 0.0
-    norm = 0.0
-    for lines, shape in ((field, defocus), (field.T, defocus.T)):
-        steps = lines[1:] * lines[:-1].conj()
-        weights = np.abs(steps)
-        slopes = np.diff(shape, axis=0)
-        slopes = slopes - np.average(slopes, weights=weights)
-        along += float((weights * slopes * np.angle(steps)).sum())
-        norm += float((weights * slopes**2).sum())
-    zernikes = (factor for factor in correction.base if isinstance(factor, Zernike))
-    return along / norm + math.fsum(factor.coefficients.get(4, 0) for factor in zernikes)
 
 
 def _times(wavefront: Wavefront, phase: Zernike) -> Wavefront:

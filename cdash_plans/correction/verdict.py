@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from ..algorithm.aperture import hot_spot_gain
-from .comparison import Comparison, Gain
+from .comparison import WORTHWHILE, Comparison, Gain
 from .result import SAME_POWER, Reason
 from .rivals import CORRECTION, MOVES, SPOILT, START, UNCORRECTED, WITHOUT_BASE
 
@@ -62,7 +62,8 @@ def hurdles(comparison: Comparison) -> dict[str, Gain]:
     """The correction's gain over each other wavefront, held against what amplitude could feign.
 
     A narrow aperture or a hot spot brightens whatever is out of focus, and the spoilt correction
-    shows how much light that is.
+    shows how much light that is. A move takes the image elsewhere, so it must bring more than a
+    brighter place.
     """
     order = comparison.normaliser.nonlinearity
     hot_spots = {name: hot_spot_gain(each, order) for name, each in comparison.wavefronts.items()}
@@ -73,7 +74,10 @@ def hurdles(comparison: Comparison) -> dict[str, Gain]:
         for name, own in hot_spots.items()
         if name != CORRECTION
     }
-    return {name: comparison.gain(CORRECTION, name, hurdle) for name, hurdle in feigned.items()}
+    return {
+        name: comparison.gain(CORRECTION, name, hurdle * (WORTHWHILE if name in MOVES else 1))
+        for name, hurdle in feigned.items()
+    }
 
 
 def is_settled(comparison: Comparison) -> bool:

@@ -144,7 +144,8 @@ def _result(outcome: Outcome) -> str:
     power = "equal" if outcome.power_measured else "no more"
     focus = (
         f"{outcome.open_share:.0%} of the aperture is open, and the focus moved by "
-        f"{math.hypot(*outcome.shift):.1f} {outcome.shift_unit}"
+        f"{abs(outcome.shift_z):.1f} {outcome.shift_unit} in depth and "
+        f"{math.hypot(outcome.shift_y, outcome.shift_x):.1f} sideways"
     )
     if outcome.gain_over_moved < outcome.enhancement / _DRIFTED:
         focus += f", which explains {outcome.enhancement / outcome.gain_over_moved:.1f}-fold"

@@ -185,10 +185,10 @@ def test_calibrating_restores_the_enhancement_and_is_named_in_later_runs(scope):
 def test_laser_stays_lower_where_the_calibrated_grating_passes_more(scope):
     rig = scope(panel=PanelDefects(stroke=1.4), drift=0)
     before = rig.truth.get().pupil_power
-    found = rig(calibrate, steps=["phase"], **QUICK)
+    found = rig(calibrate, steps=["phase", "efficiency"], **QUICK)
     assert rig.laser.position == pytest.approx(before / 0.2, rel=0.05)
     assert rig.truth.get().peak_pupil_power <= 1.001 * before
-    assert "the laser went from 20" in found.summary
+    assert f"the laser went from 20 to {rig.laser.position:.3g}." in found.summary
 
 
 @pytest.mark.parametrize("cause", ["leak", "limit"])

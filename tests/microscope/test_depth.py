@@ -29,7 +29,7 @@ def test_the_call_with_no_options_corrects_a_smooth_aberration(tissue, kind):
     assert before.strehl < 0.5 and after.strehl > 0.8
     assert (outcome.verdict, outcome.stopped) == ("corrected", "converged")
     assert outcome.open_share > 0.9 and outcome.message.count("\n") <= 1
-    moved = [getattr(after, f"focus_{axis}") - getattr(before, f"focus_{axis}") for axis in "zyx"]
+    moved = [getattr(after, f"focus_{axis}") for axis in "zyx"]
     # To within the focus's own size, which is 3 by 0.6 um.
     assert outcome.shift_unit == "um" and outcome.shift_z == pytest.approx(moved[0], abs=1.5)
     assert math.dist(outcome.shift[1:], moved[1:]) < 0.5

@@ -19,7 +19,7 @@ from cdash_plans import (
     resume_correction,
 )
 from cdash_plans.algorithm import mode_frequencies
-from cdash_plans.correction.review import own_defocus
+from cdash_plans.algorithm.focus import focus_shift
 from cdash_plans.scanning.comparison import find_shift
 from cdash_plans.views import plot
 from devices import SoftScanner
@@ -77,6 +77,7 @@ def test_a_layer_is_judged_by_its_signal_at_the_edge_of_the_field(scope):
     rig = scope(aberration=1)
     outcome = rig(cdash, scanner=rig.scanner, at=(60, -3), **SHORT).outcome
     assert outcome.verdict == "corrected" and np.isnan(outcome.image_shift).all()
+    assert np.isnan(outcome.detail_gain) and "detail" not in outcome.message
     assert (rig.galvo_y.position, rig.galvo_x.position) == (60, -3)
     assert rig.record.start["plan_args"]["at"] == [60, -3]
     assert rig.record.column("pictures", "y").max() == pytest.approx(60 - 45 / 2 * 0.3925)
@@ -122,13 +123,13 @@ def test_a_bad_place_moves_nothing(scope):
     assert (rig.runs, rig.truth.get().dose) == ([], 0)
 
 
-def test_the_defocus_of_plane_waves_and_of_zernike_modes():
+def test_the_shift_of_plane_waves_and_of_zernike_modes():
     frequencies = mode_frequencies(300)
     waves = np.exp(2j * np.pi * frequencies[..., None] * (np.arange(64) - 31.5) / 64)
     field = np.exp(1j * Zernike({4: 1.2, 3: 2, 6: 0.5}).phase(64))
     weights = np.einsum("my,yx,mx->m", waves[:, 0].conj(), field, waves[:, 1].conj())
     correction = Wavefront(frequencies, weights, base={4: -0.4, 11: 1})
-    assert own_defocus(correction) == pytest.approx(0.8, abs=0.05)
+    assert focus_shift(correction) == pytest.approx((0.8, 2, 0), abs=0.1)
 
 
 def test_the_planes_of_a_stack_lie_where_the_focus_drive_says(scope, RE):
@@ -146,7 +147,7 @@ def test_the_planes_of_a_stack_lie_where_the_focus_drive_says(scope, RE):
     assert abs(place_of_focus(rig)[0]) < 1 and rig.truth.get().strehl > 0.7
 
 
-def test_patches_of_a_scanner_are_sharper_and_in_register(scope):
+def test_patches_of_a_scanner_are_sharper_and_in_register(scope, RE, caplog):
     rig = scope(sample=Sample("beads", footprint=150), **TISSUE | {"aberration": 1.5})
     field = {"size": [16, 40], "pixel_size": 0.4, "scanner": rig.scanner}
     image = rig(correct_patches, **field, patches=[1, 2], **SHORT)
@@ -159,3 +160,10 @@ def test_patches_of_a_scanner_are_sharper_and_in_register(scope):
         assert np.hypot(*find_shift(image.uncorrected[half], image.corrected[half])) < 1
     labels = [text.get_text() for text in plot(record).axes[1].texts]
     assert labels == [f"{gain:.1f}-fold" for gain in record.column("patches", "enhancement")]
+    with pytest.raises(ValueError, match="the place that you give as at="):
+        RE(apply_correction(rig.slm, record))
+    for place, is_far in (((0, 15), False), ((0, 500), True)):
+        caplog.clear()
+        RE(apply_correction(rig.slm, record, at=place))
+        warnings = [each.message for each in caplog.records if each.levelname == "WARNING"]
+        assert any("nearest correction" in each for each in warnings) == is_far

@@ -56,3 +56,9 @@ def test_a_photodiodes_noise_is_not_taken_for_a_panel_that_passes_too_much(RE):
     assert trial.description["photodiode_noise"] > 0.02 and "stroke" not in trial.description
     assert trial.verdict == "corrected" and trial.strehl_last > 3 * trial.strehl_first
     assert trial.power_recalled == pytest.approx(1, abs=0.1)
+
+
+def test_a_good_focus_stays_in_its_plane_if_a_brighter_one_is_nearly_all_the_gain(RE):
+    trial = run_trial(RE, 14292)
+    assert trial.strehl_first > 0.9 and abs(trial.true_shift[0]) > 3
+    assert (trial.outcome.reason, trial.outcome.shown) == ("moved", "uncorrected")

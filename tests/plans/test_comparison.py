@@ -56,6 +56,8 @@ def test_the_figure_misses_the_truth_by_its_stated_error(num_rounds):
         ({CORRECTION: 990}, None, UNCORRECTED, Reason.NO_DIFFERENCE),
         ({CORRECTION: 700}, None, UNCORRECTED, Reason.WORSE),
         ({MOVED: 1450}, None, UNCORRECTED, Reason.MOVED),
+        ({MOVED: 1350}, None, UNCORRECTED, Reason.MOVED),
+        ({MOVED: 1200}, None, CORRECTION, Reason.SHARPER),
         ({SPOILT: 1450}, None, UNCORRECTED, Reason.OUT_OF_FOCUS),
         ({SPOILT: 800}, FRINGES, UNCORRECTED, Reason.OUT_OF_FOCUS),
         ({SPOILT: 50}, FRINGES, CORRECTION, Reason.SHARPER),

@@ -99,6 +99,7 @@ def test_comparing_runs(RE, tmp_path):
     table = comparison.table
     assert table["method"].tolist() == ["cdash", "cdash", "dash", "cdash"]
     assert table["enhancement"][[0, 2]].tolist() == [first.enhancement, other.enhancement]
+    assert table["dose"][0] == first.outcome.dose
     assert (table["reads"][0], table["verdict"][3]) == (51, "no light")
     fields = [each.field(160) / np.linalg.norm(each.field(160)) for each in (first, other)]
     overlap = abs(np.vdot(*fields))
