@@ -161,7 +161,7 @@ def test_patches_of_a_scanner_are_sharper_and_in_register(scope, RE, caplog):
     labels = [text.get_text() for text in plot(record).axes[1].texts]
     assert labels == [f"{gain:.1f}-fold" for gain in record.column("patches", "enhancement")]
     with pytest.raises(ValueError, match="the place that you give as at="):
-        RE(apply_correction(rig.slm, record))
+        load_correction(record)
     for place, is_far in (((0, 15), False), ((0, 500), True)):
         caplog.clear()
         RE(apply_correction(rig.slm, record, at=place))
