@@ -107,17 +107,20 @@ class OffsetReads:
 
     @property
     def shutter_may_be_open(self) -> bool:
-        """Whether half the power moved a detector, and the closed shutter moved none as far."""
+        """Whether half the power moved a detector, and the closed shutter moved none further."""
         if not self.readings["dark"] or self.photodiode_fell("dark"):
             return False
-        if self.photodiode_fell("half"):
-            return not self.responds
-        return self._half_shows_in("half", "lit") and not self._half_shows_in("dark", "lit")
+        if not (self.photodiode_fell("half") or self._half_shows_in("half", "lit")):
+            return False
+        # A sample that moves or flashes changes the reading too, but to either side.
+        return not (self.responds and 0 < self._share_under_half()[0] < 1)
 
     @property
     def shutter_is_open(self) -> bool:
         """Whether half the power moved a detector behind the closed shutter too."""
-        return self.photodiode_fell("shut half") or self._half_shows_in("shut half", "dark")
+        # If the PMT saw the shutter close, the photodiode may sit in front of that.
+        by_photodiode = self.photodiode_fell("shut half") and not self.responds
+        return by_photodiode or self._half_shows_in("shut half", "dark")
 
     def _half_shows_in(self, shown: str, against: str) -> bool:
         """Whether these two differ on the PMT by at least half as much as half the power makes."""

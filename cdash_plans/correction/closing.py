@@ -73,8 +73,8 @@ class Closing:
         offset = yield from references.offset_check.read_again()
         wavefronts = {**rivals, CORRECTION: correction, **others}
         # A laser has been lowered until the PMT follows it.
-        is_linear = references.reader.steering.can_steer or not self._sensors.pmt_compresses
-        comparison = Comparison(wavefronts, references.normaliser, offset, pupil_power, is_linear)
+        compresses = self._sensors.pmt_compresses and not references.reader.steering.can_steer
+        comparison = Comparison(wavefronts, references.normaliser, offset, pupil_power, compresses)
         self.under_way = comparison
         dosimeter = references.reader.dosimeter
         dose_before = dosimeter.dose

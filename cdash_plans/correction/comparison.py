@@ -4,6 +4,7 @@ import math
 import random
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from statistics import median, median_high
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from numpy.typing import NDArray
 from ..acquisition.noise import Mean, are_counts, spikes
 from ..acquisition.readings import Normaliser, Row
 from ..algorithm import Wavefront
+from .rivals import CORRECTION
 
 # Each frame is read twice running, so that a panel's lag cannot turn the result around.
 READS_A_TURN = 2
@@ -25,6 +27,8 @@ _LIKELY = 1.5
 WORTHWHILE = 1.05
 # More reads are not worth their dose at this relative error.
 _PRECISE = 0.04
+# Reads count as clipped if dimmer ones scatter this many times as much.
+_CLIPPED = 10
 # Sparse counts hardly scatter. Their sum is in doubt by the first number all the same, and one
 # read may have up to the second without being a spike.
 _DOUBTFUL_COUNTS = 2
@@ -65,8 +69,8 @@ class Comparison:
     ----------
     pupil_power
         That of the correction, over the uncorrected beam's.
-    is_linear
-        Whether the PMT's reading follows the power as the nonlinearity demands.
+    compresses
+        Whether the PMT is known to read less than its light at this power.
     """
 
     def __init__(
@@ -75,17 +79,37 @@ class Comparison:
         normaliser: Normaliser,
         offset: Mean,
         pupil_power: float = 1.0,
-        is_linear: bool = True,
+        compresses: bool = False,
     ) -> None:
         self.wavefronts = wavefronts
         self.normaliser = normaliser
         self.pupil_power = pupil_power
-        self.is_linear = is_linear
+        self.compresses = compresses
         self.num_rounds = 0
         self._offset = offset
         self._readings: dict[str, list[Row]] = {name: [] for name in wavefronts}
         self._order = random.Random(0)
         self._known_rounds: dict[str, tuple[NDArray[np.float64], float]] = {}
+
+    @property
+    def is_linear(self) -> bool:
+        """False if the PMT compresses, or if it clips the correction's reads.
+
+        Clipped reads scatter far less than dimmer ones, which those of a linear detector never do.
+        """
+        if self.compresses or self.num_rounds < LEAST_ROUNDS:
+            return not self.compresses
+        field = self.normaliser.pmt.field
+        jitter = {
+            name: median_high(
+                abs(a[field] - b[field]) for a, b in zip(rows[::2], rows[1::2], strict=True)
+            )
+            for name, rows in self._readings.items()
+        }
+        own = jitter.pop(CORRECTION) + self._one_count
+        rival = min(jitter, key=lambda name: self.signal(name).value)
+        is_steady = _CLIPPED * own < median(jitter.values())
+        return not (is_steady and self.gain(CORRECTION, rival).proven)
 
     @property
     def unearned(self) -> float:

@@ -61,7 +61,7 @@ class Outcome:
         The uncorrected and the corrected signal, less the offset.
     enhancement, enhancement_error
         The correction's signal over the uncorrected beam's, and its standard error. Without an
-        error it is a lower bound, since the PMT saturated and no laser could be lowered.
+        error it is a lower bound, since the PMT saturated.
     shown
         What was left on the SLM: the "correction", or else the "start", the "uncorrected" beam or
         that beam "without base". It is "unknown" if a fault kept the run from setting the SLM.

@@ -164,10 +164,12 @@ def _advice(outcome: Outcome, about: Circumstances) -> Iterator[str]:
     reason = Reason(outcome.reason)
     if reason == Reason.PANEL:  # Such a panel misleads the next two checks.
         yield _ADVICE[reason]
-    if about.pmt_compresses and about.can_dim:
-        yield "The PMT saturates at this signal, so the run dimmed the laser: lower the PMT's gain."
-    elif about.pmt_compresses:
+    if about.pmt_compresses and not about.can_dim:
         yield "The PMT saturates, or the SLM is miscalibrated: pass the laser for a true figure."
+    elif outcome.enhancement > 0 and math.isnan(outcome.enhancement_error):
+        yield "The PMT saturates at this signal: lower its gain, or set its saturation."
+    elif about.pmt_compresses:
+        yield "The PMT saturates at this signal, so the run dimmed the laser: lower the PMT's gain."
     if about.offsets.contradicts(about.nonlinearity):
         yield (
             f"The signal goes as the power to the {about.offsets.order:.1f}, and nonlinearity is "

@@ -62,3 +62,9 @@ def test_a_good_focus_stays_in_its_plane_if_a_brighter_one_is_nearly_all_the_gai
     trial = run_trial(RE, 14292)
     assert trial.strehl_first > 0.9 and abs(trial.true_shift[0]) > 3
     assert (trial.outcome.reason, trial.outcome.shown) == ("moved", "uncorrected")
+
+
+def test_a_stuck_shutter_is_named_though_the_sample_moves_as_it_is_told_to_close(RE):
+    trial = run_trial(RE, 15471)
+    assert trial.description["motion"] and trial.description["fault"] == "stuck shutter"
+    assert "stays open" in trial.error and trial.strehl_last == trial.strehl_first

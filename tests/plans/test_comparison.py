@@ -77,13 +77,23 @@ def test_the_verdict_names_what_explains_the_signal(signals, shape, shown, reaso
         ({"pupil_power": 1.2}, UNCORRECTED, Reason.PANEL),
         ({"pupil_power": 0.8}, CORRECTION, Reason.SHARPER),
         # Normalising a PMT that is deaf to the power gives 1 / 0.8 ** 2, which is more than 1.4.
-        ({"pupil_power": 0.8, "is_linear": False}, UNCORRECTED, Reason.NO_DIFFERENCE),
-        ({"is_linear": False}, CORRECTION, Reason.SHARPER),
+        ({"pupil_power": 0.8, "compresses": True}, UNCORRECTED, Reason.NO_DIFFERENCE),
+        ({"compresses": True}, CORRECTION, Reason.SHARPER),
     ],
 )
 def test_the_verdict_allows_for_the_power_at_which_the_correction_was_read(known, shown, reason):
     means = {UNCORRECTED: 1000, CORRECTION: 1400, SPOILT: 500}
     assert decide(compared(np.random.default_rng(0), means, 24, **known)) == (shown, reason)
+
+
+@pytest.mark.parametrize(("rail", "is_linear"), [(np.inf, True), (1500, False)])
+def test_reads_that_scatter_less_than_dimmer_ones_are_clipped(rail, is_linear):
+    class Clipping:
+        poisson = staticmethod(lambda mean: min(rng.poisson(mean), rail))
+
+    rng, means = np.random.default_rng(0), {UNCORRECTED: 1000, CORRECTION: 2000, SPOILT: 500}
+    found = [compared(Clipping, means, 6).is_linear for _ in range(200)]
+    assert np.mean(found) == pytest.approx(float(is_linear), abs=0.01)
 
 
 def test_chance_alone_is_not_called_a_correction():
