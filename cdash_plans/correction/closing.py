@@ -15,7 +15,7 @@ from .columns import CLOSING_READS
 from .comparison import LEAST_ROUNDS, READS_A_TURN, Comparison, lower_bound
 from .references import References
 from .result import Outcome, Reason
-from .rivals import CORRECTION, MOVED_AGAIN, MOVES, SPOILT, START, UNCORRECTED, controls
+from .rivals import CORRECTION, MOVES, SPOILT, START, UNCORRECTED, controls, places_of
 from .sensors import Sensors
 from .verdict import Decision, best_move, decide, is_settled
 
@@ -64,7 +64,7 @@ class Closing:
         """Read all in turns until the verdict is clear, or the run's dose would pass `max_dose`."""
         references = self._references
         own = correction.on(correction.base[len(self._uncorrected.base) :])
-        places = self._objective.focus_places(own)
+        places = places_of(correction, self._uncorrected, self._objective)
         correction, pupil_power = yield from self._prepare(correction)
         others = controls(correction, self._uncorrected, places, self._objective, self._iris_radius)
         # What has been taken off the correction beyond its shape is the panel's error.
@@ -94,7 +94,7 @@ class Closing:
         decision = decide(comparison)
         place = focus_shift(own)
         if decision.reason == Reason.MOVED:  # That gain is reported at the place that gave it.
-            place = places[best_move(comparison) == MOVED_AGAIN]
+            place = places.get(best_move(comparison) or "", place)
         return Judgement(correction, comparison, decision, place)
 
     def outcome(self, judgement: Judgement) -> Outcome:

@@ -1,13 +1,13 @@
 """The wavefronts that a correction must beat, and the names under which a run stores them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping
 
 import numpy as np
 
 from ..algorithm import Wavefront, Zernike
 from ..algorithm.base import base_cycles
-from ..algorithm.focus import Objective, Place
+from ..algorithm.focus import Objective, Place, focus_shift
 
 CORRECTION = "correction"
 START = "start"
@@ -16,7 +16,8 @@ WITHOUT_BASE = "without base"
 # The controls, which never stay on the SLM.
 MOVED = "moved"
 MOVED_AGAIN = "moved again"
-MOVES = (MOVED, MOVED_AGAIN)
+MOVED_WITHOUT_BASE = "moved without base"
+MOVES = (MOVED, MOVED_AGAIN, MOVED_WITHOUT_BASE)
 SPOILT = "spoilt"
 
 # In radians rms: the astigmatism that spoils a focus, and the least move that is worth a control.
@@ -24,10 +25,19 @@ _SPOILING = 3.0
 _LEAST_MOVE = 0.3
 
 
+def places_of(
+    correction: Wavefront, uncorrected: Wavefront, objective: Objective
+) -> dict[str, Place]:
+    """Where each moved control goes. That without the base goes where the whole correction does."""
+    own = correction.on(correction.base[len(uncorrected.base) :])
+    places = dict(zip((MOVED, MOVED_AGAIN), objective.focus_places(own), strict=False))
+    return places | ({MOVED_WITHOUT_BASE: focus_shift(correction)} if uncorrected.base else {})
+
+
 def controls(
     correction: Wavefront,
     uncorrected: Wavefront,
-    places: Sequence[Place],
+    places: Mapping[str, Place],
     objective: Objective,
     iris_radius: float | None,
 ) -> dict[str, Wavefront]:
@@ -39,8 +49,9 @@ def controls(
     passes = np.hypot(*correction.frequencies.T) < max(next_order - base_cycles(base), 0.5)
     shape = correction.frequencies[passes], correction.weights[passes], correction.phase_only
     found = {SPOILT: Wavefront(*shape, base=base, transmission=correction.transmission)}
-    for name, place in zip(MOVES, places, strict=False):
-        moved = uncorrected.on((*uncorrected.base, objective.move(place)))
+    for name, place in places.items():
+        kept = () if name == MOVED_WITHOUT_BASE else uncorrected.base
+        moved = uncorrected.on((*kept, objective.move(place)))
         if math.hypot(*place) > _LEAST_MOVE and base_cycles(moved.base) < next_order:
             found[name] = moved
     return found
