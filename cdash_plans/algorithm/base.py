@@ -120,6 +120,19 @@ def base_cycles(base: Base) -> float:
 
 
 @lru_cache(maxsize=16)
+def next_order_share(base: Base, iris_radius: float) -> float:
+    """The share of the pupil in which the base tilts the grating's next order into the iris.
+
+    That order lies at twice the iris's radius, and the worst of the four directions counts.
+    """
+    if not base:
+        return 0.0
+    rows, columns = np.sum([_factor_slopes(factor) for factor in base], axis=0)
+    orders = 2 * iris_radius * np.array([[1], [-1], [1j], [-1j]])
+    return float((abs(rows + 1j * columns - orders) < iris_radius).mean(axis=1).max())
+
+
+@lru_cache(maxsize=16)
 def _factor_parts(
     factor: Factor, size: int
 ) -> tuple[NDArray[np.float32], NDArray[np.float32] | None]:

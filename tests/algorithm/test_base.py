@@ -13,7 +13,7 @@ from cdash_plans.algorithm import (
     Zernike,
     mode_frequencies,
 )
-from cdash_plans.algorithm.base import base_cycles
+from cdash_plans.algorithm.base import base_cycles, next_order_share
 from cdash_plans.algorithm.wavefront import as_base
 from devices import FlatnessMap
 from devices.hologram import Encoder, Encoding
@@ -147,3 +147,11 @@ def test_a_start_that_holds_the_base_does_not_get_it_twice(kind):
     for base in (BASES[kind], None):
         first = Optimiser(Settings(num_modes=13), 1.0, start, base).correction
         np.testing.assert_allclose(first.field(SIZE), start.field(SIZE), atol=1e-5)
+
+
+def test_the_share_of_a_steep_defocus_that_meets_the_next_order_is_that_of_two_discs():
+    # The slopes of a defocus fill a disc. With its rim at the next order, they overlap in a lens.
+    rim = 4 * np.sqrt(3) / np.pi
+    lens = 4 * np.arccos(7 / 8) + np.arccos(1 / 4) - np.sqrt(15) / 2
+    assert next_order_share((Zernike({4: 20 / rim}),), 10) == pytest.approx(lens / 4 / np.pi, 0.05)
+    assert next_order_share((Zernike({4: 9 / rim}),), 10) == 0

@@ -68,3 +68,16 @@ def test_a_stuck_shutter_is_named_though_the_sample_moves_as_it_is_told_to_close
     trial = run_trial(RE, 15471)
     assert trial.description["motion"] and trial.description["fault"] == "stuck shutter"
     assert "stays open" in trial.error and trial.strehl_last == trial.strehl_first
+
+
+def test_a_move_that_half_undoes_a_wrong_base_loses_to_the_move_without_that_base(RE):
+    trial = run_trial(RE, 16040)
+    assert trial.strehl_first < trial.strehl_found < 0.8 * trial.strehl_uncorrected
+    assert trial.outcome.reason == "wrong base" and trial.strehl_last == trial.strehl_uncorrected
+
+
+def test_the_gratings_next_order_is_not_drawn_into_the_iris_without_a_photodiode(RE):
+    trial = run_trial(RE, 16096)
+    assert trial.description["surface"] and not trial.description["photodiode"]
+    assert trial.dose < trial.outcome.dose and trial.power_recalled < 1.1
+    assert trial.strehl_found > trial.strehl_first

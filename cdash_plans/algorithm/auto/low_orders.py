@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from ..base import base_cycles
+from ..base import base_cycles, next_order_share
 from ..focus import MOVES
 from ..settings import Settings
 from ..wavefront import Wavefront
@@ -33,6 +33,9 @@ _DROP = 0.45
 _BIASES = (0.25, 1.2)
 # One trial in this many reads the unbiased frame too, and twice.
 _CENTRE_EVERY = 3
+# Without a photodiode, light of the grating's next order would pass for a better focus. The
+# correction may let it through the iris from this share of the pupil.
+_LEAK = 0.01
 
 
 class LowOrders:
@@ -42,6 +45,7 @@ class LowOrders:
         self._start = start
         self._noise = noise
         self._iris = settings.iris_radius or math.inf
+        self._is_blind = bool(settings.iris_radius) and not settings.measures_power
         self._estimates = Estimates(np.zeros(len(_INDICES)), _ORDERS, _GUESS, _COUPLING)
         self._zernike = Zernike({})
         self._level = RunningRatio(_CENTRE_EVERY)
@@ -105,7 +109,8 @@ class LowOrders:
         self._estimates.add(mode, old + offset, self._variance(mode, bias, noise) + offset**2 / 4)
         new = float(self._estimates.weights[mode])
         zernike = Zernike({**self._zernike.coefficients, index: new})
-        if self._fits(self._with(zernike), self._iris + self._finest):
+        corrected = self._with(zernike)
+        if self._fits(corrected, self._iris + self._finest) and not self._leaks(corrected):
             self._zernike = zernike
             return new
         self._barred.add(mode)
@@ -127,6 +132,12 @@ class LowOrders:
     def _fits(self, wavefront: Wavefront, cycles: float) -> bool:
         cycles = min(cycles, 2 * self._iris)
         return cycles == math.inf or base_cycles(wavefront.base) + self._finest < cycles
+
+    def _leaks(self, wavefront: Wavefront) -> bool:
+        if not self._is_blind:
+            return False
+        own, first = (next_order_share(each.base, self._iris) for each in (wavefront, self._start))
+        return own > first + _LEAK
 
     def _with(self, zernike: Zernike) -> Wavefront:
         start = self._start
