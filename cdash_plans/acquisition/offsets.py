@@ -69,6 +69,10 @@ class Offsets:
         """A laser's setpoint, which stands in for a photodiode, has an offset of 0."""
         return monitor and replace(monitor, dark_level=self.photodiode_offset)
 
+    def highest_order(self, nonlinearity: float) -> float:
+        """The `nonlinearity`, or one more if the measured order lies nearer to that."""
+        return nonlinearity + (self.order > nonlinearity + 0.5)
+
     def contradicts(self, nonlinearity: float) -> bool:
         """Whether the measured order lies clearly nearer another whole number."""
         return abs(self.order - nonlinearity) > max(0.5, _SIGNIFICANT * self.order_error)

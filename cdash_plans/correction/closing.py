@@ -74,7 +74,10 @@ class Closing:
         wavefronts = {**rivals, CORRECTION: correction, **others}
         # A laser has been lowered until the PMT follows it.
         compresses = self._sensors.pmt_compresses and not references.reader.steering.can_steer
-        comparison = Comparison(wavefronts, references.normaliser, offset, pupil_power, compresses)
+        order = references.offset_check.offsets.highest_order(references.nonlinearity)
+        comparison = Comparison(
+            wavefronts, references.normaliser, offset, pupil_power, compresses, order
+        )
         self.under_way = comparison
         dosimeter = references.reader.dosimeter
         dose_before = dosimeter.dose

@@ -71,6 +71,8 @@ class Comparison:
         That of the correction, over the uncorrected beam's.
     compresses
         Whether the PMT is known to read less than its light at this power.
+    highest_order
+        The highest that the order of the excitation may be. By default it is the normaliser's.
     """
 
     def __init__(
@@ -80,11 +82,13 @@ class Comparison:
         offset: Mean,
         pupil_power: float = 1.0,
         compresses: bool = False,
+        highest_order: float | None = None,
     ) -> None:
         self.wavefronts = wavefronts
         self.normaliser = normaliser
         self.pupil_power = pupil_power
         self.compresses = compresses
+        self.highest_order = highest_order or normaliser.nonlinearity
         self.num_rounds = 0
         self._offset = offset
         self._readings: dict[str, list[Row]] = {name: [] for name in wavefronts}

@@ -23,7 +23,7 @@ from .closing import Closing, Judgement, least_reads
 from .comparison import LEAST_ROUNDS
 from .references import FIRST_READS, References
 from .result import UNKNOWN, Correction, Outcome, Reason
-from .rivals import CORRECTION, START, UNCORRECTED
+from .rivals import CORRECTION, START, UNCORRECTED, WITHOUT_BASE
 from .sensors import Sensors
 from .setup import Setup
 from .stopping import EarlyStop
@@ -258,8 +258,10 @@ class CorrectionLoop:
         return self.setup.result(judgement.correction, self._worded(outcome, cap))
 
     def unjudged(self, reason: Reason, cap: str = "") -> Correction:
-        """The result of a run that leaves the SLM as it was, without a comparison."""
+        """The result of a run that keeps no correction of its own, without a comparison."""
         first = self._first_signals[UNCORRECTED]
+        if reason == Reason.PANEL and WITHOUT_BASE in self.rivals:
+            self.shown = WITHOUT_BASE  # Such a panel passes too much of a base too.
         if reason == Reason.DARK and self._reads_below(first):
             outcome = Outcome("no light", "", reason=Reason.INVERTED.value)
         else:
@@ -342,7 +344,7 @@ class CorrectionLoop:
         recent = list(self._recent)
         if len(recent) < 3:
             return False
-        order = self.references.nonlinearity
+        order = self.references.offset_check.offsets.highest_order(self.references.nonlinearity)
         correction = self.optimiser.correction
         unearned = hot_spot_gain(correction, order)
         if not self._reader.dosimeter.measures_power:

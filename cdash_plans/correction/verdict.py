@@ -65,7 +65,7 @@ def hurdles(comparison: Comparison) -> dict[str, Gain]:
     shows how much light that is. A move takes the image elsewhere, so it must bring more than a
     brighter place.
     """
-    order = comparison.normaliser.nonlinearity
+    order = comparison.highest_order
     hot_spots = {name: hot_spot_gain(each, order) for name, each in comparison.wavefronts.items()}
     surviving = comparison.gain(SPOILT, CORRECTION).value
     share = max(surviving / _OUT_OF_FOCUS, 0) if surviving < _OUT_OF_FOCUS else 1

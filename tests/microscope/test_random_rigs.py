@@ -81,3 +81,16 @@ def test_the_gratings_next_order_is_not_drawn_into_the_iris_without_a_photodiode
     assert trial.description["surface"] and not trial.description["photodiode"]
     assert trial.dose < trial.outcome.dose and trial.power_recalled < 1.1
     assert trial.strehl_found > trial.strehl_first
+
+
+def test_a_hot_spot_feigns_no_gain_with_three_photons_and_the_default_nonlinearity(RE):
+    trial = run_trial(RE, 17315)
+    assert trial.description["surface"] and not trial.description["declared"]
+    assert trial.true_gain > 5 and trial.strehl_found < 0.5 * trial.strehl_first
+    assert trial.outcome.reason == "out of focus" and trial.strehl_last == trial.strehl_first
+
+
+def test_a_base_does_not_stay_on_a_panel_that_passes_too_much_of_it(RE):
+    trial = run_trial(RE, 17065)
+    assert (trial.outcome.reason, trial.outcome.shown) == ("panel", "without base")
+    assert trial.power_recalled == pytest.approx(1, abs=0.02)
