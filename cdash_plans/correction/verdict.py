@@ -9,6 +9,8 @@ from .rivals import CORRECTION, MOVES, SPOILT, START, UNCORRECTED, WITHOUT_BASE
 
 # If this share of the signal survives a spoilt phase, all of it may come from out of focus.
 _OUT_OF_FOCUS = 0.3
+# In a volume, a spoilt focus gives about as much as any other poor one, not this many times more.
+_UNEXPLAINED = 5
 
 
 class Decision(NamedTuple):
@@ -22,7 +24,7 @@ def decide(comparison: Comparison) -> Decision:
     """A correction stays if it likely beats every rival and control. A claim needs proof."""
     incumbent = best_rival(comparison)
     gains = hurdles(comparison)
-    if all(gain.likely for gain in gains.values()):
+    if all(gain.likely for gain in gains.values()) and not _lights_elsewhere(comparison):
         if comparison.pupil_power > SAME_POWER:
             return Decision(incumbent, Reason.PANEL)
         is_proven = all(gain.proven for gain in gains.values())
@@ -42,6 +44,16 @@ def decide(comparison: Comparison) -> Decision:
     else:
         reason = Reason.WORSE if counts.value + 3 * counts.error < 1 else Reason.NO_DIFFERENCE
     return Decision(incumbent, reason)
+
+
+def _lights_elsewhere(comparison: Comparison) -> bool:
+    """Whether much of the signal needs no focus, and is far more than any rival or move gives.
+
+    The phase has then gathered the light outside the focus, as on the tissue's surface.
+    """
+    others = comparison.wavefronts.keys() - {CORRECTION, SPOILT}
+    is_much = comparison.gain(SPOILT, CORRECTION).value > _OUT_OF_FOCUS
+    return is_much and all(comparison.gain(SPOILT, name, _UNEXPLAINED).likely for name in others)
 
 
 def best_rival(comparison: Comparison) -> str:
