@@ -81,8 +81,9 @@ def hurdles(comparison: Comparison) -> dict[str, Gain]:
     hot_spots = {name: hot_spot_gain(each, order) for name, each in comparison.wavefronts.items()}
     surviving = comparison.gain(SPOILT, CORRECTION).value
     share = max(surviving / _OUT_OF_FOCUS, 0) if surviving < _OUT_OF_FOCUS else 1
+    unearned = comparison.unearned
     feigned = {
-        name: max(hot_spots[CORRECTION] / own, 1) ** share * comparison.unearned
+        name: max(hot_spots[CORRECTION] / own, 1) ** share * unearned
         for name, own in hot_spots.items()
         if name != CORRECTION
     }
