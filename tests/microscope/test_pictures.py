@@ -130,6 +130,7 @@ def test_the_shift_of_plane_waves_and_of_zernike_modes():
     weights = np.einsum("my,yx,mx->m", waves[:, 0].conj(), field, waves[:, 1].conj())
     correction = Wavefront(frequencies, weights, base={4: -0.4, 11: 1})
     assert focus_shift(correction) == pytest.approx((0.8, 2, 0), abs=0.1)
+    assert focus_shift(correction).z == pytest.approx(0.8, abs=0.05)
 
 
 def test_the_planes_of_a_stack_lie_where_the_focus_drive_says(scope, RE):
