@@ -1,9 +1,11 @@
 """The focus in the dye: in one plane, or in a stack of planes. Lengths are in wavelengths."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import fft
 from scipy.ndimage import maximum_filter
 
 from .propagation import WATER
@@ -15,6 +17,8 @@ NUM_PLANES = 17
 _SPACING = 0.436
 _CANDIDATES = 6
 _ZOOMS = (0.7, 0.25, 0.08)
+
+Axis = NDArray[np.float64]
 
 
 class Peak(NamedTuple):
@@ -34,10 +38,16 @@ class FocalPlane:
         return self._system.focus(field)
 
     def peak(self, field: Field) -> Peak:
-        focus = self.intensity(field)
-        index = np.array(np.unravel_index(focus.argmax(), focus.shape)) - len(focus) // 2
-        height = self._system.strehl(field) * float(self._system.pupil_power(field))
-        return Peak(height, np.array([0, *index * self._system.pixel]))
+        """The brightest point, also where it lies between the samples."""
+        focal = self._system.focal_field(field)
+        pixel = self._system.pixel
+        waves = fft.fft2(fft.ifftshift(focal), norm="forward")
+        across = -fft.fftfreq(len(focal), pixel)
+
+        def near(z: Axis, y: Axis, x: Axis) -> Intensity:
+            return intensity(_tilts(y, across) @ waves @ _tilts(x, across).T)[None]
+
+        return _peak(intensity(focal)[None], np.array([0, pixel, pixel]), near)
 
 
 class FocalVolume:
@@ -63,7 +73,7 @@ class FocalVolume:
 
     def displace(self, offset: NDArray[Any]) -> None:
         """Put the beam this far from the middle voxel's centre, in `intensity`."""
-        down, across = self._tilts(offset[1:]).conj()
+        down, across = _tilts(offset[1:], self._across).conj()
         self._displacement = self._defocus(-offset[:1])[0] * np.outer(down, across)
 
     def intensity(self, field: Field) -> Intensity:
@@ -72,26 +82,35 @@ class FocalVolume:
 
     def peak(self, field: Field) -> Peak:
         """The brightest point, also where it lies between the samples."""
-        coarse = self._system.focus(field * self._to_planes)
-        summits = np.flatnonzero(coarse == maximum_filter(coarse, 3))
-        highest = summits[np.argsort(coarse.flat[summits])[-_CANDIDATES:]]
-        indices = np.transpose(np.unravel_index(highest, coarse.shape))
-        places = (indices - np.array(coarse.shape) // 2) * self.voxel
         waves = self._system.plane_waves(field)
-        return max((self._climb(waves, place) for place in places), key=lambda peak: peak.intensity)
 
-    def _climb(self, waves: Field, place: NDArray[np.float64]) -> Peak:
-        for zoom in _ZOOMS:
-            z, y, x = axes = place[:, None] + zoom * np.outer(self.voxel, np.linspace(-1, 1, 5))
-            near = intensity(self._tilts(y) @ (waves * self._defocus(z)) @ self._tilts(x).T)
-            place = axes[range(3), np.unravel_index(near.argmax(), near.shape)]
-        return Peak(float(near.max()), place)
+        def near(z: Axis, y: Axis, x: Axis) -> Intensity:
+            down, across = _tilts(y, self._across), _tilts(x, self._across)
+            return intensity(down @ (waves * self._defocus(z)) @ across.T)
+
+        return _peak(self._system.focus(field * self._to_planes), self.voxel, near)
 
     def _defocus(self, depths: NDArray[Any]) -> Field:
         return _phasor(2 * np.pi * depths[:, None, None] * self._along)
 
-    def _tilts(self, places: NDArray[Any]) -> Field:
-        return _phasor(-2 * np.pi * np.outer(places, self._across))
+
+def _peak(coarse: Intensity, voxel: Axis, near: Callable[[Axis, Axis, Axis], Intensity]) -> Peak:
+    """Climb from the highest of the `coarse` samples, on ever finer grids that `near` fills."""
+    summits = np.flatnonzero(coarse == maximum_filter(coarse, 3))
+    highest = summits[np.argsort(coarse.flat[summits])[-_CANDIDATES:]]
+    indices = np.transpose(np.unravel_index(highest, coarse.shape))
+    peaks = []
+    for place in (indices - np.array(coarse.shape) // 2) * voxel:
+        for zoom in _ZOOMS:
+            axes = place[:, None] + zoom * np.outer(voxel, np.linspace(-1, 1, 5))
+            fine = near(*axes)
+            place = axes[range(3), np.unravel_index(fine.argmax(), fine.shape)]
+        peaks.append(Peak(float(fine.max()), place))
+    return max(peaks, key=lambda peak: peak.intensity)
+
+
+def _tilts(places: NDArray[Any], frequencies: NDArray[Any]) -> Field:
+    return _phasor(-2 * np.pi * np.outer(places, frequencies))
 
 
 def _phasor(phase: NDArray[Any]) -> Field:

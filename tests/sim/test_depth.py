@@ -58,6 +58,15 @@ def test_the_truth_finds_a_perfect_focus_between_the_voxels():
     assert (truth.focus_z, truth.focus_y, truth.focus_x) == pytest.approx(place, abs=0.04)
 
 
+@pytest.mark.parametrize("across", [0.1, 0.14, 0.75])
+def test_a_tilt_leaves_the_strehl_ratio_of_a_thin_sample_as_it_is(across):
+    place = np.array([0, across, -across])
+    truth = rig_of("bead", system=screen(-np.tensordot(place, wave_vectors(32), 1))).truth.get()
+    assert truth.strehl == pytest.approx(1, abs=0.005)
+    scale = Sample("bead").wavelength / WAVELENGTH
+    assert (truth.focus_z, truth.focus_y, truth.focus_x) == pytest.approx(place * scale, abs=0.04)
+
+
 def test_a_weak_aberration_follows_marechal():
     assert rig_of("cell", low_orders=0.3).truth.get().strehl == pytest.approx(
         math.exp(-(0.3**2)), abs=0.015
