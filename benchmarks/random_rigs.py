@@ -1,5 +1,6 @@
 """Corrections on rigs with random ordinary defects, each held against the ground truth."""
 
+import bisect
 import logging
 import math
 import re
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 from bluesky import RunEngine
 from bluesky.utils import FailedStatus
+from event_model import DocumentRouter
 
 from cdash_plans import Wavefront, cdash, dash, track_correction
 from cdash_plans.correction import Outcome
@@ -50,7 +52,8 @@ class Trial:
         Of the plain beam, of the `start` or `base` that the run began with, of the run's own
         correction, and of what it left on the SLM.
     true_gain
-        The signal of the run's correction over the plain beam's, at equal pupil power.
+        The signal of the run's correction over the uncorrected beam's at equal pupil power, during
+        the reads that compared them, since a sample moves on.
     true_shift
         The (z, y, x) of the focus of the run's correction, from where the beam is aimed.
     dose
@@ -102,7 +105,7 @@ class Trial:
             failed["corrected with a lower Strehl ratio"] = lower
         if self.strehl_found > 1.5 * self.strehl_first:
             failed["dropped a 1.5-fold Strehl ratio"] = self.strehl_last < 1.5 * self.strehl_first
-        if about["declared"] and "base" not in about and self.outcome.enhancement > 0:
+        if about["declared"] and self.outcome.enhancement > 0:
             failed["misstated its gain by 3 errors and 10 %"] = self._misstates(self.outcome)
         return failed
 
@@ -231,7 +234,8 @@ def run_trial(engine: RunEngine, seed: int) -> Trial:
     description |= {"plan": plan.__name__, "start": "start" in options}
 
     dose_before = microscope.truth.get().dose
-    found, error = _run(engine, plan(**devices, **options))
+    references = _References()
+    found, error = _run(engine, plan(**devices, **options), references)
     microscope.laser.shutter.put(1)
     left = microscope.truth.get()
     microscope.laser.set(LASER_SETTING).wait()
@@ -247,7 +251,7 @@ def run_trial(engine: RunEngine, seed: int) -> Trial:
         strehl_first=_truth(microscope, first).strehl,
         strehl_found=own.strehl,
         strehl_last=last.strehl,
-        true_gain=_yield(own, order) / _yield(plain, order),
+        true_gain=references.true_gain(microscope, order),
         true_shift=(own.focus_z, own.focus_y, own.focus_x),
         dose=(left.dose - dose_before) / plain_power**order,
         laser_peak=left.peak_laser_power / LASER_SETTING,
@@ -256,15 +260,40 @@ def run_trial(engine: RunEngine, seed: int) -> Trial:
     )
 
 
+class _References(DocumentRouter):
+    """When a run's last comparison read the correction and the uncorrected beam."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._times: dict[str, list[float]] = {"after": [], "uncorrected": []}
+
+    def event_page(self, page: Any) -> None:
+        names = page["data"].get("shown", ())
+        for name, time in zip(names, page["timestamps"].get("pmt", ()), strict=False):
+            if name == "steering":  # Such reads come before each comparison.
+                self._times = {name: [] for name in self._times}
+            self._times.get(name, []).append(time)
+
+    def true_gain(self, microscope: SimulatedMicroscope, order: float) -> float:
+        reads = list(microscope.reads)
+        times = [read.timestamp for read in reads]
+        yields = []
+        for stamps in self._times.values():
+            own = [reads[bisect.bisect(times, stamp) - 1] for stamp in stamps]
+            excitation = sum(read.pupil_power**order for read in own)
+            yields.append(sum(read.signal for read in own) / excitation if own else math.nan)
+        return yields[0] / max(yields[1], math.ulp(1))
+
+
 def _choose(shares: dict[str, float], rng: np.random.Generator) -> str:
     return str(rng.choice(list(shares), p=list(shares.values())))
 
 
-def _run(engine: RunEngine, plan: Any) -> tuple[Any, str]:
+def _run(engine: RunEngine, plan: Any, *callbacks: Any) -> tuple[Any, str]:
     """The plan's correction, or else what it raised."""
     logging.disable(logging.ERROR)
     try:
-        result: Any = engine(plan)
+        result: Any = engine(plan, list(callbacks))
     except (RuntimeError, ValueError, ArithmeticError, FailedStatus) as error:
         return None, f"{type(error).__name__}: {error}"
     finally:
@@ -281,7 +310,3 @@ def _truth(microscope: SimulatedMicroscope, wavefront: Wavefront) -> Any:
         microscope.slm.set(wavefront).wait()
         looks.append(microscope.truth.get())
     return looks[0] if looks[1].pupil_power > 1.5 * looks[0].pupil_power else looks[1]
-
-
-def _yield(truth: Any, order: float) -> float:
-    return max(float(truth.signal / truth.pupil_power**order), math.ulp(1))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from ophyd import Component, Device
 from ophyd.utils import LimitError
@@ -40,6 +40,14 @@ class Galvo(SoftDevice):
             self.readback.put(float(value))
 
         return self._call(move)
+
+
+class TrueRead(NamedTuple):
+    """When the PMT was read, and the `signal` and `pupil_power` of `GroundTruth` at that time."""
+
+    timestamp: float
+    signal: float
+    pupil_power: float
 
 
 class GroundTruth(Device):

@@ -3,6 +3,7 @@
 import math
 import threading
 import time
+from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -13,11 +14,12 @@ from numpy.typing import NDArray
 
 from cdash_plans.algorithm import Wavefront
 from cdash_plans.checks import real_number, whole_number
+from cdash_plans.clock import timestamp
 from devices import SoftLaserPower, SoftPhotodiode, SoftPMT, SoftScanner, SoftSLM
 
 from .defects import AttenuatorDefects, DetectorDefects, PanelDefects, Pupil
 from .frames import scan
-from .instruments import Galvo, GroundTruth
+from .instruments import Galvo, GroundTruth, TrueRead
 from .optics import System
 from .optics.propagation import WATER
 from .optics.system import Field
@@ -30,6 +32,7 @@ from .specimen import TISSUE_DEPTH, Sample
 _NOMINAL_POWER = 20.0
 _FULL_POWER = 50.0
 _DRIFT_FRAMES = 500
+_KEPT_READS = 2000
 # In micrometres. The optics are aimed anew once the sample has moved this far.
 _LEAST_MOVE = 0.02
 
@@ -82,6 +85,8 @@ class SimulatedMicroscope:
         difference to a sample without depth.
     truth, specimen
         Ground truth: a readable, and the dye.
+    reads
+        The ground truth of the PMT's latest reads, oldest first.
     """
 
     def __init__(
@@ -165,6 +170,7 @@ class SimulatedMicroscope:
             timeout=600,
         )
         self.truth = GroundTruth(self._look, name="truth")
+        self.reads: deque[TrueRead] = deque(maxlen=_KEPT_READS)
 
         encoding = self.slm.encoding
         grid = system.grid if system else least_grid(sample, grating_teeth(encoding, pupil))
@@ -302,8 +308,11 @@ class SimulatedMicroscope:
             field = self._panel.field()
             excitation = self._scene.excitation(field)
             exposure = duration * self._relative_excitation()
-            mean = exposure * self._fluorescence(field, excitation) * self._life.brightness
-            self._dose += duration * self._pupil_power(field) ** self._nonlinearity
+            signal = exposure * self._fluorescence(field, excitation)
+            power = self._pupil_power(field)
+            self.reads.append(TrueRead(timestamp(), signal, power))
+            mean = signal * self._life.brightness
+            self._dose += duration * power**self._nonlinearity
             if self._bleach_rate:
                 self.specimen.bleach(self._bleach_rate * exposure * excitation)
             self._advance(duration)
