@@ -8,7 +8,8 @@ from enum import StrEnum
 from .phase_stepping import PhaseFit
 from .wavefront import PhaseStep, Wavefront
 
-# The `mode` of a measurement that chooses the amplitude. Noll's first index, piston, is never used.
+# The `mode` of a measurement of whole corrections, which chooses the amplitude or looks whether the
+# target has faded. Noll's first index, piston, is never used.
 AMPLITUDE = -1
 
 

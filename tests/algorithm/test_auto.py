@@ -11,6 +11,7 @@ from cdash_plans.algorithm.auto.estimates import Estimates
 from cdash_plans.algorithm.auto.fading import Fading
 from cdash_plans.algorithm.auto.noise import Noise
 from cdash_plans.algorithm.auto.stored import StoredWeights
+from cdash_plans.algorithm.auto.trials import Result
 from cdash_plans.algorithm.base import base_cycles
 from cdash_plans.algorithm.probes import Stop
 from sim_devices.bench import Bench
@@ -173,5 +174,22 @@ def test_calcium_transients_are_not_taken_for_fading():
     rng, fading = np.random.default_rng(0), Fading()
     for number in range(200):
         transient = 2 * math.exp(-(number % 40) / 3)
-        fading.note(rng.poisson(100 * (1 + transient)), 0.01)
-        assert not fading.has_faded
+        fading.note(Wavefront.uniform(), rng.poisson(100 * (1 + transient)), 0.01)
+        assert fading.trial() is None
+
+
+@pytest.mark.parametrize(("again", "has_faded"), [(100, False), (50, True)])
+def test_the_target_has_faded_only_if_the_best_frame_gives_less_too(again, has_faded):
+    fading, best = Fading(), Wavefront.uniform()
+    for frame, signal in 12 * [(best, 100)] + 12 * [(Wavefront.uniform(), 50)]:
+        fading.note(frame, signal, 0.01)
+    trial = fading.trial()
+    assert all(frame is best for frame in trial.frames) and not fading.has_faded
+    trial.learn(Result(np.array([again]), 0.01))
+    assert fading.has_faded == has_faded
+
+
+@pytest.mark.parametrize("photons", [3, 10, 100])
+def test_a_still_target_behind_a_good_focus_is_not_said_to_fade(photons):
+    run = Run(0.2 * SMOOTH, photons, bead_diameter=3, dose_budget=1500)
+    assert run.optimiser.stop_reason != Stop.FADING

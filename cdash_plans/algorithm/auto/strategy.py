@@ -124,7 +124,7 @@ class AutoStrategy:
         if self._waves and trial.mode >= 0:
             self._photons += len(reads) * min(1 / result.noise, _ENOUGH_PHOTONS)
         if trial.frames[-1] is trial.frames[-2]:
-            self._fading.note(result.signals[-1], result.noise)
+            self._fading.note(trial.frames[-1], result.signals[-1], result.noise)
         self._dim()
         exponent = self._waves[1].exponent if self._waves else math.nan
         return Measurement(probe.iteration, probe.mode, fit, complex(weight), exponent)
@@ -164,9 +164,7 @@ class AutoStrategy:
             self._begin_plane_waves()
         assert self._waves is not None
         waves, amplitude, follower = self._waves
-        # A target that has only moved gets some trials in which to be found again.
-        has_faded = self._fading.has_faded and self._num_in_stage > 2 * _LEAST_TRIALS
-        ending = self._ran_out() or (Stop.FADING if has_faded else None)
+        ending = self._ran_out() or (Stop.FADING if self._fading.has_faded else None)
         has_tried = self._photons * self._low_orders.sharpness**2 > _FAIR_TRY
         pays = self._pays(waves.prospect(), _WORTH * _DISTRUST**amplitude.num_in_vain)
         if self._settings.chooses_modes and has_tried and not pays:
@@ -177,7 +175,9 @@ class AutoStrategy:
             self._ending = ending
             self._last_amplitude = self._num_in_stage
             return amplitude.trial()
-        return follower.trial() or waves.trial()
+        # A target that has only moved gets some trials in which to be found again.
+        check = self._fading.trial() if self._num_in_stage > 2 * _LEAST_TRIALS else None
+        return check or follower.trial() or waves.trial()
 
     def _begin_plane_waves(self) -> None:
         start = self._low_orders.correction
