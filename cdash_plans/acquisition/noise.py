@@ -24,21 +24,21 @@ class Mean(NamedTuple):
         return Mean(float(values.mean()), noise / math.sqrt(values.size), noise)
 
     @staticmethod
-    def without_spikes(values: ArrayLike) -> "Mean":
+    def without_spikes(values: ArrayLike, allowed: float = 0.0) -> "Mean":
         values = np.asarray(values, dtype=float)
-        return Mean.of(values[~spikes(values)])
+        return Mean.of(values[~spikes(values, allowed)])
 
     def differs_from(self, other: "Mean", sigmas: float) -> bool:
         return abs(self.value - other.value) > sigmas * math.hypot(self.error, other.error)
 
 
-def spikes(values: ArrayLike, allowed: float = 0.0) -> NDArray[np.bool_]:
+def spikes(values: ArrayLike, allowed: ArrayLike = 0.0) -> NDArray[np.bool_]:
     """Which of `values` lie far from all the rest, and by more than `allowed`."""
     values = np.asarray(values, dtype=float)
     deviations = np.abs(values - np.median(values))
     # Two thirds of normal noise lie within one standard deviation. Sparse counts are mostly equal.
     noise = max(float(np.quantile(deviations, 0.68, method="lower")), float(are_counts(values)))
-    wild: NDArray[np.bool_] = deviations > max(_WILD * noise, allowed)
+    wild: NDArray[np.bool_] = deviations > np.maximum(_WILD * noise, allowed)
     return wild
 
 

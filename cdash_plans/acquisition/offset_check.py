@@ -52,6 +52,7 @@ class OffsetCheck:
         photodiode = rig.photodiode.configured if rig.photodiode else None
         self._reads = OffsetReads(self.readings, rig.pmt.configured, photodiode, nonlinearity)
         self.offsets = self._reads.as_configured()
+        self._unlit: list[tuple[Wavefront, Reading]] = []
 
     def measure(self, lit: Wavefront, spare_grating: bool = False) -> MsgGenerator[Offsets]:
         """With `spare_grating` and a shutter, the SLM shows nothing but `lit`."""
@@ -71,6 +72,7 @@ class OffsetCheck:
                 rig.dark_noise = self._reads.of_pmt("dark").noise
                 break
         self.offsets = offsets = replace(offsets, remark=_remark(offsets, rig))
+        self._count_unlit()
         rig.pmt = replace(rig.pmt, main=offsets.of_pmt(rig.pmt.configured))
         if rig.photodiode:
             main = replace(rig.photodiode.configured, dark_level=offsets.photodiode_offset)
@@ -83,11 +85,33 @@ class OffsetCheck:
         offsets = self.offsets
         if offsets.darkness != NONE:
             self.readings["dark"] = []
-            count = _DARK_READS if offsets.pmt_offset_error else _DARK_READS // 4
-            yield from self._read_dark(offsets.darkness, "dark", self._lit, count)
+            yield from self._read_dark(offsets.darkness, "dark", self._lit, self._num_again)
+            self._count_unlit()
             if self.readings["dark"]:
                 return self._reads.of_pmt("dark")
         return Mean(offsets.pmt_offset, 0, 0)
+
+    @property
+    def darkest(self) -> float:
+        """What the PMT read with the least light, even if that proved no darkness."""
+        return (
+            self._reads.of_pmt("dark").value if self.readings["dark"] else self.offsets.pmt_offset
+        )
+
+    @property
+    def dose_again(self) -> float:
+        """The most that `read_again` can add to the dose."""
+        return self._num_again * (self.offsets.darkness == SHUTTER and not self.offsets.is_proven)
+
+    @property
+    def _num_again(self) -> int:
+        return _DARK_READS if self.offsets.pmt_offset_error else _DARK_READS // 4
+
+    def _count_unlit(self) -> None:
+        """Count the dark reads as lit unless a detector saw the darkness: a shutter may stick."""
+        if self._dosimeter and self._unlit and not self.offsets.is_proven:
+            self._dosimeter.count(*zip(*self._unlit, strict=True))
+        self._unlit = []
 
     def _try_half_power(self, num_half: int) -> MsgGenerator[bool]:
         """Read full and half power in turns. Returns False if the photodiode does not follow."""
@@ -185,7 +209,9 @@ class OffsetCheck:
             for reading in more:
                 yield from self._stream.emit(reading | {"shown": shown})
             readings += more
-        if self._dosimeter and is_lit:
+        if not is_lit:
+            self._unlit += zip(targets, readings, strict=False)
+        elif self._dosimeter:
             self._dosimeter.count(targets, readings)
         usable = [reading for reading in readings if all(map(math.isfinite, rig.values(reading)))]
         self.readings[shown] += usable

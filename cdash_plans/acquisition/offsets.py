@@ -69,6 +69,15 @@ class Offsets:
         """A laser's setpoint, which stands in for a photodiode, has an offset of 0."""
         return monitor and replace(monitor, dark_level=self.photodiode_offset)
 
+    @property
+    def is_proven(self) -> bool:
+        """Whether either detector has shown that the darkness is real."""
+        return self.confirmed or self.responds
+
+    def likely_order(self, nonlinearity: float) -> float:
+        """The `nonlinearity`, or else the whole number that the reads clearly show instead."""
+        return max(round(self.order), 1) if self.contradicts(nonlinearity) else nonlinearity
+
     def highest_order(self, nonlinearity: float) -> float:
         """The `nonlinearity`, or one more if the measured order lies nearer to that."""
         return nonlinearity + (self.order > nonlinearity + 0.5)
@@ -98,7 +107,10 @@ class OffsetReads:
     nonlinearity: float
 
     def of_pmt(self, shown: str) -> Mean:
-        return Mean.without_spikes([reading[self.pmt.field] for reading in self.readings[shown]])
+        """Single photons stand out at half the power, but not beyond the scatter at full power."""
+        values = [reading[self.pmt.field] for reading in self.readings[shown]]
+        noise = self.of_pmt("lit").noise if shown == "half" and self.readings["lit"] else 0.0
+        return Mean.without_spikes(values, _SIGNIFICANT * noise)
 
     def photodiode_fell(self, shown: str, share: float = 2 * _UNMOVED) -> bool:
         """Whether it read less than in the light by this `share`."""

@@ -57,7 +57,7 @@ class ReadingValidator:
                 )
         if rig.photodiode and rig.photodiode.main.light(reading) <= 0:
             name = rig.photodiode.device.name
-            return f"no light on {name}: a laser dropout, or the beam is blocked"
+            return f"no light on {name}: a laser dropout, a blocked beam or a miscalibrated SLM"
         if not rig.photodiode and rig.laser and rig.laser.home > 0 and not rig.laser.adjustable:
             return f"no light: {rig.laser.device.name} is at zero"
         return None
@@ -76,7 +76,8 @@ class ReadingValidator:
             usual = median(self._levels) * setting_of(reading)
             level = photodiode.main.light(reading)
             if level < usual / jump and not dim:
-                return f"laser dropout: {name} fell from {usual:.3g} to {level:.3g}"
+                fall = f"{name} fell from {usual:.3g} to {level:.3g}"
+                return f"{fall}: a laser dropout, or a miscalibrated SLM"
             if level > usual * jump:
                 rise = f"{name} rose from {usual:.3g} to {level:.3g}"
                 return f"power surge: {rise}, by the laser or by a miscalibrated SLM"

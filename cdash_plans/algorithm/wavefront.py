@@ -83,6 +83,10 @@ class Wavefront:
         shape = self.frequencies, self.weights, self.phase_only
         return Wavefront(*shape, base=base, transmission=self.transmission)
 
+    def without(self, given: Base) -> "Wavefront":
+        """The same, less the `given` factors with which its base begins."""
+        return self.on(self.base[len(given) :])
+
     def has_sum_of(self, other: "Wavefront") -> bool:
         """Whether `sum_of_modes` is the very same for both."""
         return self is other or (

@@ -7,15 +7,16 @@ from typing import NamedTuple
 
 from bluesky.utils import MsgGenerator
 
+from ..acquisition.offsets import HALF
 from ..algorithm import Wavefront
 from ..algorithm.aperture import open_share, pupil_power_range
 from ..algorithm.focus import Objective, Place, focus_shift
 from ..geometry import iris_radius
 from .columns import CLOSING_READS
-from .comparison import LEAST_ROUNDS, READS_A_TURN, Comparison, lower_bound
+from .comparison import LEAST_ROUNDS, READS_A_TURN, Comparison
 from .references import References
 from .result import Outcome, Reason
-from .rivals import CORRECTION, MOVES, SPOILT, START, UNCORRECTED, controls, places_of
+from .rivals import CORRECTION, HALF_POWER, MOVES, START, UNCORRECTED, controls, places_of
 from .sensors import Sensors
 from .verdict import Decision, best_move, decide, is_settled
 
@@ -63,7 +64,6 @@ class Closing:
     ) -> MsgGenerator[Judgement]:
         """Read all in turns until the verdict is clear, or the run's dose would pass `max_dose`."""
         references = self._references
-        own = correction.on(correction.base[len(self._uncorrected.base) :])
         places = places_of(correction, self._uncorrected, self._objective)
         correction, pupil_power = yield from self._prepare(correction)
         others = controls(correction, self._uncorrected, places, self._objective, self._iris_radius)
@@ -72,14 +72,15 @@ class Closing:
         others |= {name: others[name].dimmed(allowance) for name in MOVES if name in others}
         offset = yield from references.offset_check.read_again()
         wavefronts = {**rivals, CORRECTION: correction, **others}
-        # A laser has been lowered until the PMT follows it.
-        compresses = self._sensors.pmt_compresses and not references.reader.steering.can_steer
+        if self._sensors.frames_set_the_power:
+            wavefronts[HALF_POWER] = correction.dimmed(HALF)
+        dosimeter = references.reader.dosimeter
         order = references.offset_check.offsets.highest_order(references.nonlinearity)
         comparison = Comparison(
-            wavefronts, references.normaliser, offset, pupil_power, compresses, order
+            wavefronts, references.normaliser, offset, pupil_power, dosimeter.measures_power, order
         )
         self.under_way = comparison
-        dosimeter = references.reader.dosimeter
+        max_dose -= references.offset_check.dose_again
         dose_before = dosimeter.dose
         while comparison.num_rounds < _MOST_ROUNDS:
             names = comparison.next_round()
@@ -95,7 +96,7 @@ class Closing:
                 break
         comparison.add_offset((yield from references.offset_check.read_again()))
         decision = decide(comparison)
-        place = focus_shift(own)
+        place = focus_shift(correction.without(self._uncorrected.base))
         if decision.reason == Reason.MOVED:  # That gain is reported at the place that gave it.
             place = places.get(best_move(comparison) or "", place)
         return Judgement(correction, comparison, decision, place)
@@ -103,26 +104,19 @@ class Closing:
     def outcome(self, judgement: Judgement) -> Outcome:
         """The figures of a `judgement`. Its message is still to be written."""
         comparison = judgement.comparison
-        gains = {
-            name: comparison.gain(CORRECTION, name)
-            for name in comparison.wavefronts
-            if name not in (CORRECTION, SPOILT)
-        }
-        gain = gains[UNCORRECTED]
-        if not comparison.is_linear:
-            least = lower_bound(gain.value, gain.error) / comparison.unearned
-            gain = gain._replace(value=least, error=math.nan)
+        enhancement, error = comparison.figure(UNCORRECTED)
+        has_start = START in comparison.wavefronts
         z, y, x = self._objective.distance(judgement.place)
         outcome = Outcome(
             judgement.decision.reason.verdict,
             "",
             signal_before=comparison.signal(UNCORRECTED).value,
             signal_after=comparison.signal(CORRECTION).value,
-            enhancement=gain.value,
-            enhancement_error=gain.error,
+            enhancement=enhancement,
+            enhancement_error=error,
             shown=judgement.decision.shown,
-            gain_over_start=gains[START].value if START in gains else math.nan,
-            gain_over_moved=gains[best_move(comparison) or UNCORRECTED].value,
+            gain_over_start=comparison.figure(START)[0] if has_start else math.nan,
+            gain_over_moved=comparison.figure(best_move(comparison) or UNCORRECTED)[0],
             reason=judgement.decision.reason.value,
             open_share=open_share(judgement.correction),
             pupil_power=comparison.pupil_power,

@@ -4,16 +4,16 @@ import math
 import random
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from statistics import median, median_high
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..acquisition.noise import Mean, are_counts, spikes
+from ..acquisition.offsets import HALF
 from ..acquisition.readings import Normaliser, Row
 from ..algorithm import Wavefront
-from .rivals import CORRECTION
+from .rivals import CORRECTION, HALF_POWER
 
 # Each frame is read twice running, so that a panel's lag cannot turn the result around.
 READS_A_TURN = 2
@@ -27,8 +27,12 @@ _LIKELY = 1.5
 WORTHWHILE = 1.05
 # More reads are not worth their dose at this relative error.
 _PRECISE = 0.04
-# Reads count as clipped if dimmer ones scatter this many times as much.
-_CLIPPED = 10
+# The hologram's own errors can make half the power give the signal of this many times as much.
+HOLOGRAMS_ERROR = 1.06
+# A PMT surely compresses if that shows by this many standard errors.
+_BENT = 4
+# The relative error of a frame's power where no photodiode measures it.
+_COMPUTED_POWER = 0.02
 # Sparse counts hardly scatter. Their sum is in doubt by the first number all the same, and one
 # read may have up to the second without being a spike.
 _DOUBTFUL_COUNTS = 2
@@ -55,6 +59,14 @@ class Gain(NamedTuple):
     settled: bool
 
 
+class _Rounds(NamedTuple):
+    """One wavefront's signal in each round, its mean excitation and the least error of the mean."""
+
+    signals: NDArray[np.float64]
+    excitation: float
+    least_error: float
+
+
 def lower_bound(value: float, error: float) -> float:
     """A gain less two of its errors. They are taken on its inverse, so that it stays above 0."""
     return value**2 / (value + 2 * error) if value > 0 else value
@@ -63,16 +75,17 @@ def lower_bound(value: float, error: float) -> float:
 class Comparison:
     """Rounds of reads of some named `wavefronts`, in random order against a periodic signal.
 
-    Errors come from the scatter between rounds, so they hold whatever disturbs the signal.
+    Errors come from the scatter between rounds, so they hold whatever disturbs the signal. A few
+    rounds may agree by chance, so no error is below what the scatter within each turn demands.
 
     Attributes
     ----------
     pupil_power
         That of the correction, over the uncorrected beam's.
-    compresses
-        Whether the PMT is known to read less than its light at this power.
-    highest_order
-        The highest that the order of the excitation may be. By default it is the normaliser's.
+    measures_power
+        Whether the normaliser goes by a photodiode, and so knows each frame's power.
+    first_order
+        The highest order of the excitation that earlier reads suggest.
     """
 
     def __init__(
@@ -81,48 +94,73 @@ class Comparison:
         normaliser: Normaliser,
         offset: Mean,
         pupil_power: float = 1.0,
-        compresses: bool = False,
-        highest_order: float | None = None,
+        measures_power: bool = True,
+        first_order: float = 0.0,
     ) -> None:
         self.wavefronts = wavefronts
         self.normaliser = normaliser
         self.pupil_power = pupil_power
-        self.compresses = compresses
-        self.highest_order = highest_order or normaliser.nonlinearity
+        self.measures_power = measures_power
+        self.first_order = first_order
         self.num_rounds = 0
         self._offset = offset
         self._readings: dict[str, list[Row]] = {name: [] for name in wavefronts}
-        self._order = random.Random(0)
-        self._known_rounds: dict[str, tuple[NDArray[np.float64], float]] = {}
+        self._shuffler = random.Random(0)
+        self._known_rounds: dict[str, _Rounds] = {}
 
     @property
-    def is_linear(self) -> bool:
-        """False if the PMT compresses, or if it clips the correction's reads.
+    def bend(self) -> Gain:
+        """The correction's signal at half the power, over what is due.
 
-        Clipped reads scatter far less than dimmer ones, which those of a linear detector never do.
+        It is above 1 if the PMT compresses, and below if more photons excite the dye than declared.
         """
-        if self.compresses or self.num_rounds < LEAST_ROUNDS:
-            return not self.compresses
-        field = self.normaliser.pmt.field
-        jitter = {
-            name: median_high(
-                abs(a[field] - b[field]) for a, b in zip(rows[::2], rows[1::2], strict=True)
-            )
-            for name, rows in self._readings.items()
-        }
-        own = jitter.pop(CORRECTION) + self._one_count
-        rival = min(jitter, key=lambda name: self.signal(name).value)
-        is_steady = _CLIPPED * own < median(jitter.values())
-        return not (is_steady and self.gain(CORRECTION, rival).proven)
+        if HALF_POWER not in self.wavefronts:
+            return Gain(1.0, 0.0, likely=False, proven=False, settled=True)
+        order = self.normaliser.nonlinearity
+        due = 1 if self.measures_power else HALF**order
+        gain = self.gain(HALF_POWER, CORRECTION, due * HOLOGRAMS_ERROR**order)
+        return gain._replace(value=gain.value / due, error=gain.error / due)
+
+    @property
+    def highest_order(self) -> float:
+        """The declared order of the excitation, or one more if half the power suggests that."""
+        bend = self.bend
+        is_steeper = bend.value + bend.error < math.sqrt(HALF)
+        return max(self.normaliser.nonlinearity + is_steeper, self.first_order)
+
+    @property
+    def confirms_order(self) -> bool:
+        """Whether half the power gives clearly what the declared order does, and no other."""
+        bend = self.bend
+        is_near = abs(bend.value - 1) + 2 * bend.error < 1 - math.sqrt(HALF)
+        return is_near and HALF_POWER in self.wavefronts
 
     @property
     def unearned(self) -> float:
-        """What normalising alone may give a dimmer correction, if the PMT is not linear."""
-        dimmed = 1 if self.is_linear else min(self.pupil_power, 1)
-        return float(dimmed**-self.normaliser.nonlinearity)
+        """What the correction may gain by its power alone, or by being normalised for that."""
+        dimmed = min(self.pupil_power, 1) if self.bend.likely else 1
+        return float(((1 + self._power_error) / dimmed) ** self.normaliser.nonlinearity)
+
+    def figure(self, over: str) -> tuple[float, float]:
+        """The correction's gain as a run states it, with an error that covers the detectors too.
+
+        A PMT that surely compresses gives a lower bound, whose error is NaN, or none for a loss.
+        """
+        value, error, *_ = self.gain(CORRECTION, over)
+        bend = self.bend
+        if bend.likely and bend.value - _BENT * bend.error > 1:
+            has_gained = value > self.unearned
+            return lower_bound(value, error) / self.unearned if has_gained else math.nan, math.nan
+        compression = math.sqrt(max(max(0, bend.value - 1) ** 2 - bend.error**2, 0))
+        power = self.normaliser.nonlinearity * self._power_error
+        return value, math.hypot(error, value * compression, value * power)
+
+    @property
+    def _power_error(self) -> float:
+        return 0.0 if self.measures_power else _COMPUTED_POWER
 
     def next_round(self) -> list[str]:
-        names = self._order.sample(list(self.wavefronts), len(self.wavefronts))
+        names = self._shuffler.sample(list(self.wavefronts), len(self.wavefronts))
         return [name for name in names for _ in range(READS_A_TURN)]
 
     def add_round(self, names: Sequence[str], readings: Sequence[Row]) -> None:
@@ -139,35 +177,34 @@ class Comparison:
         self._known_rounds = {}
 
     def signal(self, name: str) -> Mean:
-        signals, excitation = self._rounds()[name]
+        signals, excitation, least_error = self._rounds()[name]
         signal = Mean.of(signals)
-        error = max(signal.error, self._least_error(signals, excitation))
+        error = max(signal.error, least_error)
         return signal._replace(error=math.hypot(error, self._offset.error / excitation))
 
     def gain(self, name: str, over: str, hurdle: float = 1.0) -> Gain:
         """The signal of `name` over that of `over`, and whether that is above the `hurdle`."""
         from scipy.special import stdtrit
 
-        new, new_excitation = self._rounds()[name]
-        old, old_excitation = self._rounds()[over]
-        high = float(new.mean())
-        low = float(old.mean())
+        new = self._rounds()[name]
+        old = self._rounds()[over]
+        high = float(new.signals.mean())
+        low = float(old.signals.mean())
+        freedom = max(len(new.signals) - 1, 1)
+        sigmas = float(stdtrit(freedom, 1 - _CHANCE))
+        # The width of Student's t, for the scatter between the rounds and within them.
+        widening = math.sqrt(1 + 2 / (3 * freedom))
         # The standard error of high * (low's error) - low * (high's error), which is 0 for all that
         # changes both alike. Each ratio's error follows from it.
         scatter = math.hypot(
             max(
-                Mean.of(high * old - low * new).error,
-                abs(high) * self._least_error(old, old_excitation),
-                abs(low) * self._least_error(new, new_excitation),
+                Mean.of(high * old.signals - low * new.signals).error,
+                math.hypot(high * old.least_error, low * new.least_error),
             ),
-            self._offset.error * (high / old_excitation - low / new_excitation),
+            self._offset.error * (high / old.excitation - low / new.excitation),
         )
         value = high / low if low > 0 else math.nan
         error = scatter / low**2 if low > 0 else math.nan
-        sigmas = float(stdtrit(max(len(new) - 1, 1), 1 - _CHANCE))
-        # A few rounds may scatter little by chance. This is the width of Student's t.
-        freedom = max(len(new) - 1, 3)
-        widening = math.sqrt(freedom / (freedom - 2))
         likely = proven = False
         if high > 3 * self.signal(name).error:
             # By the inverse ratio, which stays well-behaved where the old signal is next to none.
@@ -182,32 +219,31 @@ class Comparison:
         settled = lost or is_clear or error < _PRECISE / 3 * value
         return Gain(value, error * widening, likely, proven, settled)
 
-    def _least_error(self, signals: NDArray[np.float64], excitation: float) -> float:
-        return _DOUBTFUL_COUNTS * self._one_count / (excitation * READS_A_TURN * len(signals))
-
-    @property
-    def _one_count(self) -> float:
-        """The size of one count in the PMT's unit, or 0 for an analog PMT."""
-        field = self.normaliser.pmt.field
-        return float(are_counts([row[field] for rows in self._readings.values() for row in rows]))
-
-    def _rounds(self) -> dict[str, tuple[NDArray[np.float64], float]]:
-        """Each wavefront's signal in the rounds without a spike, and its mean excitation."""
+    def _rounds(self) -> dict[str, _Rounds]:
+        """Those of each wavefront, less the rounds in which any read was a spike."""
         if self._known_rounds:
             return self._known_rounds
         pmt = replace(self.normaliser.pmt, dark_level=self._offset.value)
+        # The size of one count in the PMT's unit, or 0 for an analog PMT.
+        count = float(are_counts([r[pmt.field] for rows in self._readings.values() for r in rows]))
         sound = np.ones(self.num_rounds, dtype=bool)
-        found = {}
-        possible = _POSSIBLE_COUNTS * self._one_count
+        turns = {}
         for name, readings in self._readings.items():
-            lights = np.array(list(map(pmt.light, readings)))
-            excitations = np.array(list(map(self.normaliser.excitation, readings)))
-            signals = lights / excitations
-            usual = 3 * abs(float(np.median(signals)))
-            wild = spikes(signals, max(usual, possible / float(excitations.mean())))
-            sound &= ~wild.reshape(-1, READS_A_TURN).any(axis=1)
-            turns = lights.reshape(-1, READS_A_TURN), excitations.reshape(-1, READS_A_TURN)
-            found[name] = turns[0].sum(axis=1) / turns[1].sum(axis=1), float(excitations.mean())
+            lights, excitations = (
+                np.reshape(list(map(read, readings)), (-1, READS_A_TURN))
+                for read in (pmt.light, self.normaliser.excitation)
+            )
+            first, second = (lights / excitations).T
+            excitation = float(excitations.mean())
+            # A target that moves into the focus raises both reads of a turn, and a spike only one.
+            usual = 3 * np.minimum(abs(first), abs(second))
+            sound &= ~spikes(
+                first - second, np.maximum(usual, _POSSIBLE_COUNTS * count / excitation)
+            )
+            turns[name] = lights.sum(axis=1) / excitations.sum(axis=1), first - second, excitation
         sound |= sound.sum() < 2
-        self._known_rounds = {name: (each[sound], mean) for name, (each, mean) in found.items()}
+        for name, (signals, jumps, excitation) in turns.items():
+            doubt = max(float(np.linalg.norm(jumps[sound])), _DOUBTFUL_COUNTS * count / excitation)
+            least_error = doubt / (READS_A_TURN * int(sound.sum()))
+            self._known_rounds[name] = _Rounds(signals[sound], excitation, least_error)
         return self._known_rounds

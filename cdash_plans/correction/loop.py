@@ -16,6 +16,7 @@ from ..acquisition.rig import Rig, describe_fault
 from ..algorithm import Probe, Wavefront
 from ..algorithm.aperture import hot_spot_gain, pupil_power_range
 from ..algorithm.base import base_cycles
+from ..algorithm.focus import RADIANS_A_CYCLE, focus_shift
 from ..algorithm.probes import reference_of
 from ..geometry import iris_radius
 from . import wording
@@ -38,7 +39,7 @@ _SEARCHING_READS = 50
 _RECENT_MEASUREMENTS = 24
 # After a fault no control can be read, so a correction stays only if it gains this much.
 _UNCONTROLLED = 2
-# Nor can its power be set, so a photodiode must have seen no more than this times what is due.
+# A frame whose power cannot be set stays only if it passes no more than this times what is due.
 _UNMATCHED = 1.1
 # The share of `max_dose` that is kept for the verdict.
 _VERDICTS_SHARE = 0.1
@@ -89,7 +90,8 @@ class CorrectionLoop:
     def closing_dose(self) -> float:
         """What is kept back for the verdict."""
         excitation = self._reader.steering.share**self.references.nonlinearity
-        least = least_reads(len(self.rivals)) * min(excitation, 1)
+        reads = least_reads(len(self.rivals)) + 2 * self.references.offset_check.dose_again
+        least = reads * min(excitation, 1)
         return float(max(least, _VERDICTS_SHARE * (self.setup.caps.max_dose or 0)))
 
     def check_slm(self) -> MsgGenerator[None]:
@@ -194,7 +196,8 @@ class CorrectionLoop:
             readings = yield from reader.measure(probe.steps, dim=probe.off_target)
             normaliser = self.references.mode_normaliser
             signals = list(map(normaliser.signal, readings))
-            excitation = normaliser.mean_excitation(readings)
+            drift = reader.dosimeter.photodiode_gain**normaliser.nonlinearity
+            excitation = normaliser.mean_excitation(readings) / drift
             if not reader.dosimeter.measures_power:
                 excitation = (self.dose - dose_before) / len(readings)
             measurement = self.optimiser.tell(signals, excitation)
@@ -253,15 +256,13 @@ class CorrectionLoop:
         """The correction with its outcome, for a run that this `cap` has ended or none."""
         outcome = self._closing.outcome(judgement)
         offsets = self.references.offset_check.offsets
-        if outcome.reason == Reason.DARK and not (offsets.confirmed or offsets.responds):
+        if outcome.reason == Reason.DARK and not offsets.is_proven:
             outcome = replace(outcome, verdict="no gain", reason=Reason.UNRESPONSIVE.value)
         return self.setup.result(judgement.correction, self._worded(outcome, cap))
 
     def unjudged(self, reason: Reason, cap: str = "") -> Correction:
         """The result of a run that keeps no correction of its own, without a comparison."""
         first = self._first_signals[UNCORRECTED]
-        if reason == Reason.PANEL and WITHOUT_BASE in self.rivals:
-            self.shown = WITHOUT_BASE  # Such a panel passes too much of a base too.
         if reason == Reason.DARK and self._reads_below(first):
             outcome = Outcome("no light", "", reason=Reason.INVERTED.value)
         else:
@@ -273,6 +274,11 @@ class CorrectionLoop:
 
     def _worded(self, outcome: Outcome, cap: str) -> Outcome:
         offsets = self.references.offset_check.offsets
+        order = self.references.nonlinearity
+        comparison = self._closing.under_way
+        is_confirmed = comparison is not None and comparison.confirms_order
+        if (shown := self._within_power(outcome.shown)) != outcome.shown:
+            outcome = replace(outcome, shown=shown, verdict="no gain", reason=Reason.PANEL.value)
         outcome = replace(
             outcome,
             power_measured=self._reader.dosimeter.measures_power,
@@ -283,17 +289,23 @@ class CorrectionLoop:
         )
         circumstances = wording.Circumstances(
             offsets,
-            self.references.nonlinearity,
+            order,
             self.setup.settings.strategy,
             self._first_signals[UNCORRECTED],
             has_photodiode=self.rig.photodiode is not None,
             photodiode_gain=self._sensors.photodiode_gain,
             pmt_compresses=self._sensors.pmt_compresses,
+            order_is_wrong=offsets.contradicts(order) and not is_confirmed,
             can_dim=self._reader.steering.can_steer,
             power_share=self._power_share,
             num_rejected=self._reader.num_rejected,
         )
         return replace(outcome, message=wording.message(outcome, circumstances))
+
+    def _within_power(self, shown: str) -> str:
+        """The name `shown`, or the beam without its base if the panel passes too much of that."""
+        floods = WITHOUT_BASE in self.rivals and self._sensors.base_power > _UNMATCHED
+        return WITHOUT_BASE if floods and shown != CORRECTION else shown
 
     def finish(self, result: Correction) -> MsgGenerator[Correction]:
         """Show what the `result` has kept, and store it."""
@@ -336,6 +348,7 @@ class CorrectionLoop:
                 self.shown = UNCORRECTED
             if self._steps_beat(first[self.shown]) and self._sensors.excess(found) <= _UNMATCHED:
                 self.shown = CORRECTION
+        self.shown = self._within_power(self.shown)
         correction = matched or self._sensors.at_safe_power(found)
         self.rig.resting = self.rivals.get(self.shown, correction)
 
@@ -350,6 +363,9 @@ class CorrectionLoop:
         if not self._reader.dosimeter.measures_power:
             rise = pupil_power_range(correction)[1] * self._reader.dosimeter.panel_rise
             unearned *= max(rise, 1) ** order
+        # The more of its own widths the focus has moved, the brighter a place it may have found.
+        shift = focus_shift(correction.without(self.setup.base))
+        unearned *= max(math.hypot(*shift) / RADIANS_A_CYCLE, 1)
         steps = Mean.of(recent)
         # The last few tell of a sudden collapse.
         least = min(steps.value - 2 * steps.error, sum(recent[-3:]) / 3) / unearned

@@ -30,6 +30,8 @@ class References:
     ----------
     normaliser, mode_normaliser
         Turn these reads and the modes' into signals, once `begin` has read the uncorrected beam.
+    base_power
+        The pupil power with the base over that without, as far as a photodiode has shown it.
     """
 
     normaliser: Normaliser
@@ -38,6 +40,7 @@ class References:
     def __init__(self, rig: Rig, setup: Setup, prefix: str) -> None:
         self.rig = rig
         self._setup = setup
+        self.base_power = 1.0
         self._shuffler = random.Random(0)
         self.nonlinearity = order = setup.settings.nonlinearity
         self.reader = CheckedReader(rig, order, setup.caps.max_signal, prefix)
@@ -72,7 +75,8 @@ class References:
                 median(photodiode.light(reading) / setting_of(reading) for reading in each)
                 for each in (readings, plain)
             )
-            dosimeter.level *= without / with_base
+            self.base_power = with_base / without
+            dosimeter.level /= self.base_power
         self.normaliser = normaliser
         self.mode_normaliser = self._setup.for_modes(normaliser, readings)
         return readings
@@ -109,10 +113,10 @@ def proves(
     pairs: list[tuple[float, float]] = []
     while len(pairs) < _ROUNDS_OF_PROOF[1]:
         pairs.append((yield from sample()))
-        excess = Mean.of([high - factor * low for high, low in pairs])
+        excess = Mean.of([high - factor * abs(low) for high, low in pairs])
         if excess.value <= 0:
             break
-        least = min(high - 2 * factor * low for high, low in pairs)
+        least = min(high - 2 * factor * abs(low) for high, low in pairs)
         is_gross = len(pairs) > 1 and least > _SIGMAS_OF_PROOF * noise > 0
         is_sure = excess.value > _SIGMAS_OF_PROOF * excess.error
         if is_gross or (is_sure and len(pairs) >= _ROUNDS_OF_PROOF[0]):

@@ -50,7 +50,7 @@ class Reviewer:
         assert outcome is not None
         if outcome.shown != CORRECTION:
             return correction
-        depth = focus_shift(correction.on(correction.base[len(setup.base) :])).z
+        depth = focus_shift(correction.without(setup.base)).z
         back = self._objective.move(FocusPlace(-depth, 0, 0))
         phases = [Zernike({})]
         if (yield from can_show(self.scanner.rig.slm, _times(correction, back))):

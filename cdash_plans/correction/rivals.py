@@ -19,6 +19,7 @@ MOVED_AGAIN = "moved again"
 MOVED_WITHOUT_BASE = "moved without base"
 MOVES = (MOVED, MOVED_AGAIN, MOVED_WITHOUT_BASE)
 SPOILT = "spoilt"
+HALF_POWER = "half power"
 
 # In radians rms: the astigmatism that spoils a focus, and the least move that is worth a control.
 _SPOILING = 3.0
@@ -29,7 +30,7 @@ def places_of(
     correction: Wavefront, uncorrected: Wavefront, objective: Objective
 ) -> dict[str, Place]:
     """Where each moved control goes. That without the base goes where the whole correction does."""
-    own = correction.on(correction.base[len(uncorrected.base) :])
+    own = correction.without(uncorrected.base)
     places = dict(zip((MOVED, MOVED_AGAIN), objective.focus_places(own), strict=False))
     return places | ({MOVED_WITHOUT_BASE: focus_shift(correction)} if uncorrected.base else {})
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
-from statistics import fmean, median, pstdev
+from statistics import fmean, median
 
 from bluesky.utils import MsgGenerator
 
@@ -17,6 +17,8 @@ from ..acquisition.rig import MAX_LAG
 from ..algorithm import PhaseStep, Wavefront
 from ..algorithm.aperture import at_safe_power, flattened, open_share, pupil_power_range
 from ..algorithm.probes import reference_of
+from .comparison import HOLOGRAMS_ERROR
+from .panel import PanelCheck
 from .references import References, proves
 
 # The photodiode is checked after this many measurements, or once its reading has drifted by this
@@ -27,15 +29,9 @@ _RECENT_MEASUREMENTS = 5
 # A photodiode is stuck if half the power leaves this share of its light, this often in a row.
 _STUCK = 0.95
 _STUCK_TRIES = 3
-# The PMT compresses if half the power gives the signal of this many times as much power. It is
-# named only at the square of that, since the hologram's own errors can reach the first.
-_COMPRESSED = 1.06
 _MOST_HALVINGS = 5
 # With this much of its aperture open, a frame has no hot spots for the SLM to clip.
 _UNCLIPPED = 0.9
-# A panel is flawed if its pistons give this many times the signal of the uniform grating.
-_FLAWED = 1.15
-_PISTONS = (1j, -1, -1j)
 # A frame is brought to the uncorrected beam's power in this many steps, within these transmissions.
 _MATCHING_STEPS = 4
 _TRANSMISSIONS = (0.15, 1.5)
@@ -69,6 +65,19 @@ class Sensors:
         self.photodiode_gain = self.panel_transmission = 1.0
         self.pmt_compresses = False
 
+    @property
+    def frames_set_the_power(self) -> bool:
+        """False if the rig may hold its power in hardware, so that no frame halves it."""
+        offsets = self._references.offset_check.offsets
+        return self._rig.photodiode is None or offsets.photodiode_follows
+
+    @property
+    def base_power(self) -> float:
+        """The pupil power that a base may give on this panel, over that without one."""
+        if not self.panel_transmission:
+            return math.inf
+        return max(self._references.base_power, self._dosimeter.panel_rise)
+
     def begin(self, first_readings: Sequence[Reading]) -> MsgGenerator[None]:
         """Check what can be checked before the first mode."""
         self._pmt = self._rig.pmt.main
@@ -76,8 +85,8 @@ class Sensors:
         offsets = self._references.offset_check.offsets
         self._countdown = _CHECK_EVERY * offsets.confirmed
         if not self._dosimeter.measures_power:
-            signals = map(self._references.normaliser.signal, first_readings)
-            yield from self._check_panel(pstdev(signals))
+            panel = PanelCheck(self._references, first_readings)
+            self.panel_transmission = yield from panel.transmission()
 
     def watch(
         self, readings: Sequence[Reading], brightest: PhaseStep | Wavefront
@@ -131,15 +140,15 @@ class Sensors:
 
     def check_pmt(self, wavefront: Wavefront) -> MsgGenerator[None]:
         """Lower the laser until half the power gives `wavefront` no more signal than is due."""
-        if self._rig.photodiode and not self._references.offset_check.offsets.photodiode_follows:
-            return  # The rig may hold its power, so that no frame halves it.
+        if not self.frames_set_the_power:
+            return
         if open_share(wavefront) < _UNCLIPPED:
             # The SLM clips a hot spot less at half the power, which would change the focus.
             flat = flattened(wavefront, 0, wavefront.frequencies)
             wavefront = flat.dimmed(wavefront.transmission)
         steering = self._steering
         share = steering.share
-        allowed = _COMPRESSED**self._references.nonlinearity
+        allowed = HOLOGRAMS_ERROR**self._references.nonlinearity
         sample = partial(self._half_and_full, wavefront)
         if (yield from proves(sample, allowed)) == 1:
             return
@@ -197,41 +206,6 @@ class Sensors:
         drift = abs(offset.value - self._rig.pmt.main.dark_level)
         return bool(drift > self._full_light * HALF**self._references.nonlinearity)
 
-    def _check_panel(self, noise: float) -> MsgGenerator[None]:
-        """Read the uniform beam at other pistons, all of which a correction holds.
-
-        A miscalibrated panel passes more light at some, which only the PMT can show here.
-        """
-        order = self._references.nonlinearity
-        if not self._references.offset_check.offsets.grating_sound:
-            self.panel_transmission = 0.0
-            return
-        dosimeter = self._dosimeter
-        dose_before = dosimeter.dose
-        rise = yield from proves(self._pistons_and_beam, _FLAWED, noise)
-        dosimeter.panel_rise = rise ** (1 / order)
-        if rise < math.inf:
-            dosimeter.dose += (rise - 1) * (dosimeter.dose - dose_before)
-        for _ in range(_MATCHING_STEPS):
-            self.panel_transmission /= rise ** (1 / order)
-            if rise == 1:
-                return
-            if self.panel_transmission < HALF:
-                break
-            rise = yield from proves(self._pistons_and_beam, _FLAWED, noise)
-        self.panel_transmission = 0.0
-
-    def _pistons_and_beam(self) -> MsgGenerator[tuple[float, float]]:
-        beam = self._plain
-        turned = [
-            Wavefront(beam.frequencies, beam.weights * piston).dimmed(self.panel_transmission)
-            for piston in _PISTONS
-        ]
-        readings = yield from self._references.read_shuffled("piston", [beam, *turned, beam])
-        first, *others, last = map(self._references.normaliser.signal, readings)
-        level = (first + last) / 2
-        return fmean([level, *others]), level
-
     def _half_and_full(self, wavefront: Wavefront) -> MsgGenerator[tuple[float, float]]:
         """The PMT's light at half the power, scaled up as the power demands, and at full power."""
         half = wavefront.dimmed(HALF)
@@ -243,10 +217,7 @@ class Sensors:
         if self._dosimeter.measures_power:
             powers = list(map(self._transmission, readings))
             share = (powers[1] + powers[2]) / (powers[0] + powers[3])
-        offsets = self._references.offset_check.offsets
-        order = self._references.nonlinearity
-        if offsets.contradicts(order):
-            order = max(round(offsets.order), 1)
+        order = self._references.offset_check.offsets.likely_order(self._references.nonlinearity)
         self._full_light = (first + last) / 2
         return fmean(middle) / share**order, self._full_light
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from ..algorithm.aperture import hot_spot_gain
 from .comparison import WORTHWHILE, Comparison, Gain
 from .result import SAME_POWER, Reason
-from .rivals import CORRECTION, MOVES, SPOILT, START, UNCORRECTED, WITHOUT_BASE
+from .rivals import CORRECTION, HALF_POWER, MOVES, SPOILT, START, UNCORRECTED, WITHOUT_BASE
 
 # If this share of the signal survives a spoilt phase, all of it may come from out of focus.
 _OUT_OF_FOCUS = 0.3
@@ -51,7 +51,7 @@ def _lights_elsewhere(comparison: Comparison) -> bool:
 
     The phase has then gathered the light outside the focus, as on the tissue's surface.
     """
-    others = comparison.wavefronts.keys() - {CORRECTION, SPOILT}
+    others = comparison.wavefronts.keys() - {CORRECTION, HALF_POWER, SPOILT}
     is_much = comparison.gain(SPOILT, CORRECTION).value > _OUT_OF_FOCUS
     return is_much and all(comparison.gain(SPOILT, name, _UNEXPLAINED).likely for name in others)
 
@@ -85,7 +85,7 @@ def hurdles(comparison: Comparison) -> dict[str, Gain]:
     feigned = {
         name: max(hot_spots[CORRECTION] / own, 1) ** share * unearned
         for name, own in hot_spots.items()
-        if name != CORRECTION
+        if name not in (CORRECTION, HALF_POWER)
     }
     return {
         name: comparison.gain(CORRECTION, name, hurdle * (WORTHWHILE if name in MOVES else 1))

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from ..acquisition.noise import Mean
-from ..acquisition.offsets import Offsets
+from ..acquisition.offsets import NONE, Offsets
 from ..algorithm.probes import Stop
 from .comparison import lower_bound
 from .result import UNKNOWN, Outcome, Reason
@@ -56,6 +56,8 @@ class Circumstances:
     ----------
     first_signal
         That of the uncorrected beam as the run began.
+    order_is_wrong
+        Whether half the power contradicts the `nonlinearity`.
     power_share
         The pupil power with which a resumed run began, over that of the old run.
     """
@@ -67,6 +69,7 @@ class Circumstances:
     has_photodiode: bool = False
     photodiode_gain: float = 1.0
     pmt_compresses: bool = False
+    order_is_wrong: bool = False
     can_dim: bool = False
     power_share: float = 1.0
     num_rejected: int = 0
@@ -162,19 +165,21 @@ def _shown(shown: str) -> str:
 def _advice(outcome: Outcome, about: Circumstances) -> Iterator[str]:
     """All that could be said, the most pressing first."""
     reason = Reason(outcome.reason)
-    if reason == Reason.PANEL:  # Such a panel misleads the next two checks.
+    if reason == Reason.PANEL:  # Such a panel misleads the next checks.
         yield _ADVICE[reason]
+    if about.offsets.darkness == NONE and outcome.signal_after > 0:  # So does an unknown offset.
+        yield about.offsets.remark
+    if about.order_is_wrong:
+        yield (
+            f"The signal goes as the power to the {about.offsets.order:.1f}, and nonlinearity is "
+            f"{about.nonlinearity:g}: set nonlinearity, or see whether the PMT saturates."
+        )
     if about.pmt_compresses and not about.can_dim:
         yield "The PMT saturates, or the SLM is miscalibrated: pass the laser for a true figure."
     elif outcome.enhancement > 0 and math.isnan(outcome.enhancement_error):
         yield "The PMT saturates at this signal: lower its gain, or set its saturation."
     elif about.pmt_compresses:
         yield "The PMT saturates at this signal, so the run dimmed the laser: lower the PMT's gain."
-    if about.offsets.contradicts(about.nonlinearity):
-        yield (
-            f"The signal goes as the power to the {about.offsets.order:.1f}, and nonlinearity is "
-            f"{about.nonlinearity:g}: set nonlinearity, or see whether the PMT saturates."
-        )
     yield from _sensor_advice(outcome, about)
     yield _ADVICE.get(reason, "")
     first = about.first_signal

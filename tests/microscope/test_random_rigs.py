@@ -6,6 +6,7 @@ import pytest
 
 from benchmarks.random_rigs import run_trial
 from benchmarks.verdicts import FIRST_SEED, account, summary
+from cdash_plans.algorithm.settings import DOSE_BUDGET
 
 
 @pytest.mark.parametrize("seed", range(FIRST_SEED, FIRST_SEED + 5))
@@ -94,3 +95,48 @@ def test_a_base_does_not_stay_on_a_panel_that_passes_too_much_of_it(RE):
     trial = run_trial(RE, 17065)
     assert (trial.outcome.reason, trial.outcome.shown) == ("panel", "without base")
     assert trial.power_recalled == pytest.approx(1, abs=0.02)
+
+
+def test_an_error_leaves_no_correction_whose_gain_a_move_could_explain(RE):
+    trial = run_trial(RE, 15316)
+    assert "stuck" in trial.error and trial.strehl_last == trial.strehl_first
+
+
+def test_three_photons_that_only_the_corrections_light_shows_feign_no_gain(RE):
+    trial = run_trial(RE, 15196)
+    assert trial.description["photons"] < 10 and not trial.description["declared"]
+    assert trial.strehl_last > 0.9 * trial.strehl_first
+
+
+def test_max_dose_holds_behind_a_stuck_shutter_that_nothing_can_reveal(RE):
+    trial = run_trial(RE, 15043)
+    about = trial.description
+    assert (about["fault"], about["photodiode"], trial.error) == ("stuck shutter", False, "")
+    assert trial.dose < 1.05 * about["max_dose"]
+
+
+@pytest.mark.parametrize("seed", [116189, 120745, 121257])
+def test_a_flooding_panel_is_given_up_in_faint_light_without_a_known_offset(RE, seed):
+    trial = run_trial(RE, seed)
+    about = trial.description
+    assert not (about["photodiode"] or about["laser"]) and about["pmt_dark"] > 2 * about["photons"]
+    assert trial.outcome.reason == "panel" and trial.dose < 300
+
+
+@pytest.mark.parametrize("seed", [15460, 101045, 111335])
+def test_a_base_that_passes_too_much_is_taken_off_however_the_run_ends(RE, seed):
+    trial = run_trial(RE, seed)
+    assert trial.description["stroke"] > 1 and trial.description["base"]
+    assert trial.power_recalled < 1.1
+
+
+def test_a_negative_pmt_without_an_offset_is_not_taken_for_a_flooding_panel(RE):
+    trial = run_trial(RE, 15305)
+    assert trial.description["pmt_polarity"] < 0 and "stroke" not in trial.description
+    assert trial.outcome.reason != "panel"
+
+
+def test_the_budget_is_not_stretched_by_a_photodiode_that_loses_gain(RE):
+    trial = run_trial(RE, 20523)
+    assert trial.description["photodiode_gain"] == 0.5 and not trial.description["laser"]
+    assert trial.dose < 1.3 * DOSE_BUDGET

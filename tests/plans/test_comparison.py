@@ -1,5 +1,8 @@
 """The verdict and its figure, from readings alone."""
 
+from functools import partial
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
@@ -10,6 +13,7 @@ from cdash_plans.correction.comparison import LEAST_ROUNDS, Comparison
 from cdash_plans.correction.result import Reason
 from cdash_plans.correction.rivals import (
     CORRECTION,
+    HALF_POWER,
     MOVED,
     SPOILT,
     START,
@@ -75,28 +79,68 @@ def test_the_verdict_names_what_explains_the_signal(signals, shape, shown, reaso
 
 
 @pytest.mark.parametrize(
-    ("known", "shown", "reason"),
+    ("known", "signals", "shown", "reason"),
     [
-        ({"pupil_power": 1.2}, UNCORRECTED, Reason.PANEL),
-        ({"pupil_power": 0.8}, CORRECTION, Reason.SHARPER),
+        ({"pupil_power": 1.2}, {}, UNCORRECTED, Reason.PANEL),
+        ({"pupil_power": 0.8}, {}, CORRECTION, Reason.SHARPER),
         # Normalising a PMT that is deaf to the power gives 1 / 0.8 ** 2, which is more than 1.4.
-        ({"pupil_power": 0.8, "compresses": True}, UNCORRECTED, Reason.NO_DIFFERENCE),
-        ({"compresses": True}, CORRECTION, Reason.SHARPER),
+        ({"pupil_power": 0.8}, {HALF_POWER: 5600}, UNCORRECTED, Reason.NO_DIFFERENCE),
+        ({}, {HALF_POWER: 5600}, CORRECTION, Reason.SHARPER),
+        # Without a photodiode, the frame may pass 2 % more than is computed.
+        ({"measures_power": False}, {CORRECTION: 1030}, UNCORRECTED, Reason.NO_DIFFERENCE),
     ],
 )
-def test_the_verdict_allows_for_the_power_at_which_the_correction_was_read(known, shown, reason):
-    means = {UNCORRECTED: 1000, CORRECTION: 1400, SPOILT: 500}
+def test_the_verdict_allows_for_the_power_at_which_the_correction_was_read(
+    known, signals, shown, reason
+):
+    means = {UNCORRECTED: 1000, CORRECTION: 1400, SPOILT: 500} | signals
     assert decide(compared(np.random.default_rng(0), means, 24, **known)) == (shown, reason)
 
 
-@pytest.mark.parametrize(("rail", "is_linear"), [(np.inf, True), (1500, False)])
-def test_reads_that_scatter_less_than_dimmer_ones_are_clipped(rail, is_linear):
-    class Clipping:
-        poisson = staticmethod(lambda mean: min(rng.poisson(mean), rail))
+def through(response, rng, means, num_rounds=6):
+    """Without a photodiode, and with a PMT that has this `response` to its counts."""
+    tube = SimpleNamespace(poisson=lambda mean: response(rng.poisson(mean)))
+    return compared(tube, means, num_rounds, measures_power=False)
 
-    rng, means = np.random.default_rng(0), {UNCORRECTED: 1000, CORRECTION: 2000, SPOILT: 500}
-    found = [compared(Clipping, means, 6).is_linear for _ in range(200)]
-    assert np.mean(found) == pytest.approx(float(is_linear), abs=0.01)
+
+@pytest.mark.parametrize(("rail", "clips"), [(np.inf, False), (1500, True)])
+def test_half_the_power_shows_a_pmt_that_clips(rail, clips):
+    rng, means = np.random.default_rng(0), {UNCORRECTED: 1000, CORRECTION: 2000, HALF_POWER: 500}
+    found = [through(partial(min, rail), rng, means).bend.likely for _ in range(200)]
+    assert np.mean(found) == pytest.approx(float(clips), abs=0.01)
+
+
+@pytest.mark.parametrize("saturation", [500, 1000, 2000, 4000, 16_000])
+def test_the_figure_holds_however_slightly_the_pmt_compresses(saturation):
+    rng, means = np.random.default_rng(0), {UNCORRECTED: 100, CORRECTION: 600, HALF_POWER: 150}
+    for _ in range(30):
+        comparison = through(lambda n: round(n / (1 + n / saturation)), rng, means, 12)
+        value, error = comparison.figure(UNCORRECTED)
+        assert 2 < value < 6 if np.isnan(error) else abs(value - 6) < 3.5 * error
+
+
+@pytest.mark.parametrize(("half", "order", "confirms"), [(350, 2, True), (175, 3, False)])
+def test_half_the_power_shows_the_order_of_the_excitation(half, order, confirms):
+    means = {UNCORRECTED: 1000, CORRECTION: 1400, HALF_POWER: half}
+    comparison = through(float, np.random.default_rng(0), means)
+    assert (comparison.highest_order, comparison.confirms_order) == (order, confirms)
+
+
+def with_reads(uncorrected, correction):
+    reads = {UNCORRECTED: iter(uncorrected), CORRECTION: iter(correction)}
+    return compared(SimpleNamespace(poisson=next), reads, len(uncorrected) // 2)
+
+
+def test_rounds_that_agree_by_chance_prove_nothing_that_their_reads_do_not():
+    comparison = with_reads([25, 15, 16, 24, 14, 26, 23, 17], [31, 21, 20, 32, 30, 22, 21, 31])
+    gain = comparison.gain(CORRECTION, UNCORRECTED)
+    assert gain.value == pytest.approx(1.3) and gain.error > 0.15 and not gain.proven
+
+
+@pytest.mark.parametrize(("turn", "gain"), [((410, 390), 6), ((4000, 10), 1)])
+def test_a_target_that_passes_through_the_focus_counts_and_a_spike_does_not(turn, gain):
+    comparison = with_reads([9, 11] * 8, [*[9, 11] * 7, *turn])
+    assert comparison.gain(CORRECTION, UNCORRECTED).value == pytest.approx(gain, rel=0.03)
 
 
 def test_chance_alone_is_not_called_a_correction():
