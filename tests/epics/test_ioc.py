@@ -37,6 +37,8 @@ def stored(ioc):
 
 
 def start_a_long_run(ioc, until):
+    """Auto would end by itself, which on a fast computer takes less than a heartbeat."""
+    ioc.put("Strategy", "plain")
     ioc.put("NumIterations", 10_000)
     ioc.put("Start", 1)
     until(lambda: np.size(ioc.get("Signal")) > 2)
