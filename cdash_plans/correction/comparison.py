@@ -194,26 +194,25 @@ class Comparison:
         sigmas = float(stdtrit(freedom, 1 - _CHANCE))
         # The width of Student's t, for the scatter between the rounds and within them.
         widening = math.sqrt(1 + 2 / (3 * freedom))
-        # The standard error of high * (low's error) - low * (high's error), which is 0 for all that
-        # changes both alike. Each ratio's error follows from it.
-        scatter = math.hypot(
-            max(
-                Mean.of(high * old.signals - low * new.signals).error,
-                math.hypot(high * old.least_error, low * new.least_error),
-            ),
-            self._offset.error * (high / old.excitation - low / new.excitation),
-        )
+
+        def doubt(of_new: float, of_old: float) -> float:
+            """The standard error of of_new * high - of_old * low."""
+            between = Mean.of(of_new * new.signals - of_old * old.signals).error
+            within = math.hypot(of_new * new.least_error, of_old * old.least_error)
+            offset = self._offset.error * (of_new / new.excitation - of_old / old.excitation)
+            return math.hypot(max(between, within), offset)
+
+        def exceeds(ratio: float, errors: float) -> bool:
+            """Fieller's test, which holds also where the old signal is next to none."""
+            return high - ratio * low > errors * doubt(1, ratio)
+
         value = high / low if low > 0 else math.nan
-        error = scatter / low**2 if low > 0 else math.nan
-        likely = proven = False
-        if high > 3 * self.signal(name).error:
-            # By the inverse ratio, which stays well-behaved where the old signal is next to none.
-            inverse = hurdle * low / high
-            inverse_error = hurdle * scatter / high**2
-            likely = inverse + _LIKELY * widening * inverse_error < 1 - 1e-3
-            is_sure = inverse + sigmas * inverse_error < 1 >= inverse * WORTHWHILE
-            # Chance may make a few rounds agree, but not on twice the signal.
-            proven = likely and (is_sure or inverse + 3 * widening * inverse_error < 1 / 2)
+        error = doubt(1, value) / low if low > 0 else math.nan
+        has_light = high > 3 * self.signal(name).error
+        likely = has_light and exceeds(hurdle * (1 + 1e-3), _LIKELY * widening)
+        is_sure = exceeds(hurdle, sigmas) and exceeds(hurdle * WORTHWHILE, 0)
+        # Chance may make a few rounds agree, but not on twice the signal.
+        proven = likely and (is_sure or exceeds(2 * hurdle, 3 * widening))
         lost = value + sigmas * error < hurdle
         is_clear = proven and error < _PRECISE * value
         settled = lost or is_clear or error < _PRECISE / 3 * value

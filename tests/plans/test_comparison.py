@@ -143,6 +143,13 @@ def test_a_target_that_passes_through_the_focus_counts_and_a_spike_does_not(turn
     assert comparison.gain(CORRECTION, UNCORRECTED).value == pytest.approx(gain, rel=0.03)
 
 
+def test_a_background_does_not_make_a_chance_difference_likely_more_often_than_is_due():
+    rng, means = np.random.default_rng(0), {UNCORRECTED: 400, CORRECTION: 400}
+    found = [through(lambda n: n - 390, rng, means, 24) for _ in range(1500)]
+    # A difference of 1.5 standard errors comes by chance in 6.7 % of all runs.
+    assert np.mean([each.gain(CORRECTION, UNCORRECTED).likely for each in found]) < 0.067
+
+
 def test_chance_alone_is_not_called_a_correction():
     rng, means = np.random.default_rng(0), {UNCORRECTED: 30, CORRECTION: 30, SPOILT: 5}
     assert Reason.SHARPER not in {decide(compared(rng, means, 8)).reason for _ in range(300)}
