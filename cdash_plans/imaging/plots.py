@@ -22,12 +22,14 @@ def draw_images(figure: Any, record: RunRecord) -> None:
     *panels, cut = figure.subplots(1, len(image.layers) + 1)
     last = np.nan_to_num(list(image.layers.values())[-1])
     row = int(last.max(axis=1).argmax())
+    style = _one_scale(image.layers)
     for axes, (name, layer) in zip(panels, image.layers.items(), strict=True):
         extent = x[0] - half, x[-1] + half, y[-1] + half, y[0] - half
-        figure.colorbar(axes.imshow(layer, cmap="inferno", extent=extent, vmin=0), shrink=0.7)
+        picture = axes.imshow(layer, extent=extent, **style)
         axes.axhline(y[row], color="white", linestyle="--", linewidth=0.6)
         axes.set(title=name.capitalize(), xlabel=f"x{unit}", ylabel=f"y{unit}")
         cut.plot(x, layer[row], label=name)
+    figure.colorbar(picture, ax=panels[-1], shrink=0.7)
     if record.rows("patches"):
         counts = record.start["plan_args"]["patches"]
         for rows, columns in cut_into_patches(image.raster.shape, counts).values():
@@ -38,6 +40,12 @@ def draw_images(figure: Any, record: RunRecord) -> None:
                 _mark(panels[-1], patch["x"] * scale, patch["y"] * scale, patch)
     cut.set(title="Along the dashed line", xlabel=f"x{unit}", ylabel="signal", box_aspect=1)
     cut.legend(fontsize=8)
+
+
+def _one_scale(layers: Mapping[str, Any]) -> dict[str, Any]:
+    """The colours of all `layers`. On scales of their own, all would look equally bright."""
+    brightest = max(float(np.nan_to_num(layer).max()) for layer in layers.values())
+    return {"cmap": "inferno", "vmin": 0, "vmax": brightest if brightest > 0 else 1}
 
 
 def _mark(axes: Any, x: float, y: float, row: Mapping[str, Any]) -> None:
@@ -58,12 +66,13 @@ def _draw_stack(figure: Any, record: RunRecord, stack: ImageStack) -> None:
     half_step = (z[1] - z[0]) / 2 if len(z) > 1 else 0.5
     extent = x[0] - half, x[-1] + half, z[-1] + half_step, z[0] - half_step
     *panels, profile = figure.subplots(1, len(stack.layers) + 1, sharey=True)
+    colours = _one_scale(stack.layers)
     for axes, (name, layer) in zip(panels, stack.layers.items(), strict=True):
         side = np.fmax.reduce(layer, axis=1)
-        picture = axes.imshow(side, cmap="inferno", extent=extent, vmin=0, aspect="auto")
-        figure.colorbar(picture, shrink=0.7)
+        picture = axes.imshow(side, extent=extent, aspect="auto", **colours)
         axes.set(title=f"{name.capitalize()}, brightest along y", xlabel=f"x{unit}")
         profile.plot(np.fmax.reduce(side, axis=1), z, ".-", label=name)
+    figure.colorbar(picture, ax=panels[-1], shrink=0.7)
     for row in record.rows("depths"):
         depth, kept = row["z"] * z_scale, row["shown"] == "correction"
         words = f"{row['enhancement']:.1f}-fold " if kept else f"{row['verdict']}, not kept "

@@ -87,7 +87,10 @@ def test_each_plane_is_imaged_with_the_nearest_correction(RE, documents, tmp_pat
     write_hdf5(documents, tmp_path / "stack.h5")
     with h5py.File(tmp_path / "stack.h5") as file:
         assert file["image/z"][:].tolist() == PLANES and "depth_2_correction" in file
-    plot(record).savefig(tmp_path / "stack.png")
+    figure = plot(record)
+    figure.savefig(tmp_path / "stack.png")
+    scales = [image.get_clim() for axes in figure.axes for image in axes.images]
+    assert scales == 2 * [(0, stack.corrected.max())]
 
 
 def test_a_depth_without_light_serves_no_plane(RE, documents):
