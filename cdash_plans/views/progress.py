@@ -93,6 +93,8 @@ class Progress:
         """Take the bar off its line, until its next update."""
         if self._bar is not None:
             self._bar.clear()
+            if not _is_screen(sys.stderr):  # A log keeps what a screen draws over.
+                print(file=sys.stderr)
 
     def _close(self) -> None:
         _PACKAGE_LOGGER.removeHandler(self._warnings)

@@ -137,6 +137,12 @@ def test_no_light_is_said_once(RE, capsys, monkeypatch, to_terminal):
     assert "".join(capsys.readouterr()).count("No light") == 1
 
 
+def test_a_warning_has_a_line_of_its_own_in_a_log(RE, capsys, monkeypatch):
+    monkeypatch.setattr(logging.root, "handlers", [])
+    RE(Bench(gain=0).plan(), Progress())
+    assert "\nNo light" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize("failing_read", [1, 30])
 def test_the_report_of_a_failed_run_says_why(RE, documents, failing_read):
     bench = Bench()
