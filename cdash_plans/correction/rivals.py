@@ -7,7 +7,7 @@ import numpy as np
 
 from ..algorithm import Wavefront, Zernike
 from ..algorithm.base import base_cycles
-from ..algorithm.focus import Objective, Place, focus_shift
+from ..algorithm.focus import Objective, Place
 
 CORRECTION = "correction"
 START = "start"
@@ -32,7 +32,9 @@ def places_of(
     """Where each moved control goes. That without the base goes where the whole correction does."""
     own = correction.without(uncorrected.base)
     places = dict(zip((MOVED, MOVED_AGAIN), objective.focus_places(own), strict=False))
-    return places | ({MOVED_WITHOUT_BASE: focus_shift(correction)} if uncorrected.base else {})
+    if uncorrected.base:
+        places[MOVED_WITHOUT_BASE] = objective.focus_places(correction)[0]
+    return places
 
 
 def controls(

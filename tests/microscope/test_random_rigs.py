@@ -71,6 +71,13 @@ def test_a_stuck_shutter_is_named_though_the_sample_moves_as_it_is_told_to_close
     assert "stays open" in trial.error and trial.strehl_last == trial.strehl_first
 
 
+@pytest.mark.parametrize("seed", [22265, 22472, 22594])
+def test_the_beam_without_its_base_is_moved_to_where_the_correction_focuses(RE, seed):
+    trial = run_trial(RE, seed)
+    assert trial.description["base"] and trial.strehl_first < trial.strehl_uncorrected / 2
+    assert trial.strehl_last > 0.99 * trial.strehl_uncorrected
+
+
 def test_a_move_that_half_undoes_a_wrong_base_loses_to_the_move_without_that_base(RE):
     trial = run_trial(RE, 16040)
     assert trial.strehl_first < trial.strehl_found < 0.8 * trial.strehl_uncorrected
