@@ -11,8 +11,8 @@ import numpy as np
 from .random_rigs import Trial, run_trial
 from .seeds import Seeds, engine
 
-# The checks were developed on seeds below 10,000.
-FIRST_SEED = 10_000
+# The checks were developed on other seeds: those below this, and some above 100,000.
+FIRST_SEED = 23_000
 NUM_RIGS = 500
 
 

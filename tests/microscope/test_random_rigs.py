@@ -5,11 +5,11 @@ from dataclasses import replace
 import pytest
 
 from benchmarks.random_rigs import run_trial
-from benchmarks.verdicts import FIRST_SEED, account, summary
+from benchmarks.verdicts import account, summary
 from cdash_plans.algorithm.settings import DOSE_BUDGET
 
 
-@pytest.mark.parametrize("seed", range(FIRST_SEED, FIRST_SEED + 5))
+@pytest.mark.parametrize("seed", range(10_000, 10_005))
 def test_a_run_on_a_random_unkind_rig_holds_against_the_truth(RE, seed):
     trial = run_trial(RE, seed)
     failed = {question for question, has_failed in trial.failures().items() if has_failed}
