@@ -7,7 +7,7 @@ from statistics import fmean, pstdev
 
 from bluesky.utils import MsgGenerator
 
-from ..acquisition.noise import Mean
+from ..acquisition.noise import Mean, are_counts
 from ..acquisition.offsets import HALF
 from ..acquisition.readings import Reading
 from ..algorithm import Wavefront
@@ -76,6 +76,8 @@ class PanelCheck:
         """
         field = self._references.rig.pmt.main.field
         darkest = self._references.offset_check.darkest
+        # Sparse counts may not have scattered at all so far.
+        noise = max(self._noise, float(are_counts(darkest)))
         levels: list[float] = []
         rounds: list[list[float]] = []
         while len(rounds) < _FAINT_ROUNDS:
@@ -83,9 +85,10 @@ class PanelCheck:
             levels.append((first + last) / 2)
             rounds.append([other - levels[-1] for other in others])
             light = abs(fmean(levels) - darkest)
-            least_error = self._noise * math.sqrt(1.5 / len(rounds))
+            least_error = noise * math.sqrt(1.5 / len(rounds))
             for change in map(Mean.of, zip(*rounds, strict=True)) if len(rounds) > 1 else ():
-                if abs(change.value) > max(light, _CLEARLY * max(change.error, least_error)):
+                is_clear = abs(change.value) > _CLEARLY * max(change.error, least_error)
+                if is_clear and abs(change.value) > light and max(light, least_error) > 0:
                     excess = abs(change.value) / max(light, least_error)
                     self._references.reader.dosimeter.dose += len(rounds) * excess
                     return True

@@ -1,10 +1,13 @@
 """A rig whose sensors lie still gives the sample no more light than its owner chose."""
 
+import itertools
+
 import numpy as np
 import pytest
 from bluesky.utils import FailedStatus
 
 from cdash_plans import CorrectionError, apply_correction, cdash, load_correction
+from devices import SoftPMT
 from sim_devices import AttenuatorDefects, DetectorDefects, PanelDefects, Pupil
 
 PLAIN = {"strategy": "plain", "num_modes": 60}
@@ -156,3 +159,17 @@ def test_a_max_dose_that_the_first_reads_would_pass_is_refused(scope):
 def test_rows_of_zernike_terms_are_not_taken_for_a_phase_map(scope, rows):
     with pytest.raises(ValueError, match="Zernike coefficients as a dictionary"):
         scope()(cdash, base=rows)
+
+
+@pytest.mark.parametrize("offset", [0, 0.5], ids=["counts", "analog"])
+def test_a_few_photons_after_reads_without_any_do_not_condemn_the_panel(scope, offset):
+    rig, photons = scope(), itertools.count()
+
+    def read():
+        """Two photons in all, which by chance both come at one piston."""
+        is_piston = getattr(rig.slm.wavefront, "weights", [0])[0] == -1
+        return offset + (is_piston and next(photons) < 2)
+
+    rig.pmt = SoftPMT(read)
+    outcome = rig(cdash, photodiode=None, acquisition="stepwise", max_dose=400).outcome
+    assert next(photons) > 2 and outcome.reason != "panel"
