@@ -107,8 +107,9 @@ class OffsetReads:
     nonlinearity: float
 
     def of_pmt(self, shown: str) -> Mean:
-        """Single photons stand out at half the power, but not beyond the scatter at full power."""
+        """The PMT's mean reading under what was `shown`, without spikes."""
         values = [reading[self.pmt.field] for reading in self.readings[shown]]
+        # Single photons stand out at half the power, but not beyond the scatter at full power.
         noise = self.of_pmt("lit").noise if shown == "half" and self.readings["lit"] else 0.0
         return Mean.without_spikes(values, _SIGNIFICANT * noise)
 

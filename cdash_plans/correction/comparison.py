@@ -195,19 +195,19 @@ class Comparison:
         # The width of Student's t, for the scatter between the rounds and within them.
         widening = math.sqrt(1 + 2 / (3 * freedom))
 
-        def doubt(of_new: float, of_old: float) -> float:
-            """The standard error of of_new * high - of_old * low."""
-            between = Mean.of(of_new * new.signals - of_old * old.signals).error
-            within = math.hypot(of_new * new.least_error, of_old * old.least_error)
-            offset = self._offset.error * (of_new / new.excitation - of_old / old.excitation)
+        def doubt(ratio: float) -> float:
+            """The standard error of high - ratio * low."""
+            between = Mean.of(new.signals - ratio * old.signals).error
+            within = math.hypot(new.least_error, ratio * old.least_error)
+            offset = self._offset.error * (1 / new.excitation - ratio / old.excitation)
             return math.hypot(max(between, within), offset)
 
         def exceeds(ratio: float, errors: float) -> bool:
             """Fieller's test, which holds also where the old signal is next to none."""
-            return high - ratio * low > errors * doubt(1, ratio)
+            return high - ratio * low > errors * doubt(ratio)
 
         value = high / low if low > 0 else math.nan
-        error = doubt(1, value) / low if low > 0 else math.nan
+        error = doubt(value) / low if low > 0 else math.nan
         has_light = high > 3 * self.signal(name).error
         likely = has_light and exceeds(hurdle * (1 + 1e-3), _LIKELY * widening)
         is_sure = exceeds(hurdle, sigmas) and exceeds(hurdle * WORTHWHILE, 0)

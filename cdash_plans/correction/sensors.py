@@ -169,6 +169,7 @@ class Sensors:
                 (yield from self._references.read("steering", [wavefront]))
             )
         elif first_excess > 1:
+            # The hologram's own errors can reach `allowed`, so the PMT is named only well beyond.
             self.pmt_compresses |= first_excess > allowed**2
             if steering.can_steer:  # The test is too coarse to trust its last step.
                 yield from steering.lower(HALF)
